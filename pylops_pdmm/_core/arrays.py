@@ -1,0 +1,105 @@
+"""Types, and the vector arithmetic that must not lose precision or copy."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[int, ...]
+Index: TypeAlias = tuple[slice, ...]
+Seed: TypeAlias = int | np.random.Generator | None
+
+#: Elements handled by one NumPy call in a sweep: enough to hide the interpreter and its lock,
+#: few enough to stay in cache.
+CHUNK = 2**16
+
+_RUN = 1024
+
+
+def real_type(dtype: DTypeLike) -> np.dtype[Any]:
+    """The real type of the same precision."""
+    return np.finfo(np.dtype(dtype)).dtype
+
+
+def complex_type(dtype: DTypeLike) -> np.dtype[Any]:
+    """The complex type of the same precision."""
+    return np.result_type(dtype, np.complex64)
+
+
+def precision_of(dtype: DTypeLike) -> np.dtype[Any]:
+    """The real type in which to compute with values of ``dtype``."""
+    given = np.dtype(dtype)
+    single = (given.kind, given.itemsize) in {("f", 2), ("f", 4), ("c", 8)}
+    return np.dtype(np.float32 if single else np.float64)
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    """The rounding unit of ``dtype``."""
+    return float(np.finfo(np.dtype(dtype)).eps)
+
+
+def as_real(a: Array) -> Array:
+    """``a`` as a flat real vector, real and imaginary parts interleaved; a view if it can be."""
+    return a.ravel().view(real_type(a.dtype))
+
+
+def inner(a: Array, b: Array) -> float:
+    """``Re(a^H b)``, accumulated in float64 over short runs."""
+    left, right = as_real(a), as_real(b)
+    whole = left.size - left.size % _RUN if left.size > 8 * _RUN else 0
+    total = float(left[whole:] @ right[whole:])
+    if whole:
+        runs = np.vecdot(left[:whole].reshape(-1, _RUN), right[:whole].reshape(-1, _RUN))
+        total += float(runs.sum(dtype=np.float64))
+    return total
+
+
+def norm(a: Array) -> float:
+    """The Euclidean norm."""
+    return math.sqrt(inner(a, a))
+
+
+def total(a: Array) -> float:
+    """The sum of a real array, accumulated in float64."""
+    return float(np.add.reduce(a, axis=None, dtype=np.float64))
+
+
+def abs2(a: Array, out: Array | None = None) -> Array:
+    """``|a|**2``."""
+    magnitude = np.abs(a, out=out)
+    magnitude *= magnitude
+    return magnitude
+
+
+def unit_phase(a: Array) -> Array:
+    """``a / |a|``, and 1 where ``a`` is zero."""
+    magnitude = np.abs(a)
+    return np.divide(a, magnitude, out=np.ones_like(a), where=magnitude > 0)
+
+
+def gaussian(rng: np.random.Generator, shape: int | Shape, dtype: DTypeLike) -> Array:
+    """Real or circular complex Gaussian noise of unit variance."""
+    noise = np.empty(shape, dtype)
+    rng.standard_normal(dtype=real_type(dtype), out=as_real(noise))
+    if noise.dtype.kind == "c":
+        noise *= math.sqrt(0.5)
+    return noise
+
+
+def spans(length: int, step: int) -> list[slice]:
+    """Cut ``range(length)`` into near-equal slices of at most ``step``."""
+    count = -(-length // max(step, 1))
+    return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
+
+
+def chunks(shape: Shape) -> Iterator[Index]:
+    """Indices that cut an array of ``shape`` into contiguous pieces of at most `CHUNK`."""
+    row = math.prod(shape[1:])
+    if row <= CHUNK:
+        yield from ((rows,) for rows in spans(shape[0], CHUNK // row))
+    else:
+        for i in range(shape[0]):
+            yield from ((slice(i, i + 1), *rest) for rest in chunks(shape[1:]))

@@ -1,0 +1,1 @@
+"""What is worked out from the data: the start, the weight, the fit and the error bound."""

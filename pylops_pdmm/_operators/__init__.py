@@ -1,0 +1,1 @@
+"""Measurement operators, each seen as blocks that a sweep visits in turn."""

@@ -1,0 +1,137 @@
+"""The interface that every operator offers to the sweep, and its face as a PyLops operator."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from pylops import LinearOperator
+
+from .._core.arrays import Array, Index, Shape, spans
+from .._core.threads import run_lanes
+
+#: Takes one block of the field ``A x`` and its place in the data. It may overwrite the block, and
+#: returns a number, or a small array, to be summed over the blocks.
+Kernel: TypeAlias = Callable[[Array, Index], Any]
+
+
+class Blocks(ABC):
+    """An operator as blocks of measurements."""
+
+    #: The shape of the model and of the data, and the type of the field.
+    dims: Shape
+    dimsd: Shape
+    dtype: np.dtype[Any]
+    #: Whether the operator may call BLAS on threads of its own.
+    uses_blas = False
+    #: No diagonal entry of the Gram solve is let fall below this share of the largest.
+    gram_floor = 0.0
+    #: The dense or sparse matrix, if the operator is one.
+    matrix: Any = None
+
+    @abstractmethod
+    def sweep(self, x: Array | None, kernel: Kernel, adjoint: bool) -> tuple[Any, Array | None]:
+        """For each block: apply it to ``x``, call ``kernel`` on the result, apply its adjoint.
+
+        With ``x=None`` the kernel fills an empty block. Returns the sum of what the kernel
+        returned and, if ``adjoint``, the sum of the adjoints as a new flat array.
+        """
+
+    def gram_diagonal(self) -> Array | None:
+        """The flat diagonal of ``A^H A``, if that matrix is known to be diagonal."""
+        return None
+
+    @abstractmethod
+    def workspace(self) -> int:
+        """The bytes that a sweep holds at once, beside its result and the kernel's buffers."""
+
+    def forward(self, x: Array) -> Array:
+        """``A x``, shaped like the data."""
+        field = np.empty(self.dimsd, self.dtype)
+
+        def store(block: Array, index: Index) -> float:
+            field[index] = block
+            return 0.0
+
+        self.sweep(x, store, adjoint=False)
+        return field
+
+    def adjoint(self, field: Array) -> Array:
+        """``A^H field``, flat."""
+        shaped = field.reshape(self.dimsd)
+
+        def load(block: Array, index: Index) -> float:
+            block[...] = shaped[index]
+            return 0.0
+
+        image = self.sweep(None, load, adjoint=True)[1]
+        assert image is not None
+        return image
+
+
+def sweep_lanes(
+    visit: Callable[[Sequence[slice]], tuple[Any, Array | None]],
+    count: int,
+    batch: int,
+    lanes: int,
+) -> tuple[Any, Array | None]:
+    """Share ``count`` frames or rows among threads, which ``visit`` them ``batch`` at a time.
+
+    Each thread has a fixed share and its own sums, added in order, so timing changes nothing.
+    """
+    lanes = min(lanes, math.ceil(count / batch))
+
+    def lane(number: int) -> tuple[Any, Array | None]:
+        first, last = count * number // lanes, count * (number + 1) // lanes
+        return visit([slice(first + s.start, first + s.stop) for s in spans(last - first, batch)])
+
+    (value, image), *others = run_lanes(lane, lanes)
+    for other_value, other_image in others:
+        value = value + other_value
+        if image is not None:
+            image += other_image
+    return value, image
+
+
+class ScalableBlocks(Blocks):
+    """Blocks that absorb a scalar factor."""
+
+    scale: complex = 1.0
+
+
+class BlockOperator(LinearOperator):
+    """A PyLops operator that runs on its blocks, also once it is multiplied by a scalar."""
+
+    def __init__(self, blocks: ScalableBlocks, name: str) -> None:
+        self._blocks = blocks
+        super().__init__(dtype=blocks.dtype, dims=blocks.dims, dimsd=blocks.dimsd, name=name)
+
+    def _matvec(self, x: Array) -> Array:
+        return self._blocks.forward(x.ravel()).ravel()
+
+    def _rmatvec(self, x: Array) -> Array:
+        return self._blocks.adjoint(x)
+
+    def _scaled(self, factor: Any) -> Self:
+        scaled = copy.copy(self)
+        scaled._blocks = copy.copy(self._blocks)
+        # A Python number, because a NumPy double would promote complex64.
+        scaled._blocks.scale *= np.asarray(factor).item()
+        return scaled
+
+    def dot(self, x: Any) -> Any:
+        """Apply the operator, or multiply it by a scalar or by another operator."""
+        return self._scaled(x) if np.isscalar(x) else super().dot(x)
+
+    def __rmul__(self, x: Any) -> Any:
+        return self._scaled(x) if np.isscalar(x) else NotImplemented
+
+    def __neg__(self) -> Self:
+        return self._scaled(-1.0)
+
+
+def own_blocks(Op: Any) -> ScalableBlocks | None:
+    """The blocks of one of this package's operators."""
+    return Op._blocks if isinstance(Op, BlockOperator) else None

@@ -1,0 +1,88 @@
+"""From whatever the user passed as an operator to blocks."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pylops
+import scipy.sparse
+import scipy.sparse.linalg
+
+from .._core.arrays import Shape, complex_type, real_type
+from .blocks import Blocks, own_blocks
+from .foreign import ForeignBlocks, ForeignOperator
+from .matrix import MatrixBlocks, checked_matrix
+
+
+def is_operator(Op: Any) -> bool:
+    """Whether ``Op`` is a PyLops or SciPy operator, as opposed to a matrix."""
+    return isinstance(Op, pylops.LinearOperator | scipy.sparse.linalg.LinearOperator)
+
+
+def _matrix_of(Op: Any, name: str) -> Any:
+    if not is_operator(Op):
+        if not scipy.sparse.issparse(Op) and np.ndim(Op) == 0:
+            raise TypeError(
+                f"{name} must be a PyLops or SciPy LinearOperator, a NumPy matrix or a SciPy "
+                f"sparse matrix, got {type(Op).__name__}."
+            )
+        return checked_matrix(Op, name)
+    # Derived operators keep the attribute A of the matrix that they no longer apply.
+    if type(Op) is pylops.MatrixMult and Op.A.shape == Op.shape:
+        return checked_matrix(Op.A, name)
+    return None
+
+
+def _data_shape(Op: Any) -> Shape:
+    """The operator's ``dimsd``, with the frames that a stack of like operators does not report."""
+    if isinstance(Op, pylops.VStack):
+        frames = {_data_shape(part) for part in Op.ops}
+        if len(frames) == 1 and len(frame := frames.pop()) > 1:
+            return (len(Op.ops), *frame)
+    return tuple(int(size) for size in getattr(Op, "dimsd", Op.shape[:1]))
+
+
+def _model_shape(Op: Any) -> Shape:
+    dims = tuple(int(size) for size in getattr(Op, "dims", Op.shape[1:]))
+    if isinstance(Op, pylops.VStack) and len(dims) == 1:
+        shaped = {shape for part in Op.ops if len(shape := _model_shape(part)) > 1}
+        return shaped.pop() if len(shaped) == 1 else dims
+    return dims
+
+
+class Intake:
+    """An operator's shapes, precision and realness, known before the type of x is chosen."""
+
+    def __init__(self, Op: Any, name: str = "Op") -> None:
+        self._own = own_blocks(Op)
+        self._matrix = _matrix_of(Op, name)
+        self._foreign: ForeignOperator | None = None
+        shaped = Op if is_operator(Op) else self._matrix
+        self.dims, self.dimsd = _model_shape(shaped), _data_shape(shaped)
+        if self._own is not None:
+            self.precision, self.is_real = real_type(self._own.dtype), False
+        elif self._matrix is not None:
+            self.precision = real_type(self._matrix.dtype)
+            self.is_real = self._matrix.dtype.kind != "c"
+        else:
+            self._foreign = ForeignOperator(Op, name)
+            self.precision, self.is_real = self._foreign.precision, self._foreign.is_real
+
+    @property
+    def passes(self) -> int:
+        """The applications spent on probing."""
+        return 0 if self._foreign is None else self._foreign.passes
+
+    def blocks(self, complex_model: bool, data_shape: Shape | None = None) -> Blocks:
+        """The blocks, verified for this kind of x. They take on a finer ``data_shape``."""
+        if self._own is not None:
+            return self._own
+        dimsd = self.dimsd
+        if data_shape is not None and math.prod(data_shape) == math.prod(dimsd):
+            dimsd = data_shape if len(dimsd) == 1 else dimsd
+        real = self.is_real and not complex_model
+        dtype = self.precision if real else complex_type(self.precision)
+        if self._foreign is None:
+            return MatrixBlocks(self._matrix, self.dims, dimsd, dtype)
+        self._foreign.verify(complex_model)
+        return ForeignBlocks(self._foreign, self.dims, dimsd, dtype)

@@ -1,0 +1,163 @@
+"""The sweep: the only way in which a solver meets the operator and the data."""
+
+import copy
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+
+from .._core.arrays import Array, Index, chunks, epsilon
+from .._core.checks import NonFiniteError
+from .._core.team import Team
+from .._core.threads import limit_blas, parallel_map, thread_count
+from .._operators.blocks import Blocks
+from .counts import Counts, Reading, Summary, summarise
+from .domain import Domain
+
+
+class Part(NamedTuple):
+    """One operator and its data. Only an MPI rank can have more than one."""
+
+    blocks: Blocks
+    counts: Counts
+
+
+class Block(NamedTuple):
+    """Where a kernel is."""
+
+    #: Which of this process's parts, and the block's place in that part's data.
+    part: int
+    place: Index
+    source: Counts
+
+    def read(self) -> Reading:
+        """The data of this block."""
+        return self.source.read(self.place)
+
+
+#: Takes a block of ``A x``, may overwrite it, and returns something to be summed.
+Kernel: TypeAlias = Callable[[Array, Block], Any]
+
+
+class _Tally:
+    passes = 0
+
+
+class Measurements:
+    """Operators and counts, over all threads and ranks, for an x in ``domain``."""
+
+    def __init__(self, parts: Sequence[Part], domain: Domain, team: Team) -> None:
+        self.parts, self.domain, self.team = list(parts), domain, team
+        self._tally = _Tally()
+        self.summary = self._summarise()
+
+    def _summarise(self) -> Summary:
+        return Summary(*self.team.add(sum(summarise(part.counts) for part in self.parts)).tolist())
+
+    def _sibling(self, parts: Sequence[Part], domain: Domain) -> Self:
+        sibling = copy.copy(self)
+        sibling.parts, sibling.domain = list(parts), domain
+        return sibling
+
+    def with_counts(self, counts: Sequence[Counts]) -> Self:
+        """The same operators with other data. Passes are counted together."""
+        parts = [Part(old.blocks, new) for old, new in zip(self.parts, counts, strict=True)]
+        sibling = self._sibling(parts, self.domain)
+        sibling.summary = sibling._summarise()
+        return sibling
+
+    def with_model(self, domain: Domain, blocks: Sequence[Blocks] | None = None) -> Self:
+        """The same data with another model. Passes are counted together."""
+        if blocks is None:
+            return self._sibling(self.parts, domain)
+        parts = [Part(new, old.counts) for old, new in zip(self.parts, blocks, strict=True)]
+        return self._sibling(parts, domain)
+
+    @property
+    def passes(self) -> int:
+        """The applications of the operator and of its adjoint so far."""
+        return self._tally.passes
+
+    def spend(self, passes: int) -> None:
+        """Count applications made outside a sweep."""
+        self._tally.passes += passes
+
+    @property
+    def matrix(self) -> Any:
+        """The operator as a dense or sparse matrix, if it is one."""
+        return None if self.team.distributed else self.parts[0].blocks.matrix
+
+    @property
+    def floor(self) -> float:
+        """The least mean count: far below rounding, it keeps ``y / m`` finite where ``m = 0``."""
+        return (self.summary.mean or 1.0) * epsilon(self.domain.dtype) ** 3
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """The setting for any computation. Overflow is found from the results, not by warnings."""
+        with self.team.together(), np.errstate(all="ignore"):
+            foreign = any(part.blocks.uses_blas for part in self.parts)
+            with limit_blas(thread_count() if foreign else 1):
+                yield
+
+    def _run(self, x: Array | None, kernel: Kernel, adjoint: bool) -> tuple[Any, Any]:
+        def call(part: int, field: Array, index: Index) -> Any:
+            return kernel(field, Block(part, index, self.parts[part].counts))
+
+        value: Any = 0.0
+        image = None
+        for number, part in enumerate(self.parts):
+            share, back = part.blocks.sweep(x, functools.partial(call, number), adjoint)
+            value = value + share
+            if back is not None:
+                back = self.domain.restrict(back)
+                image = back if image is None else np.add(image, back, out=image)
+        self.spend((x is not None) + adjoint)
+        value = self.team.add(value, image)
+        if not np.isfinite(value).all() or (image is not None and not np.isfinite(image.sum())):
+            raise NonFiniteError(
+                "Op returned NaN or infinity, or values whose squares overflow its precision."
+            )
+        return value, image
+
+    def sweep(self, x: Array | None, kernel: Kernel) -> tuple[Any, Array]:
+        """The kernel's sum, and the adjoint of what it leaves. With ``x=None`` it fills blocks."""
+        return self._run(x, kernel, adjoint=True)
+
+    def total(self, x: Array, kernel: Kernel) -> Any:
+        """The kernel's sum over the blocks of ``A x``."""
+        return self._run(x, kernel, adjoint=False)[0]
+
+    def blocks(self) -> list[Block]:
+        """This process's data in pieces that fit the cache."""
+        return [
+            Block(number, index, part.counts)
+            for number, part in enumerate(self.parts)
+            for index in chunks(part.counts.values.shape)
+        ]
+
+    def scan(self, task: Callable[[Block], Any]) -> Any:
+        """The sum of ``task`` over the blocks, without applying the operator."""
+        return self.team.add(sum(parallel_map(task, self.blocks())))
+
+    def gram(self, x: Array) -> Array:
+        """``A^H A x``."""
+        return self.sweep(x, lambda field, block: 0.0)[1]
+
+    # The rest is for solvers that keep arrays of the data's size, and run in one process.
+
+    def new_field(self) -> Array:
+        """Zeros in the shape and type of ``A x``."""
+        return np.zeros(self.parts[0].blocks.dimsd, self.parts[0].blocks.dtype)
+
+    def forward(self, x: Array) -> Array:
+        """``A x``."""
+        self.spend(1)
+        return self.parts[0].blocks.forward(x)
+
+    def adjoint(self, field: Array) -> Array:
+        """``A^H field``, in the allowed subspace."""
+        self.spend(1)
+        return self.domain.restrict(self.parts[0].blocks.adjoint(field))
