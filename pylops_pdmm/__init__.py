@@ -1,0 +1,29 @@
+"""Recover a signal or an image from photon counts, ``y ~ Poisson(abs(A x)**2 + b)``."""
+
+from importlib.metadata import version as _version
+
+from . import datasets
+from ._core.threads import limit_threads
+from ._inference.errors import (
+    ErrorCallback,
+    align_phase,
+    autocorrelation_error,
+    nrmse,
+    remove_phase_ramp,
+)
+from ._inference.preparation import initial_guess, select_weight
+from ._inference.simulation import simulate_counts
+from ._inference.spectral import spectral_init
+from ._inference.weight import WeightSearch
+from ._operators.masked_fft import MaskedFFT
+from ._operators.ptychography import Ptychography
+from ._problem.regularisers import L1, TV, Wavelet
+from ._solvers.admm import ADMM, admm
+from ._solvers.blind import BlindPDMM, blind_pdmm
+from ._solvers.gerchberg_saxton import GerchbergSaxton, gerchberg_saxton
+from ._solvers.pdmm import PDMM, pdmm
+from ._solvers.quadratic_mm import QuadraticMM, quadratic_mm
+from ._solvers.result import BlindResult, Result
+from ._solvers.wirtinger_flow import WirtingerFlow, wirtinger_flow
+
+__version__ = _version("pylops-pdmm")

@@ -1,5 +1,6 @@
 """Far-field ptychography: the FFT of a probe times each window of the object."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -148,6 +149,12 @@ class ScanBlocks(ScalableBlocks):
         """The probe, with the operator's scalar factor."""
         return self._probe * self.scale
 
+    def with_probe(self, probe: Array) -> "ScanBlocks":
+        """The same scan with another probe."""
+        other = copy.copy(self)
+        other._probe, other.scale = probe, 1.0
+        return other
+
     def gram_diagonal(self) -> Array:
         return self.illumination(self.probe, fractions=True).ravel()
 
@@ -161,7 +168,10 @@ class ScanBlocks(ScalableBlocks):
         light, power = np.zeros(self.dims, real_type(self.dtype)), abs2(probe)
         spectrum = self._spectrum(probe) if fractions else None
         for frame, window in enumerate(self.windows):
-            if spectrum is not None and (shifts := self._shifts(slice(frame, frame + 1))) is not None:
+            if (
+                spectrum is not None
+                and (shifts := self._shifts(slice(frame, frame + 1))) is not None
+            ):
                 light[window] += abs2(self._moved(spectrum, shifts)[0])
             else:
                 light[window] += power
@@ -209,7 +219,9 @@ class ScanBlocks(ScalableBlocks):
             for frames in batches:
                 windows = self.windows[frames]
                 shifts = None if spectrum is None else self._shifts(frames)
-                probes = None if spectrum is None or shifts is None else self._moved(spectrum, shifts)
+                probes = (
+                    None if spectrum is None or shifts is None else self._moved(spectrum, shifts)
+                )
                 field = scratch("field", (len(windows), *probe.shape), self.dtype)
                 if model is not None:
                     for frame, window in zip(field, windows, strict=True):

@@ -42,6 +42,8 @@ class Counts:
     valid: Array | None = None
     #: True where it is not.
     masked: Array | None = None
+    #: A factor on the values, for a share of the photons that stands in for all.
+    gain: float = 1.0
 
     def skip(self, index: Index) -> Array | None:
         """Which measurements of a block are left out; None if none is."""
@@ -57,6 +59,8 @@ class Counts:
         np.copyto(counts, values, casting="unsafe")
         if skip is not None:
             np.copyto(counts, 0, where=skip)
+        if self.gain != 1:
+            counts *= self.gain
         background = self.background
         if isinstance(background, np.ndarray):
             background = background[index].astype(self.precision, copy=False)

@@ -75,7 +75,11 @@ def poisson_prox(target: Array, data: Reading, rho: float | Array) -> Array:
     if np.any(data.background):
         lit = np.flatnonzero(data.counts > 0)  # Elsewhere the background changes nothing.
         r, s, p = radius.take(lit), shrunk.take(lit), pull.take(lit)
-        b = data.background.take(lit) if isinstance(data.background, np.ndarray) else data.background
+        b = (
+            data.background.take(lit)
+            if isinstance(data.background, np.ndarray)
+            else data.background
+        )
         precision = np.sqrt(np.finfo(r.dtype).eps) * 0.1
         for _ in range(60):
             mean, excess = r * r + b, r - s

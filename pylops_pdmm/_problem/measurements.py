@@ -142,6 +142,11 @@ class Measurements:
         """The sum of ``task`` over the blocks, without applying the operator."""
         return self.team.add(sum(parallel_map(task, self.blocks())))
 
+    def generator(self, block: Block, seed: int) -> np.random.Generator:
+        """Random numbers that belong to this block, whichever thread asks for them."""
+        place = [part.start for part in block.place]
+        return np.random.default_rng([seed, self.team.rank, block.part, len(place), *place])
+
     def gram(self, x: Array) -> Array:
         """``A^H A x``."""
         return self.sweep(x, lambda field, block: 0.0)[1]

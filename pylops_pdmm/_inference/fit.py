@@ -1,0 +1,2 @@
+def describe_fit(problem, x):
+    return ""

@@ -1,0 +1,129 @@
+"""The alternating direction method of multipliers, split on the field."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core import checks
+from .._core.arrays import Array, inner
+from .._descent.step import Stepper
+from .._problem.likelihood import poisson_cost, poisson_prox
+from .._problem.measurements import Block
+from .._problem.penalties import Norm
+from .._problem.problem import Problem
+from .baseline import Baseline, PlainStepper, Splitting
+from .memory import Footprint
+from .result import Result
+
+
+class _Step(PlainStepper):
+    def __init__(self, problem: Problem, x: Array, rho: float, adaptive: bool) -> None:
+        self._rho, self._adaptive, self._count, self._factor = rho, adaptive, 0, 1.0
+        self._v, self._eta = problem.measurements.new_field(), problem.measurements.new_field()
+        self._splitting = None
+        if isinstance(problem.penalty, Norm):
+            self._splitting = Splitting(problem.penalty, x, problem.gram.mean)
+        super().__init__(problem, x)
+
+    def _visit(self, x: Array) -> float:
+        first, factor = self._count == 0, self._factor
+        balancing = self._adaptive and self._count % 10 == 9
+        self._rho *= factor
+
+        def kernel(field: Array, block: Block) -> Array:
+            data, v, eta = block.read(), self._v[block.place], self._eta[block.place]
+            sums = np.array([poisson_cost(field, data, self._floor), 0.0, 0.0])
+            if not first:
+                gap = v - field
+                eta += gap
+                sums[1] = inner(gap, gap) if balancing else 0.0
+            if factor != 1:
+                eta /= factor
+            target = field - eta
+            new = poisson_prox(target, data, self._rho)
+            sums[2] = inner(new - v, new - v) if balancing else 0.0
+            v[...] = new
+            np.subtract(new, target, out=field)
+            return sums
+
+        (cost, primal, dual), self._image = self._measurements.sweep(x, kernel)
+        primal, dual = primal**0.5, self._rho * dual**0.5
+        self._factor = 2.0 if primal > 10 * dual else 0.5 if dual > 10 * primal else 1.0
+        self._count += 1
+        return float(cost)
+
+    def _step(self) -> Array:
+        """Towards ``G^-1 A^H (v + eta)``."""
+        gram = self._problem.gram
+        if self._splitting is None:
+            return gram.exact().solve(self._image)
+        metric, half = gram.exact(damped=True), self._rho / 2
+        step = np.zeros_like(self.x)
+        for _ in range(TURNS):
+            gradient = half * (metric.apply(step) - self._image)
+            step += self._splitting.step(
+                self.x + step, gradient, lambda s: half * metric.apply(s), gram.quick(True), 3
+            )
+        return step
+
+
+TURNS = 1
+
+
+class ADMM(Baseline):
+    """ADMM as a PyLops solver, with the life cycle of :class:`PDMM`. See :func:`admm`."""
+
+    def _configure(self, *, rho: float = 16.0, adaptive: bool = True) -> None:
+        self._rho, self._adaptive = checks.number(rho, "rho", positive=True), bool(adaptive)
+
+    def _begin(self, problem: Problem, x: Array) -> Stepper:
+        return _Step(problem, x, self._rho, self._adaptive)
+
+    def _arrays(self, sizes: Footprint) -> float:
+        return 2 * sizes.field + (14 if sizes.dual else 6) * sizes.image + 4 * sizes.dual
+
+
+def admm(
+    Op: Any,
+    y: ArrayLike,
+    x0: ArrayLike | None = None,
+    niter: int = 500,
+    *,
+    rho: float = 16.0,
+    adaptive: bool = True,
+    **options: Any,
+) -> Result:
+    r"""ADMM for the Poisson likelihood, after Li, Lange and Fessler. The cost may rise on the way.
+
+    Parameters
+    ----------
+    Op, y, x0, niter
+        As in :func:`pdmm`.
+    rho : float, optional
+        The penalty on the split, at the start.
+    adaptive : bool, optional
+        Every ten iterations, double or halve ``rho`` if one residual is ten times the other.
+    **options
+        The other arguments of :func:`pdmm`, except ``accelerate``, ``inner_tol``,
+        ``constraint="nonnegative"`` and PyProximal regularisers.
+
+    Returns
+    -------
+    Result
+        With the same cost as :func:`pdmm` reports.
+
+    Notes
+    -----
+    With :math:`v = A x` split off, :math:`v` takes the likelihood's proximal step from
+    :math:`A x - \eta`, then :math:`x = G^{-1} A^H (v + \eta)` and :math:`\eta` gains
+    :math:`v - A x`. With a penalty, the step in x alternates conjugate gradients and soft
+    thresholding.
+
+    Examples
+    --------
+    >>> Op, y, x, b = pp.datasets.random_matrix(400, 10, entries="gaussian", photons=20)
+    >>> pp.nrmse(pp.admm(Op, y, background=b).x, x) < 0.1
+    True
+    """
+    return ADMM(Op).solve(y, x0, niter, rho=rho, adaptive=adaptive, **options)

@@ -1,0 +1,185 @@
+"""PDMM, the default solver."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._core import checks
+from .._core.arrays import Array, Seed
+from .._descent.accelerated import accelerated
+from .._descent.step import Stepper
+from .._problem.problem import Problem
+from .double_loop import DoubleLoop
+from .loop import CountSolver
+from .memory import Footprint
+from .result import Result
+
+
+class PDMM(CountSolver):
+    """Primal-dual majorization-minimization, as a PyLops solver. See :func:`pdmm`.
+
+    Parameters
+    ----------
+    Op : pylops.LinearOperator or matrix
+        The measurement operator.
+    callbacks : list of pylops.optimization.callback.Callbacks, optional
+        Hooks around each stage. One that sets its ``stop`` attribute ends the run.
+
+    Notes
+    -----
+    After an interrupt, or NaN from the operator, ``solver.x`` is the last good iterate and
+    ``solver.run(solver.x)`` goes on from it.
+
+    Examples
+    --------
+    >>> Op, y, _, b = pp.datasets.random_matrix(400, 20, photons=5)
+    >>> solver = pp.PDMM(Op)
+    >>> x = solver.setup(y, background=b)
+    >>> x = solver.step(x)
+    >>> x = solver.run(x, niter=200)
+    >>> solver.finalize().converged
+    True
+    """
+
+    _accelerate = True
+
+    def _configure(self, *, accelerate: bool = True, inner_tol: float | None = None) -> None:
+        self._accelerate, self._inner_tol = bool(accelerate), inner_tol
+        if inner_tol is not None:
+            self._inner_tol = checks.number(inner_tol, "inner_tol", positive=True)
+            if accelerate:
+                checks.warn(
+                    "inner_tol belongs to the double loop; pass accelerate=False to use it."
+                )
+        if not accelerate:
+            self._serial_only("accelerate=False")
+
+    def _begin(self, problem: Problem, x: Array) -> Stepper:
+        return (
+            accelerated(problem, x) if self._accelerate else DoubleLoop(problem, x, self._inner_tol)
+        )
+
+    def _arrays(self, sizes: Footprint) -> float:
+        if self._accelerate:
+            return sizes.accelerated
+        return 2 * sizes.field + sizes.data + 9 * sizes.image + sizes.dual
+
+
+def pdmm(
+    Op: Any,
+    y: ArrayLike,
+    x0: ArrayLike | None = None,
+    niter: int = 500,
+    *,
+    background: ArrayLike = 0.0,
+    reg: Any = None,
+    valid: ArrayLike | None = None,
+    constraint: str | None = None,
+    support: ArrayLike | None = None,
+    tol: float = 1e-6,
+    accelerate: bool = True,
+    inner_tol: float | None = None,
+    gram: str = "auto",
+    nstarts: int = 1,
+    rng: Seed = 0,
+    show: bool = False,
+    itershow: Sequence[int] = (10, 10, 10),
+    progress: bool = False,
+    callback: Callable[[Array], Any] | None = None,
+) -> Result:
+    r"""Recover x from photon counts ``y ~ Poisson(abs(Op @ x)**2 + background)``.
+
+    Parameters
+    ----------
+    Op : pylops.LinearOperator or matrix
+        The measurement operator. It may also be a NumPy array, a SciPy sparse array or
+        ``LinearOperator``, or a ``pylops_mpi.MPIVStack``. Its precision is that of the run.
+    y : array_like
+        The counts, flat or shaped like the operator's data, in any real type. Masked entries of a
+        masked array are left out. No input is ever changed.
+    x0 : array_like, optional
+        Where the first iteration starts, once it is projected on the constraints. The default is
+        :func:`initial_guess`.
+    niter : int, optional
+        The largest number of iterations.
+    background : float or array_like, optional
+        The mean count without signal. It broadcasts to the data.
+    reg : L1, TV, Wavelet or pyproximal.ProxOperator, optional
+        A penalty to add to the cost.
+    valid : array_like, optional
+        True or 1 where a measurement is to be used. It broadcasts to the data.
+    constraint : {"real", "nonnegative"}, optional
+        Without one x is complex, unless ``Op`` maps real vectors to real vectors and ``x0`` is not
+        complex.
+    support : array_like, optional
+        True where x may be non-zero.
+    tol : float, optional
+        Stop when ``norm(x_new - x) < tol * norm(x)``. With 0, never stop for this reason.
+    accelerate : bool, optional
+        False runs the paper's double loop and nothing else.
+    inner_tol : float, optional
+        The double loop's threshold on the relative change of z. By default its inner loop stops as
+        soon as the cost falls.
+    gram : {"auto", "diagonal", "cholesky", "lsqr"}, optional
+        How to solve with ``A^H A``. A route that does not fit the operator, or a factorisation of
+        more than 2 GiB, is refused.
+    nstarts : int, optional
+        Solve from this many starts, the usual one and random ones, and keep the lowest cost. The
+        best run is then repeated for the log and the callbacks.
+    rng : int or numpy.random.Generator, optional
+        The source of randomness. The same call gives the same answer.
+    show : bool, optional
+        Print a log, which ends with how well the result fits the counts.
+    itershow : tuple of int, optional
+        Log the first n iterations, the last n, and every nth between.
+    progress : bool, optional
+        Show a progress bar.
+    callback : callable, optional
+        Called with the flat iterate after each iteration.
+
+    Returns
+    -------
+    Result
+        It unpacks as ``x, iiter, cost``. The data do not determine the global phase of x.
+
+    See Also
+    --------
+    PDMM : The same solver as a class, step by step and with PyLops callbacks.
+    goodness_of_fit : Whether the result explains the counts.
+
+    Notes
+    -----
+    With :math:`m = |A x|^2 + b` and the penalty :math:`R`, the cost is
+
+    .. math:: \sum_i \left( m_i - y_i + y_i \log \frac{y_i}{m_i} \right) + R(x).
+
+    It never rises from one iteration to the next. It is not convex, so the start matters.
+
+    Examples
+    --------
+    >>> Op, y, x, b = pp.datasets.masked_dft(size=32)
+    >>> result = pp.pdmm(Op, y, background=b, reg=pp.TV(8.0))
+    >>> result.converged, pp.nrmse(result.x, x) < 0.1
+    (True, True)
+    """
+    return PDMM(Op).solve(
+        y,
+        x0,
+        niter,
+        background=background,
+        reg=reg,
+        valid=valid,
+        constraint=constraint,
+        support=support,
+        tol=tol,
+        accelerate=accelerate,
+        inner_tol=inner_tol,
+        gram=gram,
+        nstarts=nstarts,
+        rng=rng,
+        show=show,
+        itershow=itershow,
+        progress=progress,
+        callback=callback,
+    )

@@ -1,0 +1,162 @@
+"""Majorization-minimization with a quadratic majoriser of the Poisson likelihood."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core import checks
+from .._core.arrays import Array, abs2, epsilon, real_type
+from .._descent.step import Stepper
+from .._problem.counts import Reading
+from .._problem.dense import dense_bytes, dense_gram, require_room
+from .._problem.likelihood import poisson_gradient
+from .._problem.measurements import Block
+from .._problem.metrics import Factorised
+from .._problem.penalties import Norm
+from .._problem.problem import Problem
+from .baseline import Baseline, PlainStepper, Splitting, conjugate_gradients
+from .memory import Footprint
+from .result import Result
+
+
+def improved_curvature(field: Array, data: Reading, floor: float) -> Array:
+    """``2 + 2y (s**2 - b) / (s**2 + b)**2``, in terms of ``1/s**2``, which is 0 at ``d = 0``."""
+    h, b = abs2(field), data.background + floor
+    inverse = h / (b + np.sqrt(b * (b + h))) ** 2
+    return 2 + 2 * data.counts * inverse * (1 - b * inverse) / (1 + b * inverse) ** 2
+
+
+def maximum_curvature(field: Array, data: Reading, floor: float) -> Array:
+    """``2 + y / 4b``, the largest second derivative anywhere."""
+    return 2 + data.counts / (4 * (data.background + floor))
+
+
+_CURVATURES = {"improved": improved_curvature, "maximum": maximum_curvature}
+
+
+class _Step(PlainStepper):
+    def __init__(self, problem: Problem, x: Array, curvature: str, direct: bool, steps: int):
+        self._curvature, self._direct, self._steps = _CURVATURES[curvature], direct, steps
+        self._factor: Factorised | None = None
+        #: Half the curvature, to go with half the gradient.
+        self._weights = np.zeros(problem.measurements.parts[0].blocks.dimsd, real_type(x.dtype))
+        super().__init__(problem, x)
+        self._splitting = None
+        if isinstance(problem.penalty, Norm):
+            self._splitting = Splitting(problem.penalty, x, problem.gram.mean)
+
+    def _visit(self, x: Array) -> float:
+        def kernel(field: Array, block: Block) -> float:
+            data = block.read()
+            self._weights[block.place] = data.clear(self._curvature(field, data, self._floor) / 2)
+            return poisson_gradient(field, data, self._floor)
+
+        cost, self._gradient = self._measurements.sweep(x, kernel)
+        return float(cost)
+
+    def _product(self, vector: Array) -> Array:
+        def kernel(field: Array, block: Block) -> float:
+            field *= self._weights[block.place]
+            return 0.0
+
+        return self._measurements.sweep(vector, kernel)[1]
+
+    def _factorised(self) -> Factorised:
+        if self._factor is None or self._curvature is improved_curvature:
+            domain, matrix = self._problem.domain, dense_gram(self._measurements, self._weights)
+            diagonal, own = self._problem.gram.diagonal.astype(float), matrix.diagonal().real
+            diagonal[domain.free] = np.where(own > 0, own, diagonal[domain.free])
+            shift = epsilon(domain.dtype) ** 0.5
+            self._factor = Factorised(matrix, diagonal, domain.free, shift, domain)
+        return self._factor
+
+    def _step(self) -> Array:
+        if self._splitting is not None and self._direct:
+            factor = self._factorised()
+            return self._splitting.step(self.x, self._gradient, factor.apply, factor, 20)
+        if self._direct:
+            return -self._factorised().solve(self._gradient)
+        metric = self._problem.gram.quick(damped=self._splitting is not None)
+        if self._splitting is not None:
+            return self._splitting.step(self.x, self._gradient, self._product, metric, self._steps)
+        return conjugate_gradients(self._product, -self._gradient, metric, self._steps)
+
+
+class QuadraticMM(Baseline):
+    """Quadratic MM as a PyLops solver, like :class:`PDMM`. See :func:`quadratic_mm`."""
+
+    _direct = False
+
+    def _configure(
+        self, *, curvature: str = "improved", update: str = "cg", cg_steps: int = 3
+    ) -> None:
+        checks.choice(curvature, "curvature", _CURVATURES)
+        checks.choice(update, "update", ("cg", "direct"))
+        self._curvature, self._direct = curvature, update == "direct"
+        self._steps = checks.integer(cg_steps, "cg_steps", 1)
+
+    def _refuse(self, problem: Problem) -> None:
+        super()._refuse(problem)
+        if problem.measurements.summary.bare:
+            raise ValueError(
+                "quadratic_mm needs a positive background wherever there are counts: at b = 0 no "
+                "quadratic majorises the likelihood. Use pdmm, which handles it."
+            )
+        if self._direct:
+            require_room(dense_bytes(problem.domain), 'update="direct"', 'Use update="cg".')
+
+    def _begin(self, problem: Problem, x: Array) -> Stepper:
+        return _Step(problem, x, self._curvature, self._direct, self._steps)
+
+    def _arrays(self, sizes: Footprint) -> float:
+        factors = 5 * sizes.length * sizes.image if self._direct else 0
+        return sizes.data + 12 * sizes.image + 4 * sizes.dual + factors
+
+
+def quadratic_mm(
+    Op: Any,
+    y: ArrayLike,
+    x0: ArrayLike | None = None,
+    niter: int = 500,
+    *,
+    curvature: str = "improved",
+    update: str = "cg",
+    cg_steps: int = 3,
+    **options: Any,
+) -> Result:
+    r"""MM with a quadratic majoriser, after Li, Lange and Fessler. It needs a background.
+
+    Parameters
+    ----------
+    Op, y, x0, niter
+        As in :func:`pdmm`.
+    curvature : {"improved", "maximum"}, optional
+        A curvature that depends on the iterate, or the largest that the likelihood has anywhere.
+    update : {"cg", "direct"}, optional
+        Minimise the majoriser by a few preconditioned conjugate-gradient steps, or factorise it.
+    cg_steps : int, optional
+        The number of those steps, each of which is one sweep.
+    **options
+        As in :func:`admm`.
+
+    Returns
+    -------
+    Result
+        With the same cost as :func:`pdmm` reports.
+
+    Notes
+    -----
+    Each step solves :math:`A^H W A \, s = -\nabla f`. The maximum curvature is
+    :math:`W = 2 + y / 4b`. The improved one is :math:`2 + 2 y (s^2 - b) / (s^2 + b)^2` at
+    :math:`s = (b + \sqrt{b^2 + b |d|^2}) / |d|`, with :math:`d = A x`. With a penalty, conjugate
+    gradients alternate with soft thresholding, and the cost may rise on the way.
+
+    Examples
+    --------
+    >>> Op, y, x, b = pp.datasets.random_matrix(400, 10, entries="gaussian", photons=20)
+    >>> pp.nrmse(pp.quadratic_mm(Op, y, background=b).x, x) < 0.1
+    True
+    """
+    own = {"curvature": curvature, "update": update, "cg_steps": cg_steps}
+    return QuadraticMM(Op).solve(y, x0, niter, **own, **options)

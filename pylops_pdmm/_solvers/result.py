@@ -1,0 +1,71 @@
+"""What a solver returns."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._core.arrays import Array
+from .._inference.weight import WeightSearch
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of a run. Like PyLops' solvers, it unpacks and indexes as ``x, iiter, cost``.
+
+    Attributes
+    ----------
+    x : numpy.ndarray
+        The estimate, shaped ``Op.dims``; flat if ``x0`` was flat.
+    iiter : int
+        The iterations done.
+    cost : numpy.ndarray
+        The cost at the start and after each iteration: the sum over valid measurements of
+        ``m - y + y log(y/m)``, with ``m = abs(Op @ x)**2 + background``, plus the penalty.
+    converged : bool
+        Whether the run stopped for ``tol`` or at the limit of the precision.
+    message : str
+        Why it stopped, in words.
+    passes : int
+        Applications of the operator and of its adjoint, those for the checks and start included.
+    weight : float or None
+        The regularisation weight: 0 without a regulariser, None for a PyProximal operator.
+    gram : str
+        The route of the Gram solve: ``"diagonal"``, ``"cholesky"`` or ``"lsqr"``.
+    search : WeightSearch or None
+        How the weight was chosen, if it was ``"auto"``.
+    """
+
+    x: Array = field(repr=False)
+    iiter: int
+    cost: Array = field(repr=False)
+    converged: bool
+    message: str
+    passes: int
+    weight: float | None
+    gram: str
+    search: WeightSearch | None = field(repr=False)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.x, self.iiter, self.cost))
+
+    def __getitem__(self, index: Any) -> Any:
+        return (self.x, self.iiter, self.cost)[index]
+
+    def __len__(self) -> int:
+        return 3
+
+
+@dataclass(frozen=True, eq=False)
+class BlindResult(Result):
+    """A :class:`Result` whose ``x`` is the object, with the probe beside it.
+
+    Attributes
+    ----------
+    probe : numpy.ndarray
+        The refined probe, in the square root of photons.
+    illumination : numpy.ndarray
+        The photons that this probe sends through each pixel of the object over the whole scan.
+    """
+
+    probe: Array = field(repr=False)
+    illumination: Array = field(repr=False)

@@ -1,0 +1,172 @@
+"""Gradient descent with a step from the Fisher information."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core import checks
+from .._core.arrays import Array, abs2, inner, norm, total
+from .._descent.step import Stepper, Stop
+from .._problem.likelihood import expected_counts, poisson_cost, poisson_gradient
+from .._problem.measurements import Block
+from .._problem.penalties import Norm
+from .._problem.problem import Problem
+from .baseline import Baseline
+from .memory import Footprint
+from .result import Result
+
+#: ``A x`` is updated by linearity, and computed afresh this often against drift.
+_REFRESH = 50
+
+
+class _Huber:
+    """The penalty with its corner rounded, at one x."""
+
+    def __init__(self, penalty: Norm, x: Array, corner: float) -> None:
+        self._penalty = penalty
+        values = penalty.transform(x, penalty.whole)
+        lengths = penalty.magnitude(values)
+        self._stiffness = penalty.weight / np.maximum(lengths, corner)
+        #: The penalty itself, its rounded form up to a constant, and half that form's gradient.
+        self.exact = penalty.weight * total(lengths)
+        inside = np.maximum(corner - lengths, 0)
+        self.rounded = self.exact + penalty.weight * inner(inside, inside) / (2 * corner)
+        values *= self._stiffness
+        self.gradient = penalty.adjoint(values, penalty.whole) / 2
+
+    def curvature(self, direction: Array) -> float:
+        values = self._penalty.transform(direction, self._penalty.whole)
+        return total(self._stiffness * abs2(values))
+
+
+class _Step(Stepper):
+    def __init__(self, problem: Problem, x: Array, gaussian: bool, corner: float | None) -> None:
+        self._problem, self._measurements, self._gaussian = problem, problem.measurements, gaussian
+        self._floor, self._count = problem.measurements.floor, 0
+        # The noise in an element of x is about one over the norm of its column.
+        self._corner = corner or 0.1 * problem.gram.mean**-0.5
+        self._field = self._measurements.forward(x)
+        self._change, self._trial = np.zeros_like(self._field), np.empty_like(self._field)
+        self.x = x
+        self._objective, self.cost, self._gradient, self._huber = self._evaluate(x, 0.0)
+
+    def _evaluate(self, x: Array, length: float) -> tuple[float, float, Array, _Huber | None]:
+        """At ``x = self.x - length * gradient``: the flow's objective, the cost, the gradient."""
+
+        def kernel(field: Array, block: Block) -> Array:
+            data = block.read()
+            np.multiply(self._change[block.place], -length, out=field)
+            field += self._field[block.place]
+            self._trial[block.place] = field
+            if not self._gaussian:
+                return np.full(2, poisson_gradient(field, data, self._floor))
+            cost = poisson_cost(field, data, self._floor)
+            misfit = data.clear(expected_counts(field, data, 0.0) - data.counts)
+            field *= 2 * misfit
+            return np.array([inner(misfit, misfit), cost])
+
+        sums, gradient = self._measurements.sweep(None, kernel)
+        objective, cost = float(sums[0]), max(float(sums[1]), 0.0)
+        if not isinstance(self._problem.penalty, Norm):
+            return objective, cost, gradient, None
+        huber = _Huber(self._problem.penalty, x, self._corner)
+        gradient += self._problem.domain.restrict(huber.gradient)
+        return objective + huber.rounded, cost + huber.exact, gradient, huber
+
+    def _curvature(self, direction: Array) -> float:
+        """The Fisher information along ``direction``: ``sum(4 h/m |A direction|**2)``."""
+
+        def kernel(field: Array, block: Block) -> float:
+            data, h = block.read(), abs2(self._field[block.place])
+            self._change[block.place] = field
+            weight = 2 * h if self._gaussian else h / (h + (data.background + self._floor))
+            return 4 * data.sum(weight * abs2(field))
+
+        curvature = self._measurements.total(direction, kernel)
+        return float(curvature) + (self._huber.curvature(direction) if self._huber else 0.0)
+
+    def advance(self, tol: float) -> Stop | None:
+        if (size := norm(self._gradient)) == 0:
+            return Stop.PRECISION
+        direction = self._gradient / (size * self._problem.gram.mean**0.5)
+        slope = 2 * inner(self._gradient, direction)
+        length = min(slope / max(self._curvature(direction), 1e-300), 1e3 * self.cost**0.5)
+        while slope * length > self._problem.resolution(self._objective):
+            x = self.x - length * direction
+            state = self._evaluate(x, length)
+            if state[0] < self._objective:
+                self.x, (self._objective, self.cost, self._gradient, self._huber) = x, state
+                self._field, self._trial = self._trial, self._field
+                self._count += 1
+                if self._count % _REFRESH == 0:
+                    self._field = self._measurements.forward(x)
+                return Stop.TOL if length * norm(direction) < tol * norm(x) else None
+            length /= 2
+        return Stop.PRECISION
+
+
+class WirtingerFlow(Baseline):
+    """Wirtinger flow as a PyLops solver, like :class:`PDMM`. See :func:`wirtinger_flow`."""
+
+    def _configure(self, *, likelihood: str = "poisson", corner: float | None = None) -> None:
+        checks.choice(likelihood, "likelihood", ("poisson", "gaussian"))
+        self._gaussian = likelihood == "gaussian"
+        self._corner = None if corner is None else checks.number(corner, "corner", positive=True)
+
+    def _refuse(self, problem: Problem) -> None:
+        super()._refuse(problem)
+        if self._corner is not None and problem.penalty is None:
+            raise ValueError("corner rounds a penalty, but there is no reg.")
+        if problem.gram.forced:
+            raise ValueError("wirtinger_flow makes no Gram solves, so it cannot honour gram.")
+
+    def _begin(self, problem: Problem, x: Array) -> Stepper:
+        return _Step(problem, x, self._gaussian, self._corner)
+
+    def _arrays(self, sizes: Footprint) -> float:
+        return 3 * sizes.field + 8 * sizes.image + 4 * sizes.dual
+
+
+def wirtinger_flow(
+    Op: Any,
+    y: ArrayLike,
+    x0: ArrayLike | None = None,
+    niter: int = 500,
+    *,
+    likelihood: str = "poisson",
+    corner: float | None = None,
+    **options: Any,
+) -> Result:
+    r"""Wirtinger flow with the Fisher-information step of Li, Lange and Fessler.
+
+    Parameters
+    ----------
+    Op, y, x0, niter
+        As in :func:`pdmm`.
+    likelihood : {"poisson", "gaussian"}, optional
+        ``"gaussian"`` is the classical flow, on :math:`\sum (y - m)^2`.
+    corner : float, optional
+        Below this magnitude the penalty is rounded to a parabola, as a Huber function. The default
+        is a tenth of the noise in an element of x.
+    **options
+        As in :func:`admm`, except ``gram``.
+
+    Returns
+    -------
+    Result
+        It reports the Poisson cost with the unrounded penalty, like :func:`pdmm`.
+
+    Notes
+    -----
+    The step along the gradient :math:`g` is :math:`\|g\|^2 / \sum 4 (|d|^2 / m) |A g|^2`, with
+    :math:`d = A x`, and the Huber function's curvature joins the denominator. A step that raises
+    the flow's own objective is halved.
+
+    Examples
+    --------
+    >>> Op, y, x, b = pp.datasets.random_matrix(400, 10, entries="gaussian", photons=20)
+    >>> pp.nrmse(pp.wirtinger_flow(Op, y, background=b).x, x) < 0.1
+    True
+    """
+    return WirtingerFlow(Op).solve(y, x0, niter, likelihood=likelihood, corner=corner, **options)
