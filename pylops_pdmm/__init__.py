@@ -2,8 +2,9 @@
 
 from importlib.metadata import version as _version
 
-from . import datasets
+from . import datasets, plotting
 from ._core.threads import limit_threads
+from ._inference.bound import cramer_rao
 from ._inference.errors import (
     ErrorCallback,
     align_phase,
@@ -11,6 +12,7 @@ from ._inference.errors import (
     nrmse,
     remove_phase_ramp,
 )
+from ._inference.fit import Fit, goodness_of_fit
 from ._inference.preparation import initial_guess, select_weight
 from ._inference.simulation import simulate_counts
 from ._inference.spectral import spectral_init
@@ -27,3 +29,41 @@ from ._solvers.result import BlindResult, Result
 from ._solvers.wirtinger_flow import WirtingerFlow, wirtinger_flow
 
 __version__ = _version("pylops-pdmm")
+
+__all__ = [
+    "ADMM",
+    "L1",
+    "PDMM",
+    "TV",
+    "BlindPDMM",
+    "BlindResult",
+    "ErrorCallback",
+    "Fit",
+    "GerchbergSaxton",
+    "MaskedFFT",
+    "Ptychography",
+    "QuadraticMM",
+    "Result",
+    "Wavelet",
+    "WeightSearch",
+    "WirtingerFlow",
+    "admm",
+    "align_phase",
+    "autocorrelation_error",
+    "blind_pdmm",
+    "cramer_rao",
+    "datasets",
+    "gerchberg_saxton",
+    "goodness_of_fit",
+    "initial_guess",
+    "limit_threads",
+    "nrmse",
+    "pdmm",
+    "plotting",
+    "quadratic_mm",
+    "remove_phase_ramp",
+    "select_weight",
+    "simulate_counts",
+    "spectral_init",
+    "wirtinger_flow",
+]

@@ -33,6 +33,8 @@ _AUTOMATIC_LIMIT = 2**28
 _SMALL_OPERATOR = 128
 #: Up to this mean square of the eigenvalues, over their squared mean, G is as good as diagonal.
 _FLAT_SPECTRUM = 1.3
+#: An eigenvalue this many times the mean of the others gets a place in the quick metric.
+_OUTLIER = 16
 
 
 class Gram:
@@ -151,9 +153,14 @@ class Gram:
         if self.route == "cholesky":
             wide = damped and self._measurements.summary.used < self._domain.count
             cheap = self._matrix is not None and self._domain.count <= _SMALL_OPERATOR
-            if self.forced or (not wide and (cheap or self.uneven)):
+            if self.forced or (not wide and (cheap or not self._deflated[1])):
                 return self.exact(damped)
-        return self._deflated
+        return self._deflated[0]
+
+    @property
+    def uneven(self) -> bool:
+        """Whether the eigenvalues of G, scaled by its diagonal, are widely spread."""
+        return self._deflated != (self._diagonal, True)
 
     @property
     def patience(self) -> float:
@@ -172,39 +179,33 @@ class Gram:
         return Diagonal(self.diagonal, self._domain)
 
     @cached_property
-    def uneven(self) -> bool:
-        """Whether the eigenvalues of G, scaled by its diagonal, are widely spread."""
-        if self._probe is None:
-            return False
-        # The probe must be white in the metric, so unequal columns call for a fresh one.
-        alike = self.diagonal.max() < 2 * self.diagonal.min()
-        probe, response = self._probe if alike else self._white_probe()
-        squares = inner(response, self._diagonal.solve(response))
-        length = inner(probe, self._diagonal.apply(probe))
-        return squares * length > _FLAT_SPECTRUM * inner(probe, response) ** 2
+    def _deflated(self) -> tuple[Metric, bool]:
+        """The diagonal with up to three outlying eigenvalues, and whether that is close to G.
 
-    def _white_probe(self) -> tuple[Array, Array]:
-        probe = self._domain.random(self._rng) * self.seen / np.sqrt(self.diagonal)
-        return probe, self._measurements.gram(probe)
-
-    @cached_property
-    def _deflated(self) -> Metric:
-        """The diagonal, with up to three eigenvalues that stand far above the rest."""
+        Entries with a common mean give such an outlier. It dominates the response to a random
+        probe, so one more sweep finds it, where forming G would cost dozens.
+        """
         metric: Metric = self._diagonal
-        if not self.uneven:
-            return metric
-        probe, response = self._white_probe()
+        if self._probe is None:
+            return metric, True
+        probe, response = self._probe
+        if self.diagonal.max() > 2 * self.diagonal.min():  # It must be white in the metric.
+            probe = self._domain.random(self._rng) * self.seen / np.sqrt(self.diagonal)
+            response = self._measurements.gram(probe)
         for _ in range(3):
-            start = metric.solve(response)
-            value, vector = leading_eigenpair(self._measurements.gram, metric, start, 0.05, 5)
+            vector = metric.solve(response)
+            squares, length = inner(response, vector), inner(probe, metric.apply(probe))
+            if squares * length <= _FLAT_SPECTRUM * inner(probe, response) ** 2:
+                return metric, True
             image = self._measurements.gram(vector)
+            value = inner(image, metric.solve(image)) / inner(image, vector)
             along = np.vdot(image, probe).item() / inner(image, vector)
             probe, response = probe - along * vector, response - along * image
-            rest = inner(response, metric.solve(response)) / max(inner(probe, response), 1e-300)
-            if not 4 * rest < value < rest / math.sqrt(epsilon(probe.dtype)):
+            rest = inner(probe, response) / length
+            if not _OUTLIER * rest < value < rest / math.sqrt(epsilon(probe.dtype)):
                 break
-            metric = Deflated(metric, vector, value / rest)
-        return metric
+            metric = Deflated(metric, metric.solve(image), value, rest)
+        return metric, False
 
     def _factor_bytes(self) -> float:
         entry = 16 if self._domain.is_complex else 8

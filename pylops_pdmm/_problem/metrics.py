@@ -52,21 +52,21 @@ class Diagonal(Metric):
 
 
 class Deflated(Metric):
-    """``base``, made ``factor`` times as large along one direction."""
+    """``base`` times ``value`` along one direction, and times ``rest`` across it."""
 
-    def __init__(self, base: Metric, direction: Array, factor: float) -> None:
-        self.domain, self._base, self._factor = base.domain, base, factor
+    def __init__(self, base: Metric, direction: Array, value: float, rest: float) -> None:
+        self.domain, self._base, self._value, self._rest = base.domain, base, value, rest
         image = base.apply(direction)
         length = math.sqrt(inner(direction, image))
         self._direction, self._image = direction / length, image / length
 
     def apply(self, vector: Array) -> Array:
-        along = np.vdot(self._image, vector).item()
-        return self._base.apply(vector) + (self._factor - 1) * along * self._image
+        along = (self._value - self._rest) * np.vdot(self._image, vector).item()
+        return self._rest * self._base.apply(vector) + along * self._image
 
     def solve(self, vector: Array, guess: Array | None = None) -> Array:
-        along = np.vdot(self._direction, vector).item()
-        return self._base.solve(vector) + (1 / self._factor - 1) * along * self._direction
+        along = (1 / self._value - 1 / self._rest) * np.vdot(self._direction, vector).item()
+        return self._base.solve(vector) / self._rest + along * self._direction
 
 
 class Factorised(Metric):

@@ -1,14 +1,15 @@
 """The alternating direction method of multipliers, split on the field."""
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.arrays import Array, inner
+from .._core.arrays import Array, inner, total
 from .._descent.step import Stepper
-from .._problem.likelihood import poisson_cost, poisson_prox
+from .._problem.likelihood import expected_counts, poisson_prox, poisson_terms
 from .._problem.measurements import Block
 from .._problem.penalties import Norm
 from .._problem.problem import Problem
@@ -21,6 +22,7 @@ class _Step(PlainStepper):
     def __init__(self, problem: Problem, x: Array, rho: float, adaptive: bool) -> None:
         self._rho, self._adaptive, self._count, self._factor = rho, adaptive, 0, 1.0
         self._v, self._eta = problem.measurements.new_field(), problem.measurements.new_field()
+        self._primal = math.inf
         self._splitting = None
         if isinstance(problem.penalty, Norm):
             self._splitting = Splitting(problem.penalty, x, problem.gram.mean)
@@ -33,25 +35,38 @@ class _Step(PlainStepper):
 
         def kernel(field: Array, block: Block) -> Array:
             data, v, eta = block.read(), self._v[block.place], self._eta[block.place]
-            sums = np.array([poisson_cost(field, data, self._floor), 0.0, 0.0])
+            terms, slope = poisson_terms(expected_counts(field, data, self._floor), data)
+            sums = np.array([total(terms), 0, 0, 0, 0])
             if not first:
                 gap = v - field
                 eta += gap
-                sums[1] = inner(gap, gap) if balancing else 0.0
             if factor != 1:
                 eta /= factor
             target = field - eta
             new = poisson_prox(target, data, self._rho)
-            sums[2] = inner(new - v, new - v) if balancing else 0.0
+            if balancing:
+                steep = (np.count_nonzero(slope < -self._rho / n) for n in (2, 4))
+                sums[1:] = inner(gap, gap), inner(new - v, new - v), *steep
             v[...] = new
             np.subtract(new, target, out=field)
             return sums
 
-        (cost, primal, dual), self._image = self._measurements.sweep(x, kernel)
-        primal, dual = primal**0.5, self._rho * dual**0.5
-        self._factor = 2.0 if primal > 10 * dual else 0.5 if dual > 10 * primal else 1.0
+        (cost, *residuals), self._image = self._measurements.sweep(x, kernel)
+        self._factor = self._balance(*residuals) if balancing else 1.0
         self._count += 1
         return float(cost)
+
+    def _balance(self, gaps: float, moves: float, steep: float, nearly_steep: float) -> float:
+        """The factor on rho.
+
+        Where ``y/m > 1 + rho/2`` there is no fixed point: v turns over at every step. So rho also
+        doubles if such measurements hold the primal residual up, and never halves into them.
+        """
+        primal, dual, before = gaps**0.5, self._rho * moves**0.5, self._primal
+        self._primal = primal
+        if primal > 10 * dual or (steep and primal > 0.5 * before):
+            return 2.0
+        return 0.5 if dual > 10 * primal and not nearly_steep and self._rho > 2 else 1.0
 
     def _step(self) -> Array:
         """Towards ``G^-1 A^H (v + eta)``."""
@@ -59,16 +74,9 @@ class _Step(PlainStepper):
         if self._splitting is None:
             return gram.exact().solve(self._image)
         metric, half = gram.exact(damped=True), self._rho / 2
-        step = np.zeros_like(self.x)
-        for _ in range(TURNS):
-            gradient = half * (metric.apply(step) - self._image)
-            step += self._splitting.step(
-                self.x + step, gradient, lambda s: half * metric.apply(s), gram.quick(True), 3
-            )
-        return step
-
-
-TURNS = 1
+        return self._splitting.step(
+            self.x, -half * self._image, lambda s: half * metric.apply(s), gram.quick(True), 3
+        )
 
 
 class ADMM(Baseline):
@@ -103,7 +111,8 @@ def admm(
     rho : float, optional
         The penalty on the split, at the start.
     adaptive : bool, optional
-        Every ten iterations, double or halve ``rho`` if one residual is ten times the other.
+        Every ten iterations, double or halve ``rho`` if one residual is ten times the other. It
+        is also doubled while it is too small for the iteration to have a fixed point.
     **options
         The other arguments of :func:`pdmm`, except ``accelerate``, ``inner_tol``,
         ``constraint="nonnegative"`` and PyProximal regularisers.

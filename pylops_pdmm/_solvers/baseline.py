@@ -73,7 +73,7 @@ class Splitting:
 
     def __init__(self, penalty: Norm, x: Array, curvature: float) -> None:
         self._penalty = penalty
-        self._coupling = STIFF * curvature / (penalty.gain() or 1.0) ** 2
+        self._coupling = 2 * curvature / (penalty.gain() or 1.0) ** 2
         self._multiplier = np.zeros(penalty.shape, penalty.dtype)
         self._threshold(x)
 
@@ -103,6 +103,3 @@ class Splitting:
         step = conjugate_gradients(coupled, target, metric, steps)
         self._threshold(x + step)
         return step
-
-
-STIFF = 2.0

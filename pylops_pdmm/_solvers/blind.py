@@ -24,8 +24,8 @@ from .loop import CountSolver
 from .memory import Footprint
 from .result import BlindResult
 
-#: The share of its largest entry that is added to the metric of the object, and of the probe.
-DAMPING = (0.01, 0.01)
+#: The share of its largest entry that is added to each metric, to keep barely lit pixels tame.
+_DAMPING = 0.02
 #: The iterations that refine the probe before a weight is chosen for it.
 _PILOT = 30
 
@@ -87,8 +87,8 @@ class _Step(Stepper):
         values = np.sum([blocks.curvature(pair) for blocks in self._blocks], axis=0)
         self._problem.measurements.team.add(0.0, values)
         values[self._size :] *= factor**2
-        for part, share in zip(np.split(values, [self._size]), DAMPING, strict=True):
-            part += share * part.max() or 1.0
+        for part in np.split(values, [self._size]):
+            part += _DAMPING * part.max() or 1.0
         return Diagonal(values, self._domain)
 
     def _publish(self) -> None:

@@ -1,0 +1,155 @@
+"""Figures of results. Each function draws on given axes or on new ones, and returns them."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._core import checks
+from ._core.arrays import Array
+from ._inference.weight import WeightSearch
+from ._solvers.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "magnitude", "phase", "weight_curve"]
+
+#: Pixels are cropped, or fade out, below this share of the typical illumination.
+_LIT = 0.2
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def _picture(x: Result | ArrayLike, illumination: ArrayLike | None) -> tuple[Array, Array]:
+    """The values to draw, and how opaque each is."""
+    if isinstance(x, Result):
+        illumination = getattr(x, "illumination", None) if illumination is None else illumination
+        x = x.x
+    values = checks.finite(x, "x")
+    if illumination is not None:
+        light = checks.finite(illumination, "illumination", real=True).astype(float)
+        if not checks.same_order(light.shape, values.shape) or light.max() <= 0:
+            raise ValueError(f"illumination must be positive somewhere, and shaped {values.shape}.")
+        values = values.reshape(light.shape)
+    if values.ndim not in (1, 2):
+        raise ValueError(f"x must have one or two axes, got shape {values.shape}. Pass a slice.")
+    if illumination is None:
+        return values, np.ones(values.shape)
+    typical = (light**2).sum() / light.sum()
+    return values, np.clip(light / (_LIT * typical), 0, 1)
+
+
+def _draw(ax: "Axes | None", values: Array, alpha: Array, label: str, **style: Any) -> "Axes":
+    ax = _axes(ax)
+    if values.ndim == 1:
+        ax.plot(np.where(alpha == 1, values, np.nan))
+        ax.set(xlabel="element", ylabel=label)
+        return ax
+    picture = ax.imshow(values, alpha=None if alpha.min() == 1 else alpha, **style)
+    rows, columns = np.nonzero(alpha == 1)
+    ax.set(xlabel="column", xlim=(columns.min() - 0.5, columns.max() + 0.5))
+    ax.set(ylabel="row", ylim=(rows.max() + 0.5, rows.min() - 0.5))
+    ax.figure.colorbar(picture, cax=ax.inset_axes((1.03, 0, 0.05, 1)), label=label)
+    return ax
+
+
+def magnitude(
+    x: Result | ArrayLike,
+    ax: "Axes | None" = None,
+    *,
+    illumination: ArrayLike | None = None,
+    **style: Any,
+) -> "Axes":
+    """Draw ``abs(x)``, as an image or a curve.
+
+    Parameters
+    ----------
+    x : Result or array_like
+        With one or two axes.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+    illumination : array_like, optional
+        Crop to the well-lit pixels and fade the others. A :class:`.BlindResult` brings its own.
+    **style
+        Passed to ``imshow``.
+    """
+    values, alpha = _picture(x, illumination)
+    size = np.abs(values)
+    low, high = np.percentile(size[alpha == 1], [0.1, 99.9])
+    limits = {} if "norm" in style else {"vmin": low, "vmax": high}
+    return _draw(ax, size, alpha, "magnitude", **{"cmap": "gray", **limits, **style})
+
+
+def phase(
+    x: Result | ArrayLike,
+    ax: "Axes | None" = None,
+    *,
+    illumination: ArrayLike | None = None,
+    **style: Any,
+) -> "Axes":
+    """Draw the wrapped phase of x, in a cyclic colour map.
+
+    Parameters
+    ----------
+    x, ax, illumination, **style
+        As in :func:`magnitude`. To bring out a weak phase, pass ``vmin``, ``vmax`` and a ``cmap``.
+    """
+    values, alpha = _picture(x, illumination)
+    limits = {} if "norm" in style else {"vmin": -np.pi, "vmax": np.pi}
+    style = {"cmap": "twilight", "interpolation_stage": "rgba", **limits, **style}
+    return _draw(ax, np.angle(values), alpha, "phase (rad)", **style)
+
+
+def convergence(results: Result | Mapping[str, Result], ax: "Axes | None" = None) -> "Axes":
+    """Draw the cost, above the lowest that any of the runs reached, against the iteration.
+
+    Parameters
+    ----------
+    results : Result or dict of Result
+        One run, or several on the same problem by name.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+    """
+    ax, named = _axes(ax), results if isinstance(results, Mapping) else {"": results}
+    lowest = min(result.cost.min() for result in named.values())
+    for name, result in named.items():
+        excess = result.cost - lowest
+        ax.plot(np.where(excess > 0, excess, np.nan), label=name)
+    if any(result.cost.max() > lowest for result in named.values()):
+        ax.set_yscale("log")
+    ax.set(xlabel="iteration", ylabel="cost above the lowest")
+    ax.locator_params(axis="x", integer=True)
+    if isinstance(results, Mapping):
+        ax.legend()
+    return ax
+
+
+def weight_curve(search: WeightSearch | Result, ax: "Axes | None" = None) -> "Axes":
+    """Draw the held-out cost against the weight, and mark the choice.
+
+    Parameters
+    ----------
+    search : WeightSearch or Result
+        From :func:`.select_weight`, or from a run whose weight was ``"auto"``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+    """
+    curve = search.search if isinstance(search, Result) else search
+    if curve is None:
+        raise ValueError('This result has no curve to draw: its weight was not "auto".')
+    ax = _axes(ax)
+    ax.semilogx(curve.weights, curve.scores - curve.scores.min(), "o-")
+    ax.axvline(curve.weight, color="C1", linestyle="--", label=f"chosen: {curve.weight:.3g}")
+    ax.set(xlabel="weight", ylabel="held-out cost above the lowest")
+    ax.set_xticks(curve.weights, [f"{weight:.3g}" for weight in curve.weights])
+    ax.minorticks_off()
+    ax.legend()
+    return ax

@@ -1,0 +1,113 @@
+"""The Poisson intensity likelihood for PyProximal's solvers. Needs the extra ``proximal``."""
+
+from typing import Any
+
+import numpy as np
+import pylops
+from numpy.typing import ArrayLike
+
+from ._core import checks
+from ._core.arrays import Array, inner
+from ._core.team import Team
+from ._descent.quasi_newton import QuasiNewton
+from ._problem.likelihood import poisson_prox
+from ._problem.measurements import Block
+from ._problem.metrics import Diagonal
+from ._problem.problem import Problem, checked_problem
+
+try:
+    from pyproximal import ProxOperator
+except ImportError as error:
+    raise ImportError("pylops_pdmm.proximal needs PyProximal: pip install pyproximal") from error
+
+__all__ = ["PoissonIntensity"]
+
+
+class PoissonIntensity(ProxOperator):
+    r"""The cost that :func:`~pylops_pdmm.pdmm` reports, without a penalty, as a ``ProxOperator``.
+
+    Parameters
+    ----------
+    y : array_like
+        The counts.
+    background, valid, constraint
+        As in :func:`~pylops_pdmm.pdmm`; ``constraint`` may be None or ``"real"``.
+    Op : pylops.LinearOperator or matrix, optional
+        The measurement operator. Without one the argument is the field ``A x`` itself, and the
+        proximal step is exact and element-wise. With one it is found by quasi-Newton steps.
+
+    Notes
+    -----
+    The value is :math:`\sum (m - y + y \log(y/m))` with :math:`m = |A x|^2 + b`, and the gradient
+    is :math:`2 A^H (A x \, (1 - y/m))`. It is not convex, so start PyProximal's solvers from
+    :func:`~pylops_pdmm.initial_guess`.
+
+    Examples
+    --------
+    >>> from pylops_pdmm.proximal import PoissonIntensity
+    >>> likelihood = PoissonIntensity([4, 9])
+    >>> likelihood(np.array([2.0, 3j]))
+    0.0
+    >>> likelihood.prox(np.array([1.0, -1.0]), tau=1e9).round(3)
+    array([ 2., -3.])
+    """
+
+    def __init__(
+        self,
+        y: ArrayLike,
+        background: ArrayLike = 0.0,
+        *,
+        Op: Any = None,
+        valid: ArrayLike | None = None,
+        constraint: str | None = None,
+    ) -> None:
+        super().__init__(Op, hasgrad=True)
+        checks.choice(constraint, "constraint", (None, "real"))
+        self._operator = pylops.Identity(checks.numeric(y, "y").size) if Op is None else Op
+        self._counts = y
+        self._options = {"background": background, "valid": valid, "constraint": constraint}
+        self._problems: dict[bool, Problem] = {}
+        self._problem(np.zeros(1))
+
+    def _problem(self, x: Array) -> Problem:
+        """A real operator takes a real x or a complex one, whichever comes."""
+        if (kind := np.iscomplexobj(x)) not in self._problems:
+            options: dict[str, Any] = {"x": x, **self._options}
+            self._problems[kind] = checked_problem(self._operator, self._counts, Team(), **options)[0]
+        return self._problems[kind]
+
+    def __call__(self, x: Array) -> float:
+        """The cost at ``x``."""
+        problem = self._problem(x)
+        with problem.measurements.working():
+            return problem.cost(problem.domain.checked(np.ravel(x), "x"))
+
+    def grad(self, x: Array) -> Array:
+        """The gradient at ``x``, in its shape."""
+        problem = self._problem(x)
+        with problem.measurements.working():
+            half = problem.evaluate(problem.domain.checked(np.ravel(x), "x"))[1]
+        return 2 * half.reshape(np.shape(x))
+
+    def prox(self, x: Array, tau: float) -> Array:
+        """The minimiser of the cost plus ``norm(v - x)**2 / (2 tau)``, in the shape of ``x``."""
+        problem = self._problem(x)
+        rho = 1 / checks.number(np.asarray(tau).item(), "tau", positive=True)
+        centre = problem.domain.checked(np.ravel(x), "x")
+
+        def exact(field: Array, block: Block) -> float:
+            field[...] = poisson_prox(field, block.read(), rho)
+            return 0.0
+
+        def loss(v: Array) -> tuple[float, Array]:
+            cost, gradient = problem.evaluate(v)
+            offset = v - centre
+            return cost + rho / 2 * inner(offset, offset), gradient + rho / 2 * offset
+
+        with problem.measurements.working():
+            if self.Op is None:
+                point = problem.measurements.sweep(centre, exact)[1]
+            else:
+                metric = Diagonal(problem.gram.diagonal + rho / 2, problem.domain)
+                point = QuasiNewton(loss, centre, metric, problem.resolution).descend(200, 1e-8)
+        return point.reshape(np.shape(x))
