@@ -23,8 +23,11 @@ def race(entries, target, rounds, patience):
         times = [np.inf] * len(settings)
         for _ in range(2 if len(settings) > 1 else 1):
             for i, setting in enumerate(settings):
+                settle()
                 trace = run(Trace(target, min(patience, 1.5 * min(times))), **setting)
                 times[i] = min(times[i], trace.arrival(target)[0])
+            if min(times) > 1:  # Noise cannot turn so slow an entry into a threat.
+                break
         winners[name] = settings[np.argmin(times)] if min(times) < np.inf else None
     samples = {name: [] for name in entries}
     for _ in range(rounds):
@@ -53,7 +56,7 @@ def own_entries(Op, y, x0, **options):
         run = functools.partial(run_solver, kind=kind, Op=Op, y=y, x0=x0, **fixed, **options)
         return run, list(settings) or [{}]
 
-    corners = [{"corner": c} for c in (0.003, 0.005, 0.008)] if "reg" in options else []
+    corners = [{"corner": c} for c in (0.005, 0.008, 0.012)] if "reg" in options else []
     updates = [{"cg_steps": 1}, {"cg_steps": 3}]
     if "reg" not in options:
         updates += [{"update": "direct"}, {"update": "direct", "curvature": "maximum"}]
@@ -83,7 +86,7 @@ def dense(seeds=3):
             entries = own_entries(Op, y, x0, background=b)
             lbfgsb = functools.partial(run_lbfgsb, Op=Op, y=y, x0=x0, background=b)
             entries["L-BFGS-B"] = lbfgsb, [{"threads": setting} for setting in THREADS]
-            races.append(race(entries, best.cost[-1] + 0.01, rounds=7, patience=4))
+            races.append(race(entries, best.cost[-1] + 0.01, rounds=5, patience=3))
             outside.append(against_solvephase(Op, y, x, x0, b))
         for name in races[0]:
             times, passes = np.array([result[name][:2] for result in races]).T

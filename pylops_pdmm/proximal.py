@@ -73,7 +73,9 @@ class PoissonIntensity(ProxOperator):
         """A real operator takes a real x or a complex one, whichever comes."""
         if (kind := np.iscomplexobj(x)) not in self._problems:
             options: dict[str, Any] = {"x": x, **self._options}
-            self._problems[kind] = checked_problem(self._operator, self._counts, Team(), **options)[0]
+            self._problems[kind] = checked_problem(self._operator, self._counts, Team(), **options)[
+                0
+            ]
         return self._problems[kind]
 
     def __call__(self, x: Array) -> float:

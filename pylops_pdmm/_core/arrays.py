@@ -43,18 +43,17 @@ def epsilon(dtype: DTypeLike) -> float:
 
 def as_real(a: Array) -> Array:
     """``a`` as a flat real vector, real and imaginary parts interleaved; a view if it can be."""
-    return a.ravel().view(real_type(a.dtype))
+    return a.ravel().view(a.real.dtype)
 
 
 def inner(a: Array, b: Array) -> float:
     """``Re(a^H b)``, accumulated in float64 over short runs."""
+    if a.size <= 4 * _RUN:
+        return float(np.vdot(a, b).real)
     left, right = as_real(a), as_real(b)
-    whole = left.size - left.size % _RUN if left.size > 8 * _RUN else 0
-    total = float(left[whole:] @ right[whole:])
-    if whole:
-        runs = np.vecdot(left[:whole].reshape(-1, _RUN), right[:whole].reshape(-1, _RUN))
-        total += float(runs.sum(dtype=np.float64))
-    return total
+    whole = left.size - left.size % _RUN
+    runs = np.vecdot(left[:whole].reshape(-1, _RUN), right[:whole].reshape(-1, _RUN))
+    return float(runs.sum(dtype=np.float64)) + float(left[whole:] @ right[whole:])
 
 
 def norm(a: Array) -> float:

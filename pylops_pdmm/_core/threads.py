@@ -7,7 +7,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -139,7 +139,11 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-def limit_blas(count: int) -> AbstractContextManager[Any]:
-    """Hold BLAS to at most ``count`` threads. Its idle threads spin, and would starve ours."""
+def limit_blas(needed: bool) -> AbstractContextManager[Any]:
+    """Hold BLAS to the limit, or unless ``needed`` to one thread: idle ones spin and starve ours."""
+    if (count := _limit.get() if needed else 1) is None:
+        return nullcontext()
     present = [library.num_threads for library in _blas().lib_controllers]
+    if max(present, default=0) <= count:
+        return nullcontext()
     return _blas().limit(limits=min([count, *present]))

@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._core.arrays import Array, as_real, epsilon, inner, norm
+from .._core.arrays import Array, epsilon, inner, norm
+from .._core.threads import parallel_map
 from .._problem.metrics import Metric
 from .._problem.prox import Proposal, Prox
-from .quasi_newton import WALL, History, reach
+from .history import History
+from .quasi_newton import WALL, reach
 from .step import Loss, Stepper, Stop
 
 #: The moves to extrapolate from. More gained nothing: the penalty's kinks make old ones stale.
@@ -33,10 +35,9 @@ class Proximal(Stepper):
         self.cost = self._smooth + self._penalty
         self._moves, self._changes = History(MEMORY, x), History(MEMORY, x)
         self._curvatures = np.zeros((MEMORY, MEMORY))
-        self._count = 0
+        self._forget()
         #: Half a subgradient of the whole cost at x.
         self._residual: Array | None = None
-        self._along = np.zeros(0)
         self._length = min(
             1.0, reach(self._smooth, self._gradient, prox.metric.solve(self._gradient))
         )
@@ -59,7 +60,7 @@ class Proximal(Stepper):
                 smooth, gradient = self._loss(trial.x)
                 if smooth + trial.penalty < self.cost:
                     return self._accept(trial, smooth, gradient, centre, near)
-            self._count = 0
+            self._forget()
             if extrapolated:
                 continue
             if trial.gain + trial.gap <= 2 * noise or np.array_equal(trial.x, self.x):
@@ -71,44 +72,64 @@ class Proximal(Stepper):
             self._length /= 3
 
     def _centre(self) -> Array:
-        x, gradient = self.x.copy(), self._gradient
-        if count := min(self._count, MEMORY):
+        """The extrapolated point, less the gradient step from there."""
+        count = min(self._count, MEMORY)
+        weights = np.zeros(0)
+        if count:
             matrix = self._curvatures[:count, :count]
             scale = 1 / np.sqrt(matrix.diagonal())
             values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
             vectors, values = vectors[:, values > 0.01], values[values > 0.01]
             weights = -scale * (vectors @ (vectors.T @ (scale * self._along) / values))
-            self._moves.add_to(x, weights)
-            gradient = self._changes.add_to(gradient.copy(), weights)
-        step = self.prox.metric.solve(gradient)
-        step *= self._length
-        x -= step
-        return x
+        centre = np.empty_like(self.x)
+
+        def work(piece: tuple[slice, Metric]) -> None:
+            part, metric = piece
+            step = metric.solve(self._gradient[part] + self._changes.combination(weights, part))
+            step *= self._length
+            step -= self._moves.combination(weights, part)
+            np.subtract(self.x[part], step, out=centre[part])
+
+        parallel_map(work, self.prox.metric.pieces)
+        return centre
 
     def _accept(
         self, trial: Proposal, smooth: float, gradient: Array, centre: Array, near: float
     ) -> Stop | None:
-        metric, length = self.prox.metric, self._length
-        move, change = trial.x - self.x, gradient - self._gradient
-        residual = metric.apply(centre - trial.x)
-        residual /= length
-        residual += gradient
-        curvature, size = inner(move, change), inner(change, metric.solve(change))
+        length, slot = self._length, self._count % MEMORY
+        count = min(self._count + 1, MEMORY)
+
+        def work(piece: tuple[slice, Metric]) -> Array:
+            """Store the new pair, and turn ``centre`` into half a subgradient of the whole cost."""
+            part, metric = piece
+            move = np.subtract(trial.x[part], self.x[part], out=self._moves.vectors[slot, part])
+            change = self._changes.vectors[slot, part]
+            np.subtract(gradient[part], self._gradient[part], out=change)
+            pull = metric.apply(centre[part] - trial.x[part])
+            pull *= 1 / length
+            residual = np.add(pull, gradient[part], out=centre[part])
+            along = [inner(old, residual) for old in self._moves.vectors[:count, part]]
+            before = 0.0 if self._residual is None else inner(move, self._residual[part])
+            sizes = inner(move, change), inner(change, metric.solve(change)), inner(move, move)
+            return np.array([*sizes, before, *along])
+
+        sums = np.sum(parallel_map(work, self.prox.metric.pieces), axis=0)
+        (curvature, size, distance, before), along = sums[:4].tolist(), sums[4:]
         if usable := 0 < size < WALL * curvature:
             self._length = curvature / size  # The shorter Barzilai-Borwein quotient.
         else:
-            self._length = 2 * length if curvature <= 0 else 1.0
+            self._length = min(2 * length, WALL) if curvature <= 0 else 1.0
         if usable and self._residual is not None:
-            slot = self._count % MEMORY
-            self._count += 1
-            count = min(self._count, MEMORY)
-            self._moves.rows[slot], self._changes.rows[slot] = as_real(move), as_real(change)
-            row = self._moves.products(residual - self._residual, count)
-            row[slot] = max(row[slot], curvature)
+            row = along.copy()
+            row[: len(self._along)] -= self._along
+            row[slot] = max(along[slot] - before, curvature)
             self._curvatures[slot, :count] = self._curvatures[:count, slot] = row
-            self._along = self._moves.products(residual, count)
+            self._count, self._along = self._count + 1, along
         else:
-            self._count = 0
+            self._forget()
         self.x, self._smooth, self._penalty = trial.x, smooth, trial.penalty
-        self.cost, self._gradient, self._residual = smooth + trial.penalty, gradient, residual
-        return Stop.TOL if norm(move) < near * min(1.0, 100 * length) else None
+        self.cost, self._gradient, self._residual = smooth + trial.penalty, gradient, centre
+        return Stop.TOL if distance**0.5 < near * min(1.0, 100 * length) else None
+
+    def _forget(self) -> None:
+        self._count, self._along = 0, np.zeros(0)

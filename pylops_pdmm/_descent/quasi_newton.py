@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._core.arrays import CHUNK, Array, as_real, inner, norm, spans
-from .._core.threads import parallel_map
+from .._core.arrays import Array, inner, norm
 from .._problem.metrics import Metric
+from .history import History
 from .step import Loss, Stepper, Stop
 
 #: Curvature this far above that of G comes from the wall at m = 0, and says nothing elsewhere.
@@ -28,31 +28,6 @@ def reach(loss: float, gradient: Array, direction: Array) -> float:
     return 2 * math.sqrt(loss / pull) if pull > 0 and loss > 0 else 1.0
 
 
-class History:
-    """The last few vectors, as rows that one matrix product can read."""
-
-    def __init__(self, length: int, like: Array) -> None:
-        self._dtype = like.dtype
-        self.rows = np.empty((length, as_real(like).size), as_real(like).dtype)
-        self._parts = spans(self.rows.shape[1], 4 * CHUNK)
-
-    def products(self, vector: Array, count: int) -> Array:
-        """The inner products of the first ``count`` rows with ``vector``, in float64."""
-        flat = as_real(vector)
-        sums = parallel_map(lambda part: np.dot(self.rows[:count, part], flat[part]), self._parts)
-        return np.sum(sums, axis=0, dtype=np.float64)
-
-    def add_to(self, vector: Array, weights: Array) -> Array:
-        """Add a combination of the first rows to ``vector``, in place."""
-        flat, factors = as_real(vector), weights.astype(self.rows.dtype)
-
-        def add(part: slice) -> None:
-            flat[part] += factors @ self.rows[: len(factors), part]
-
-        parallel_map(add, self._parts)
-        return vector
-
-
 class QuasiNewton(Stepper):
     """L-BFGS whose first inverse Hessian is a multiple of ``M^-1``.
 
@@ -68,7 +43,7 @@ class QuasiNewton(Stepper):
         self.cost, self._gradient = loss(x)
         length = history_length(x.size)
         self._moves, self._changes = History(length, x), History(length, x)
-        #: [i, j] is move i times gradient change j, kept for i no newer than j.
+        #: [i, j] is move i times gradient change j, and zero if i is newer than j.
         self._curvatures = np.zeros((length, length))
         self._order: list[int] = []
         self._along = np.zeros(0)
@@ -89,15 +64,15 @@ class QuasiNewton(Stepper):
 
     def _direction(self) -> Array:
         """The two-loop recursion, with the loops run on inner products and not on vectors."""
-        order, count = self._order, len(self._order)
-        upper = np.triu(self._curvatures[np.ix_(order, order)])
-        first, second = np.empty(count), np.empty(count)
-        first[order] = np.linalg.solve(upper, self._along[order])
+        count = len(self._order)
+        inverse = np.linalg.inv(self._curvatures[:count, :count])
+        first = inverse @ self._along
         direction = self.metric.solve(self._changes.add_to(self._gradient.copy(), -first))
         direction *= self._scale
-        right = upper.diagonal() * first[order] - self._changes.products(direction, count)[order]
-        second[order] = np.linalg.solve(upper.T, right)
-        return self._moves.add_to(direction, second)
+        right = self._curvatures.diagonal()[:count] * first - self._changes.products(
+            direction, count
+        )
+        return self._moves.add_to(direction, right @ inverse)
 
     def _search(self, direction: Array) -> tuple[Array, float, Array] | None:
         """Shorten the step ``-direction`` until the cost falls, or its fall would not show."""
@@ -126,18 +101,18 @@ class QuasiNewton(Stepper):
         return None
 
     def _remember(self, move: Array, change: Array) -> None:
-        order, before = self._order, self._along
+        order, before = self._order, self._along[: len(self._order)]
         curvature, size = inner(move, change), inner(change, self.metric.solve(change))
         usable = 0 < size < WALL * curvature
         if usable:
             slot = order.pop(0) if len(order) == len(self._curvatures) else len(order)
-            self._moves.rows[slot], self._changes.rows[slot] = as_real(move), as_real(change)
+            self._moves.vectors[slot], self._changes.vectors[slot] = move, change
             self._scale = curvature / size
             order.append(slot)
         elif curvature <= 0:
             self._scale = min(2 * self._scale, WALL)
         self._along = self._moves.products(self._gradient, len(order))
         if usable:
-            older = order[:-1]
-            self._curvatures[older, slot] = self._along[older] - before[older]
+            self._curvatures[: len(before), slot] = self._along[: len(before)] - before
+            self._curvatures[slot] = 0
             self._curvatures[slot, slot] = curvature

@@ -142,7 +142,9 @@ class _Fisher:
         least = max(1e-12, 10 * epsilon(self._domain.dtype)) * values[-1]
         if hidden := np.count_nonzero(values <= least):
             raise _unidentifiable(f"the counts do not change along {hidden} directions")
-        return self._by_element(scale**2 * (vectors**2 @ (1 / values)) - self._phase**2 / self._fill)
+        return self._by_element(
+            scale**2 * (vectors**2 @ (1 / values)) - self._phase**2 / self._fill
+        )
 
     def _solve(self, target: Array) -> Array:
         metric, shape = self._gram.quick(damped=True), (self.size, self.size)

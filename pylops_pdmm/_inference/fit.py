@@ -10,7 +10,7 @@ from scipy.special import chdtrc, stdtr
 
 from .._core import checks
 from .._core.arrays import Array, Seed
-from .._descent.accelerated import accelerated
+from .._descent.accelerated import descent
 from .._problem.distributed import team_of
 from .._problem.problem import Problem, checked_problem
 from .deviance import Deviance, frame_deviance
@@ -135,7 +135,7 @@ def describe_fit(problem: Problem, x: Array) -> str:
 
 def _polished(problem: Problem, x: Array) -> tuple[Deviance, float]:
     """The deviance at the optimum next to ``x``, and how far it fell on the way."""
-    stepper = accelerated(problem, x, patient=False)
+    stepper = descent(problem, x)
     before = stepper.cost
     stepper.descend(100, 1e-6, 3e-3 / math.sqrt(problem.measurements.summary.used))
     return frame_deviance(problem.measurements, stepper.x), 2 * (before - stepper.cost)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Array, abs2, norm, total
-from .._descent.accelerated import accelerated
+from .._descent.accelerated import descent
 from .._problem.likelihood import expected_counts, poisson_terms, smoothed_gradient
 from .._problem.measurements import Block
 from .._problem.metrics import Diagonal
@@ -129,7 +129,7 @@ def _warmed_up(problem: Problem, x: Array) -> Array:
                 x, lambda f, block: smoothed_gradient(f, block.read(), offset)
             )
 
-        warmer = accelerated(problem, x, loss, patient=False).descend(200, 1e-4, gain)
+        warmer = descent(problem, x, loss).descend(200, 1e-4, gain)
         # The smoothed loss is flatter, so a penalty can pull x to zero, where it would stay.
         if norm(warmer) > 0.05 * norm(x):
             x = warmer

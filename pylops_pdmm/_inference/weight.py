@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Array
-from .._descent.accelerated import accelerated
+from .._descent.accelerated import descent
 from .._problem.counts import Counts
 from .._problem.measurements import Block, Measurements
 from .._problem.penalties import Norm
@@ -66,7 +66,7 @@ def search_weight(
     def improves(octave: int) -> bool:
         nonlocal x, best
         weighted = training.weighted(factor * centre * 2.0**octave)
-        fit = accelerated(weighted, x).descend(60, 1e-5, gain)
+        fit = descent(weighted, x).descend(60, 1e-5, gain)
         scores[octave] = judge.cost(fit)
         if octave and scores[octave] >= scores[best] * (1 - 1e-9):
             return octave < 0 and not fit.any()  # Still flattened to zero: go on down.

@@ -83,7 +83,7 @@ class Summary(NamedTuple):
     @property
     def mean(self) -> float:
         """The mean count."""
-        return self.photons / self.used
+        return self.photons / max(self.used, 1)
 
     @property
     def signal(self) -> float:

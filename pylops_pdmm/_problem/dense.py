@@ -1,13 +1,11 @@
 """Matrices of the model's size squared: forming them, and refusing those that are too large."""
 
-import math
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .._core.arrays import CHUNK, Array, real_type, spans
-from .._core.threads import run_lanes, thread_count
+from .._core.arrays import Array, real_type, spans
 from .domain import Domain
 from .measurements import Measurements
 
@@ -43,21 +41,14 @@ def dense_gram(measurements: Measurements, weights: Array | None = None) -> Arra
         gram = np.stack([measurements.sweep(unit, weigh)[1][free] for unit in units], axis=1)
         return gram.astype(np.result_type(gram.dtype, np.float64))
     wide = np.result_type(matrix.dtype, np.float64)
-    lanes = min(thread_count(), 1 + matrix.size // (4 * CHUNK), 1 + len(matrix) // (2 * len(free)))
-    pieces = spans(len(matrix), min(max(2048, len(free)), math.ceil(len(matrix) / lanes)))
-
-    def lane(number: int) -> Any:
-        products: Any = 0
-        for rows in pieces[number::lanes]:
-            block = matrix[rows] if domain.support is None else matrix[rows, free]
-            if weights is not None:
-                block = block * np.sqrt(weights.ravel()[rows, None])
-            # NumPy spots the real product of an array with itself, and does half the work.
-            parts = np.ascontiguousarray(block, wide).view(np.float64)
-            products = products + parts.T @ parts
-        return products
-
-    products = sum(run_lanes(lane, lanes))
+    products: Any = 0
+    for rows in spans(len(matrix), max(4096, len(free))):
+        block = matrix[rows] if domain.support is None else matrix[rows, free]
+        if weights is not None:
+            block = block * np.sqrt(weights.ravel()[rows, None])
+        # NumPy spots the real product of an array with itself, and does half the work.
+        parts = np.ascontiguousarray(block, wide).view(np.float64)
+        products = products + parts.T @ parts
     if matrix.dtype.kind != "c":
         return products
     gram = products[::2, ::2] + products[1::2, 1::2]

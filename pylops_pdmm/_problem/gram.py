@@ -10,7 +10,6 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._core import checks
 from .._core.arrays import (
-    CHUNK,
     Array,
     abs2,
     epsilon,
@@ -18,14 +17,12 @@ from .._core.arrays import (
     inner,
     norm,
     real_type,
-    spans,
     total,
     unit_phase,
 )
-from .._core.threads import run_lanes, thread_count
 from .dense import column_power, dense_bytes, dense_gram, require_room
 from .measurements import Measurements
-from .metrics import Deflated, Diagonal, Factorised, Lsqr, Metric, leading_eigenpair
+from .metrics import Deflated, Diagonal, Factorised, Lsqr, Metric
 
 #: The automatic choice factorises only in this many bytes: time grows faster than memory.
 _AUTOMATIC_LIMIT = 2**28

@@ -44,6 +44,21 @@ def poisson_gradient(field: Array, data: Reading, floor: float) -> float:
     return total(terms)
 
 
+def tempered_gradient(field: Array, data: Reading, floor: float) -> float:
+    """As `poisson_gradient`, but with the dual ``z = y/m`` bent so that it stays below 11.
+
+    Far from the answer, a few huge values of ``y/m`` swamp the gradient. The paper's inner loop
+    pulls them down at two passes a step; ``z = 1.1 y / (m + 0.1 y)`` does much the same for free.
+    """
+    terms, slope = poisson_terms(expected_counts(field, data, floor), data)
+    cost = total(terms)
+    np.subtract(11, slope, out=terms)
+    slope /= terms
+    slope *= 10
+    field *= slope
+    return cost
+
+
 def smoothed_gradient(field: Array, data: Reading, offset: float) -> float:
     """As `poisson_gradient`, for ``2 (sqrt(m + offset) - sqrt(y + offset))**2``.
 

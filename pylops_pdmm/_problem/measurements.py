@@ -1,5 +1,6 @@
 """The sweep: the only way in which a solver meets the operator and the data."""
 
+import cmath
 import copy
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +12,7 @@ import numpy as np
 from .._core.arrays import Array, Index, chunks, epsilon
 from .._core.checks import NonFiniteError
 from .._core.team import Team
-from .._core.threads import limit_blas, parallel_map, thread_count
+from .._core.threads import limit_blas, parallel_map
 from .._operators.blocks import Blocks
 from .counts import Counts, Reading, Summary, summarise
 from .domain import Domain
@@ -51,10 +52,13 @@ class Measurements:
     def __init__(self, parts: Sequence[Part], domain: Domain, team: Team) -> None:
         self.parts, self.domain, self.team = list(parts), domain, team
         self._tally = _Tally()
-        self.summary = self._summarise()
+        self._summarise()
 
-    def _summarise(self) -> Summary:
-        return Summary(*self.team.add(sum(summarise(part.counts) for part in self.parts)).tolist())
+    def _summarise(self) -> None:
+        sums = self.team.add(sum(summarise(part.counts) for part in self.parts))
+        self.summary = Summary(*sums.tolist())
+        #: The least mean count: far below rounding, it keeps ``y / m`` finite where ``m = 0``.
+        self.floor = (self.summary.mean or 1.0) * epsilon(self.domain.dtype) ** 3
 
     def _sibling(self, parts: Sequence[Part], domain: Domain) -> Self:
         sibling = copy.copy(self)
@@ -65,7 +69,7 @@ class Measurements:
         """The same operators with other data. Passes are counted together."""
         parts = [Part(old.blocks, new) for old, new in zip(self.parts, counts, strict=True)]
         sibling = self._sibling(parts, self.domain)
-        sibling.summary = sibling._summarise()
+        sibling._summarise()
         return sibling
 
     def with_model(self, domain: Domain, blocks: Sequence[Blocks] | None = None) -> Self:
@@ -89,18 +93,12 @@ class Measurements:
         """The operator as a dense or sparse matrix, if it is one."""
         return None if self.team.distributed else self.parts[0].blocks.matrix
 
-    @property
-    def floor(self) -> float:
-        """The least mean count: far below rounding, it keeps ``y / m`` finite where ``m = 0``."""
-        return (self.summary.mean or 1.0) * epsilon(self.domain.dtype) ** 3
-
     @contextmanager
     def working(self) -> Iterator[None]:
         """The setting for any computation. Overflow is found from the results, not by warnings."""
-        with self.team.together(), np.errstate(all="ignore"):
-            foreign = any(part.blocks.uses_blas for part in self.parts)
-            with limit_blas(thread_count() if foreign else 1):
-                yield
+        needed = any(part.blocks.uses_blas for part in self.parts)
+        with self.team.together(), np.errstate(all="ignore"), limit_blas(needed):
+            yield
 
     def _run(self, x: Array | None, kernel: Kernel, adjoint: bool) -> tuple[Any, Any]:
         def call(part: int, field: Array, index: Index) -> Any:
@@ -116,7 +114,8 @@ class Measurements:
                 image = back if image is None else np.add(image, back, out=image)
         self.spend((x is not None) + adjoint)
         value = self.team.add(value, image)
-        if not np.isfinite(value).all() or (image is not None and not np.isfinite(image.sum())):
+        check = value if isinstance(value, float | int) else sum(value.ravel().tolist())
+        if not cmath.isfinite(check + (0 if image is None else complex(image.sum()))):
             raise NonFiniteError(
                 "Op returned NaN or infinity, or values whose squares overflow its precision."
             )

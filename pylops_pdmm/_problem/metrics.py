@@ -1,16 +1,28 @@
 """Positive definite stand-ins ``M`` for the Gram matrix ``G``, which steps are measured in."""
 
+import copy
 import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
 
-from .._core.arrays import Array, as_real, complex_type, epsilon, inner, norm, real_type
+from .._core.arrays import (
+    CHUNK,
+    Array,
+    as_real,
+    complex_type,
+    epsilon,
+    inner,
+    norm,
+    real_type,
+    spans,
+)
 from .domain import Domain
 from .measurements import Measurements
 
@@ -28,6 +40,11 @@ class Metric(ABC):
     def solve(self, vector: Array, guess: Array | None = None) -> Array:
         """``M^-1 vector``. An iterative solve starts from ``guess``."""
 
+    @property
+    def pieces(self) -> list[tuple[slice, "Metric"]]:
+        """Diagonal blocks that threads can work on side by side, each in cache."""
+        return [(slice(None), self)]
+
     def nbytes(self) -> int:
         """The memory that it holds."""
         return sum(part.nbytes for part in vars(self).values() if isinstance(part, np.ndarray))
@@ -43,6 +60,15 @@ class Diagonal(Metric):
         self.inverse = 1 / self.values
         if domain.support is not None:
             self.inverse *= domain.support
+
+    @cached_property
+    def pieces(self) -> list[tuple[slice, Metric]]:
+        def piece(part: slice) -> Metric:
+            view = copy.copy(self)
+            view.values, view.inverse = self.values[part], self.inverse[part]
+            return view
+
+        return [(part, piece(part)) for part in spans(self.values.size, CHUNK)]
 
     def apply(self, vector: Array) -> Array:
         return vector * self.values
@@ -83,7 +109,7 @@ class Factorised(Metric):
         if isinstance(gram, np.ndarray):
             self._matrix = gram * np.outer(1 / self._root, 1 / self._root)
             self._matrix[np.diag_indices(len(order))] += np.where(filling > 0.5, filling, shift)
-            self._factor = scipy.linalg.cholesky(self._matrix, check_finite=False)
+            self._factor = np.asfortranarray(np.linalg.cholesky(self._matrix, upper=True))
             self._triangular = scipy.linalg.get_blas_funcs("trsv", (self._factor,))
             return
         scale = scipy.sparse.diags_array(1 / self._root)

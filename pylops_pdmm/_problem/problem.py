@@ -14,7 +14,7 @@ from .counts import checked_counts
 from .distributed import local_operators, local_shares
 from .domain import Domain, checked_support
 from .gram import Gram
-from .likelihood import poisson_cost, poisson_gradient
+from .likelihood import poisson_cost, poisson_gradient, tempered_gradient
 from .measurements import Block, Measurements, Part
 from .penalties import Norm, Penalty, ProxPenalty
 from .regularisers import checked_penalty
@@ -54,11 +54,11 @@ class Problem:
         """The penalty at ``x``."""
         return 0.0 if self.penalty is None else self.penalty.value(x)
 
-    def evaluate(self, x: Array) -> tuple[float, Array]:
-        """The cost without the penalty, and half its gradient."""
-        floor = self.measurements.floor
+    def evaluate(self, x: Array, tempered: bool = False) -> tuple[float, Array]:
+        """The cost without the penalty, and half its gradient or a tempered stand-in for that."""
+        floor, kernel = self.measurements.floor, tempered_gradient if tempered else poisson_gradient
         loss, gradient = self.measurements.sweep(
-            x, lambda field, block: poisson_gradient(field, block.read(), floor)
+            x, lambda field, block: kernel(field, block.read(), floor)
         )
         return max(loss, 0.0), gradient
 

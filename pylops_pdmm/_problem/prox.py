@@ -36,6 +36,8 @@ class Prox:
             self._terms.append(Nonnegative(self._domain))
         self.duals = [np.zeros(term.shape, term.dtype) for term in self._terms]
         self._pull: Array | None = None
+        self._ahead: list[Array] = []
+        self._speed, self._unfinished = 1.0, False
         self.use(metric)
 
     def use(self, metric: Metric) -> None:
@@ -111,38 +113,41 @@ class Prox:
         the minimiser proves to be within ``near`` of the present iterate.
         """
         work = centre.copy()
-        ahead = [dual.copy() for dual in self.duals]
+        if not self._unfinished:
+            self._ahead, self._speed = [dual.copy() for dual in self.duals], 1.0
         exact = isinstance(self.metric, Diagonal) and all(term.plain for term in self._terms)
-        done, count, speed = 0, 1 if exact else 5, 1.0
+        done, count = 0, 1 if exact else budget if self._unfinished else min(5, budget)
         while True:
             for _ in range(count if self._terms else 0):
-                previous, speed = speed, (1 + math.sqrt(1 + 4 * speed**2)) / 2
-                self.point(centre, length, ahead, work)
-                self.ascend(work, length, ahead, (previous - 1) / speed)
+                previous, self._speed = self._speed, (1 + math.sqrt(1 + 4 * self._speed**2)) / 2
+                self.point(centre, length, self._ahead, work)
+                self.ascend(work, length, self._ahead, (previous - 1) / self._speed)
             done += count
             proposal = self._assess(centre, length, present, work)
+            # Where w is what holds the run up, its momentum carries over to the next call.
+            self._unfinished = proposal.gap > max(proposal.gain, noise)
             enough = proposal.gap <= max(0.2 * proposal.gain, noise)
             if enough or (done >= budget and proposal.gain > noise) or done >= 20 * budget + 200:
                 return proposal
             if done >= budget and norm(proposal.x - present.x) < near:
                 return proposal
             count = max(5, done // 2)
+            count = min(count, budget - done) if done < budget else count
 
     def _assess(self, centre: Array, length: float, present: Proposal, work: Array) -> Proposal:
         raw = self.point(centre, length, self.duals, work)
         x = self.feasible(raw)
-        penalty = self.value(x)
-        middle = x + present.x
-        middle -= centre
-        middle -= centre
-        gain = present.penalty - penalty + inner(self.metric.apply(present.x - x), middle) / length
-        gap = penalty
-        for term, dual in zip(self._terms, self.duals, strict=True):
 
-            def pairing(part: slice, term: Any = term, dual: Any = dual) -> float:
-                return inner(term.adjoint(dual, part), x[part])
+        def sums(piece: tuple[slice, Metric]) -> Array:
+            part, metric = piece
+            new, old, offset = x[part], present.x[part], centre[part] - raw[part]
+            gain = inner(metric.apply(old - new), (old - centre[part]) + (new - centre[part]))
+            # M offset / length is T^H w.
+            gap = -2 * inner(metric.apply(offset), new)
+            if x is not raw:
+                gap += inner(new - raw[part], metric.apply(new - raw[part]))
+            return np.array([gain, gap])
 
-            gap += term.conjugate() - 2 * sum(parallel_map(pairing, term.parts))
-        if x is not raw:
-            gap += inner(x - raw, self.metric.apply(x - raw)) / length
-        return Proposal(x, penalty, gain, gap)
+        gain, gap = (np.sum(parallel_map(sums, self.metric.pieces), axis=0) / length).tolist()
+        penalty, conjugate = self.value(x), sum(term.conjugate() for term in self._terms)
+        return Proposal(x, penalty, present.penalty - penalty + gain, penalty + conjugate + gap)

@@ -36,7 +36,7 @@ class _Step(PlainStepper):
         def kernel(field: Array, block: Block) -> Array:
             data, v, eta = block.read(), self._v[block.place], self._eta[block.place]
             terms, slope = poisson_terms(expected_counts(field, data, self._floor), data)
-            sums = np.array([total(terms), 0, 0, 0, 0])
+            sums = np.array([total(terms), 0, 0, 0])
             if not first:
                 gap = v - field
                 eta += gap
@@ -45,8 +45,8 @@ class _Step(PlainStepper):
             target = field - eta
             new = poisson_prox(target, data, self._rho)
             if balancing:
-                steep = (np.count_nonzero(slope < -self._rho / n) for n in (2, 4))
-                sums[1:] = inner(gap, gap), inner(new - v, new - v), *steep
+                steep = np.count_nonzero(slope < -self._rho / 4)
+                sums[1:] = inner(gap, gap), inner(new - v, new - v), steep
             v[...] = new
             np.subtract(new, target, out=field)
             return sums
@@ -56,17 +56,18 @@ class _Step(PlainStepper):
         self._count += 1
         return float(cost)
 
-    def _balance(self, gaps: float, moves: float, steep: float, nearly_steep: float) -> float:
+    def _balance(self, gaps: float, moves: float, steep: float) -> float:
         """The factor on rho.
 
-        Where ``y/m > 1 + rho/2`` there is no fixed point: v turns over at every step. So rho also
-        doubles if such measurements hold the primal residual up, and never halves into them.
+        Where ``y/m > 1 + rho/2`` there is no fixed point: v turns over at every step. While
+        ``steep`` measurements are within a factor of two of that, rho never halves, and it doubles
+        if the primal residual has stopped falling.
         """
         primal, dual, before = gaps**0.5, self._rho * moves**0.5, self._primal
         self._primal = primal
-        if primal > 10 * dual or (steep and primal > 0.5 * before):
+        if primal > 10 * dual or (steep and primal > 0.9 * before):
             return 2.0
-        return 0.5 if dual > 10 * primal and not nearly_steep and self._rho > 2 else 1.0
+        return 0.5 if dual > 10 * primal and not steep and self._rho > 2 else 1.0
 
     def _step(self) -> Array:
         """Towards ``G^-1 A^H (v + eta)``."""

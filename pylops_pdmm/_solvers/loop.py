@@ -212,8 +212,9 @@ class CountSolver(Solver):
                     if self._stop is Stop.NONFINITE:
                         break
                     self.callback(x)
-                    bar.set_postfix_str(f"cost {self._costs[-1]:.8g}", refresh=False)
-                    bar.update()
+                    if not hidden:
+                        bar.set_postfix_str(f"cost {self._costs[-1]:.8g}", refresh=False)
+                        bar.update()
                     asked = any(getattr(hook, "stop", False) for hook in self.callbacks or ())
                     if any(self._team.gather(asked, "stop")):
                         self._stop = self._stop or Stop.CALLBACK

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.arrays import Array, Seed
-from .._descent.accelerated import accelerated
+from .._descent.accelerated import Accelerated
 from .._descent.step import Stepper
 from .._problem.problem import Problem
 from .double_loop import DoubleLoop
@@ -57,7 +57,7 @@ class PDMM(CountSolver):
 
     def _begin(self, problem: Problem, x: Array) -> Stepper:
         return (
-            accelerated(problem, x) if self._accelerate else DoubleLoop(problem, x, self._inner_tol)
+            Accelerated(problem, x) if self._accelerate else DoubleLoop(problem, x, self._inner_tol)
         )
 
     def _arrays(self, sizes: Footprint) -> float:

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.arrays import Array, abs2, inner, norm, total
+from .._core.arrays import Array, abs2, inner, norm, real_type, total
 from .._descent.step import Stepper, Stop
-from .._problem.likelihood import expected_counts, poisson_cost, poisson_gradient
+from .._problem.likelihood import expected_counts, poisson_terms
 from .._problem.measurements import Block
 from .._problem.penalties import Norm
 from .._problem.problem import Problem
@@ -47,41 +47,46 @@ class _Step(Stepper):
         # The noise in an element of x is about one over the norm of its column.
         self._corner = corner or 0.1 * problem.gram.mean**-0.5
         self._field = self._measurements.forward(x)
-        self._change, self._trial = np.zeros_like(self._field), np.empty_like(self._field)
+        self._change = np.zeros_like(self._field)
+        #: Each measurement's Fisher information on its field, over four.
+        self._weights = np.empty(self._field.shape, real_type(x.dtype))
         self.x = x
-        self._objective, self.cost, self._gradient, self._huber = self._evaluate(x, 0.0)
+        self._objective, self.cost = self._evaluate(x, 0.0)
 
-    def _evaluate(self, x: Array, length: float) -> tuple[float, float, Array, _Huber | None]:
-        """At ``x = self.x - length * gradient``: the flow's objective, the cost, the gradient."""
+    def _evaluate(self, x: Array, shift: float) -> tuple[float, float]:
+        """The flow's objective and the cost at ``x``, whose field is ``shift`` changes further."""
 
-        def kernel(field: Array, block: Block) -> Array:
-            data = block.read()
-            np.multiply(self._change[block.place], -length, out=field)
-            field += self._field[block.place]
-            self._trial[block.place] = field
+        def kernel(field: Array, block: Block) -> Array | float:
+            data, d, weights = block.read(), self._field[block.place], self._weights[block.place]
+            d += np.multiply(self._change[block.place], shift, out=field)
+            mean = expected_counts(d, data, self._floor)
+            terms, slope = poisson_terms(mean, data)
             if not self._gaussian:
-                return np.full(2, poisson_gradient(field, data, self._floor))
-            cost = poisson_cost(field, data, self._floor)
-            misfit = data.clear(expected_counts(field, data, 0.0) - data.counts)
-            field *= 2 * misfit
-            return np.array([inner(misfit, misfit), cost])
+                np.multiply(d, slope, out=field)
+                data.clear(np.subtract(1, (data.background + self._floor) / mean, out=weights))
+                return total(terms)
+            misfit = data.clear(mean - data.counts)
+            np.multiply(d, 2 * misfit, out=field)
+            weights[...] = data.clear(2 * abs2(d))
+            return np.array([inner(misfit, misfit), total(terms)])
 
-        sums, gradient = self._measurements.sweep(None, kernel)
-        objective, cost = float(sums[0]), max(float(sums[1]), 0.0)
-        if not isinstance(self._problem.penalty, Norm):
-            return objective, cost, gradient, None
-        huber = _Huber(self._problem.penalty, x, self._corner)
-        gradient += self._problem.domain.restrict(huber.gradient)
-        return objective + huber.rounded, cost + huber.exact, gradient, huber
+        sums, self._gradient = self._measurements.sweep(None, kernel)
+        objective, cost = sums.tolist() if self._gaussian else (sums, sums)
+        self._huber = None
+        if isinstance(self._problem.penalty, Norm):
+            self._huber = _Huber(self._problem.penalty, x, self._corner)
+            self._gradient += self._problem.domain.restrict(self._huber.gradient)
+            objective, cost = objective + self._huber.rounded, cost + self._huber.exact
+        return objective, max(cost, 0.0)
 
     def _curvature(self, direction: Array) -> float:
         """The Fisher information along ``direction``: ``sum(4 h/m |A direction|**2)``."""
 
         def kernel(field: Array, block: Block) -> float:
-            data, h = block.read(), abs2(self._field[block.place])
-            self._change[block.place] = field
-            weight = 2 * h if self._gaussian else h / (h + (data.background + self._floor))
-            return 4 * data.sum(weight * abs2(field))
+            change = self._change[block.place]
+            change[...] = field
+            field *= self._weights[block.place]
+            return 4 * inner(change, field)
 
         curvature = self._measurements.total(direction, kernel)
         return float(curvature) + (self._huber.curvature(direction) if self._huber else 0.0)
@@ -89,20 +94,21 @@ class _Step(Stepper):
     def advance(self, tol: float) -> Stop | None:
         if (size := norm(self._gradient)) == 0:
             return Stop.PRECISION
-        direction = self._gradient / (size * self._problem.gram.mean**0.5)
-        slope = 2 * inner(self._gradient, direction)
+        unit = self._problem.gram.mean**-0.5
+        direction, slope = self._gradient * (unit / size), 2 * size * unit
         length = min(slope / max(self._curvature(direction), 1e-300), 1e3 * self.cost**0.5)
-        while slope * length > self._problem.resolution(self._objective):
+        taken, noise = 0.0, self._problem.resolution(self._objective)
+        while slope * length > noise:
             x = self.x - length * direction
-            state = self._evaluate(x, length)
-            if state[0] < self._objective:
-                self.x, (self._objective, self.cost, self._gradient, self._huber) = x, state
-                self._field, self._trial = self._trial, self._field
+            objective, cost = self._evaluate(x, taken - length)
+            if objective < self._objective:
+                self.x, self._objective, self.cost = x, objective, cost
                 self._count += 1
                 if self._count % _REFRESH == 0:
                     self._field = self._measurements.forward(x)
-                return Stop.TOL if length * norm(direction) < tol * norm(x) else None
-            length /= 2
+                return Stop.TOL if length * unit < tol * norm(x) else None
+            taken, length = length, length / 2
+        self._evaluate(self.x, taken)
         return Stop.PRECISION
 
 
@@ -125,7 +131,7 @@ class WirtingerFlow(Baseline):
         return _Step(problem, x, self._gaussian, self._corner)
 
     def _arrays(self, sizes: Footprint) -> float:
-        return 3 * sizes.field + 8 * sizes.image + 4 * sizes.dual
+        return 2 * sizes.field + sizes.data + 8 * sizes.image + 4 * sizes.dual
 
 
 def wirtinger_flow(

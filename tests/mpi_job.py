@@ -1,0 +1,155 @@
+"""What each rank runs for test_mpi.py. Rank 0 saves every rank's outcome of every case."""
+
+import os
+import pickle
+import sys
+
+import numpy as np
+import pylops
+import pylops_mpi
+from mpi4py import MPI
+from pylops.optimization.callback import Callbacks
+from reference import coded_problem, gaussian_problem, opaque
+
+import pylops_pdmm as pp
+from pylops_pdmm._core.threads import thread_count
+
+comm = MPI.COMM_WORLD
+rank, size = comm.rank, comm.size
+
+
+def share(count):
+    """Unequal shares: rank 0 has the least."""
+    edges = np.round(count * (np.arange(size + 1) / size) ** 1.5).astype(int)
+    return slice(edges[rank], edges[rank + 1])
+
+
+def scattered(local):
+    shapes = comm.allgather((local.size,))
+    total = sum(shape[0] for shape in shapes)
+    array = pylops_mpi.DistributedArray(total, local_shapes=shapes, dtype=local.dtype)
+    array[:] = local.ravel()
+    return array
+
+
+Op, y, x, masks = coded_problem((12, 10), 9, photons=5)
+mine = share(9)
+stack, counts = pylops_mpi.MPIVStack([pp.MaskedFFT(masks[mine])]), scattered(y[mine])
+
+
+def both(solve, serial, distributed, **options):
+    return solve(*serial, **options).x, solve(*distributed, **options).x
+
+
+def plain():
+    return both(pp.pdmm, (Op, y), (stack, counts), background=0.1)
+
+
+def several_operators_with_tv_and_scattered_masks():
+    level, valid = np.linspace(0.05, 0.2, y.size).reshape(y.shape), y != 3
+    parts = pylops_mpi.MPIVStack([pp.MaskedFFT(mask[None]) for mask in masks[mine]])
+    options = {"reg": pp.TV(1.0), "constraint": "nonnegative"}
+    local = {"background": scattered(level[mine]), "valid": scattered(valid[mine])}
+    serial = pp.pdmm(Op, y, background=level, valid=valid, **options)
+    return serial.x, pp.pdmm(parts, counts, rng=None, **local, **options).x
+
+
+def matrices_and_a_spectral_start():
+    A, y, _ = gaussian_problem()
+    rows = A[share(240)]
+    parts = pylops_mpi.MPIVStack([opaque(rows) if rank else pylops.MatrixMult(rows, dtype=complex)])
+    return both(pp.pdmm, (A, y), (parts, scattered(y[share(240)])), reg=pp.L1(1.0))
+
+
+def blind():
+    rng = np.random.default_rng(0)
+    positions = np.mgrid[:12:2, :12:2].reshape(2, -1).T + rng.uniform(0, 1, (36, 2))
+    probe, image = 9 * np.exp(6j * rng.random((8, 8))), np.exp(0.3j * rng.normal(size=(19, 19)))
+    y = pp.simulate_counts(pp.Ptychography(probe, positions, (19, 19)), image, rng=0)
+    whole, local = (
+        pp.Ptychography(probe + 1, positions[part], (19, 19)) for part in (slice(None), share(36))
+    )
+    distributed = pylops_mpi.MPIVStack([local]), scattered(y[share(36)])
+    return both(pp.blind_pdmm, (whole, y), distributed, niter=15, background=0.1)
+
+
+def statistics():
+    result = pp.pdmm(stack, counts, background=0.1, reg=pp.TV("auto"), show=True, progress=True)
+    fit = pp.goodness_of_fit(stack, result.x, counts, 0.1, draws=0)
+    serial = pp.goodness_of_fit(Op, result.x, y, 0.1, draws=0)
+    return result.weight, pp.nrmse(result.x, x), fit.frame_scores, serial.frame_scores
+
+
+def threads():
+    seen = []
+    pp.pdmm(stack, counts, niter=1, callback=lambda _: seen.append(thread_count()))
+    return seen[0], os.cpu_count()
+
+
+def stop_on_one_rank():
+    class Stopper(Callbacks):
+        def on_step_end(self, solver, x):
+            self.stop = rank == 1 and solver.iiter == 2
+
+    result = pp.PDMM(stack, [Stopper()]).solve(counts, np.ones(120))
+    return result.iiter, result.message
+
+
+def negative_count():
+    return pp.pdmm(stack, scattered(y[mine] - 99 * (rank == 1)))
+
+
+def wrong_split():
+    return pp.pdmm(stack, pylops_mpi.DistributedArray.to_dist(y.ravel()))
+
+
+def bad_start():
+    return pp.pdmm(stack, counts, np.ones(7 if rank == 1 else 120))
+
+
+def bad_option():
+    return pp.pdmm(stack, counts, tol=-rank)
+
+
+def empty_rank():
+    rows = np.ones((0 if rank == 1 else 4, 3))
+    return pp.pdmm(pylops_mpi.MPIVStack([pylops.MatrixMult(rows)]), scattered(rows[:, 0]))
+
+
+def no_operator():
+    parts = [] if rank == 1 else [pylops.MatrixMult(np.ones((4, 3)))]
+    return pp.pdmm(pylops_mpi.MPIVStack(parts, dtype=float), scattered(np.ones(4 * len(parts))))
+
+
+def callback_raises():
+    return pp.pdmm(stack, counts, callback=lambda _: 1 / (rank - 1))
+
+
+def different_calls():
+    return pp.pdmm(stack, counts, np.ones(120), niter=2 + rank)
+
+
+def different_scans():
+    scan = pp.Ptychography(np.ones((4, 4)), [(3 * rank, 0), (3 * rank + 1, 1)])
+    return pp.pdmm(pylops_mpi.MPIVStack([scan]), scattered(np.ones(32)))
+
+
+def baseline():
+    return pp.admm(stack, counts)
+
+
+def double_loop():
+    return pp.pdmm(stack, counts, accelerate=False)
+
+
+if __name__ == "__main__":
+    outcomes = {}
+    for name in sys.argv[2:]:
+        try:
+            outcome = globals()[name]()
+        except Exception as error:
+            outcome = f"{type(error).__name__}: {error}"
+        outcomes[name] = comm.gather(outcome)
+    if rank == 0:
+        with open(sys.argv[1], "wb") as file:
+            pickle.dump(outcomes, file)

@@ -1,0 +1,93 @@
+"""Plain NumPy and SciPy versions of what the package computes, and small problems to try it on."""
+
+import numpy as np
+import pylops
+import scipy.optimize
+from scipy.special import xlogy
+
+import pylops_pdmm as pp
+
+
+def noise(rng, *shape):
+    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
+
+
+def gaussian_problem(rows=240, columns=12, photons=30.0, background=0.1, real=False, seed=0):
+    rng = np.random.default_rng(seed)
+    A, x = noise(rng, rows, columns), noise(rng, columns)
+    A, x = (A.real.copy(), x.real.copy()) if real else (A, x)
+    x *= np.sqrt(photons / np.mean(abs(A @ x) ** 2))
+    return A, rng.poisson(abs(A @ x) ** 2 + background), x
+
+
+def coded_problem(dims=(6, 5), count=8, photons=30.0, background=0.1, seed=0, **options):
+    """Masks of uneven transmission, on a positive image with a step in it."""
+    rng = np.random.default_rng(seed)
+    masks = 1j ** rng.integers(0, 4, (count, *dims)) * rng.uniform(0.5, 1.5, (count, *dims))
+    x = np.ones(dims)
+    x[: dims[0] // 2] = 2
+    x *= np.sqrt(photons / np.mean(x**2))
+    Op = pp.MaskedFFT(masks, **options)
+    return Op, pp.simulate_counts(Op, x, background, rng), x, masks
+
+
+def dense(Op):
+    columns = np.eye(Op.shape[1], dtype=Op.dtype)
+    return np.stack([Op.matvec(column) for column in columns], axis=1)
+
+
+def opaque(A):
+    """A matrix that can only be applied."""
+    return pylops.FunctionOperator(
+        lambda x: A @ x, lambda u: A.conj().T @ u, *A.shape, dtype=A.dtype
+    )
+
+
+def differences(dims):
+    """Forward differences along each axis, stacked: shape (axes, size, size)."""
+    return np.stack(
+        [dense(pylops.FirstDerivative(dims, axis=a, kind="forward")) for a in range(len(dims))]
+    )
+
+
+def cost(A, x, y, background=0.0):
+    mean, y = abs(A @ np.ravel(x)) ** 2 + np.ravel(background), np.ravel(y)
+    return np.sum(mean - y + xlogy(y, y) - xlogy(y, mean))
+
+
+def penalty(T, x, corner=0.0):
+    """The sum over the last axis of T x of its length along the first."""
+    return np.sum(np.sqrt((abs(T @ np.ravel(x)) ** 2).sum(axis=0) + corner**2))
+
+
+def optimum(A, y, x0, background, weight=0.0, T=None, bounds=None):
+    """L-BFGS-B on an ever less rounded penalty. Real if x0 is. Returns x and its exact cost."""
+    y, x0 = np.ravel(y), np.ravel(x0)
+    T = np.zeros((1, 1, x0.size)) if T is None else T
+
+    def objective(coordinates, corner):
+        x = coordinates.view(x0.dtype)
+        d, t = A @ x, T @ x
+        lengths = np.sqrt((abs(t) ** 2).sum(axis=0) + corner**2)
+        gradient = 2 * A.conj().T @ (d * (1 - y / (abs(d) ** 2 + background)))
+        gradient = gradient + weight * np.einsum("alk,al->k", T.conj(), t / lengths)
+        gradient = gradient if np.iscomplexobj(x) else gradient.real.copy()
+        return cost(A, x, y, background) + weight * lengths.sum(), gradient.view(float)
+
+    coordinates = x0.view(float)
+    for corner in np.geomspace(1e-2, 1e-7, 6) if weight else [1.0]:
+        coordinates = scipy.optimize.minimize(
+            objective,
+            coordinates,
+            args=(corner,),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds,
+            options={"maxiter": 1500, "ftol": 1e-15, "gtol": 1e-10, "maxcor": 30},
+        ).x
+    x = coordinates.view(x0.dtype)
+    return x, cost(A, x, y, background) + weight * penalty(T, x)
+
+
+def never_rises(result):
+    return np.isfinite(result.cost).all() and (np.diff(result.cost) <= 0).all()

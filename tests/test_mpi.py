@@ -1,0 +1,82 @@
+"""Real ranks, on loopback only and under a time limit."""
+
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import pylops_pdmm as pp
+
+MPIEXEC = Path(sys.executable).with_name("mpiexec")
+pytestmark = [
+    pytest.mark.skipif(not MPIEXEC.exists(), reason="needs the mpich wheel"),
+    pytest.mark.xdist_group("mpi"),
+]
+ANSWERS = [
+    "plain",
+    "several_operators_with_tv_and_scattered_masks",
+    "matrices_and_a_spectral_start",
+    "blind",
+]
+ERRORS = {
+    "negative_count": "ValueError: On rank 1: y has",
+    "wrong_split": "local_shapes",
+    "bad_start": "On rank 1: x0 has shape",
+    "bad_option": "On rank 1: tol",
+    "empty_rank": "On rank 1: this rank has no data",
+    "no_operator": "On rank 1: this rank has no data",
+    "callback_raises": "On rank 1: ZeroDivisionError",
+    "different_calls": "out of step",
+    "different_scans": "same dims",
+    "baseline": "cannot run distributed",
+    "double_loop": "cannot run distributed",
+}
+
+
+@pytest.fixture(scope="module", params=[2, 3])
+def job(request, tmp_path_factory):
+    output = tmp_path_factory.mktemp("mpi") / "outcomes.pickle"
+    loopback = {"UCX_TLS": "self,sm", "UCX_NET_DEVICES": "lo", "FI_PROVIDER": "shm"}
+    command = [MPIEXEC, "-launcher", "fork", "-iface", "lo", "-hosts", "127.0.0.1"]
+    command += ["-n", str(request.param), sys.executable, Path(__file__).with_name("mpi_job.py")]
+    command += [output, *ERRORS, *ANSWERS, "statistics", "threads", "stop_on_one_rank"]
+    environment = {**os.environ, **loopback, "MPIEXEC_TIMEOUT": "150"}
+    run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=160)
+    assert run.returncode == 0, run.stderr
+    return pickle.loads(output.read_bytes()) | {"printed": run.stdout}
+
+
+@pytest.mark.parametrize("case", ANSWERS)
+def test_every_rank_gets_the_serial_answer(job, case):
+    assert not isinstance(job[case][0], str), job[case][0]
+    for serial, distributed in job[case]:
+        assert distributed.shape == serial.shape
+        assert pp.nrmse(distributed, serial) < 1e-3
+        assert_array_equal(distributed, job[case][0][1])
+
+
+@pytest.mark.parametrize("case", ERRORS)
+def test_every_rank_ends_with_the_same_error(job, case):
+    assert len(set(job[case])) == 1
+    assert ERRORS[case] in job[case][0]
+
+
+def test_one_ranks_callback_stops_all(job):
+    assert set(job["stop_on_one_rank"]) == {(2, "stopped by a callback")}
+
+
+def test_the_weight_and_the_fit_and_one_log(job):
+    assert len({outcome[0] for outcome in job["statistics"]}) == 1
+    _, error, scores, serial = job["statistics"][0]
+    assert error < 0.1
+    assert_allclose(scores, serial)
+    assert job["printed"].count("Total time") == 1
+
+
+def test_ranks_share_the_cores(job):
+    used, cores = sum(count for count, _ in job["threads"]), job["threads"][0][1]
+    assert used <= max(cores, len(job["threads"]))
