@@ -25,12 +25,13 @@ class Trace:
     target: float = -np.inf
     patience: float = np.inf
     truth: np.ndarray | None = None
+    x: np.ndarray | None = None
     rows: list = field(default_factory=list)
     began: float = field(default_factory=time.perf_counter)
 
     def record(self, passes, cost, x):
         """Note an iterate, whose ``cost()`` is not charged. Returns whether to stop."""
-        now = time.perf_counter()
+        now, self.x = time.perf_counter(), x
         error = np.nan if self.truth is None else pp.nrmse(x, self.truth)
         self.rows.append((now - self.began, passes, cost(), error))
         self.began += time.perf_counter() - now

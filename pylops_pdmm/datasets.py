@@ -1,5 +1,6 @@
 """The camera picture, the paper's two test problems, and a simulated ptychographic scan."""
 
+import io
 from importlib import resources
 from typing import NamedTuple
 
@@ -50,8 +51,9 @@ def camera(size: int = 128) -> Array:
     from matplotlib.image import imread
 
     size = checks.integer(size, "size", 1)
-    with (resources.files(__package__) / "data" / "camera.png").open("rb") as file:
-        picture = np.round(imread(file).astype(np.float64) * 255) / 255
+    file = io.BytesIO((resources.files(__package__) / "data" / "camera.png").read_bytes())
+    levels: Array = imread(file).astype(np.float64) * 255
+    picture = levels.round() / 255
     edges, pixels = np.linspace(0, len(picture), size + 1), np.arange(len(picture))
     overlap = np.diff(np.clip(edges[:, None] - pixels, 0, 1), axis=0)
     overlap /= overlap.sum(axis=1, keepdims=True)

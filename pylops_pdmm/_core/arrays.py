@@ -21,7 +21,7 @@ _RUN = 1024
 
 def real_type(dtype: DTypeLike) -> np.dtype[Any]:
     """The real type of the same precision."""
-    return np.finfo(np.dtype(dtype)).dtype
+    return np.empty(0, dtype).real.dtype
 
 
 def complex_type(dtype: DTypeLike) -> np.dtype[Any]:
@@ -38,7 +38,7 @@ def precision_of(dtype: DTypeLike) -> np.dtype[Any]:
 
 def epsilon(dtype: DTypeLike) -> float:
     """The rounding unit of ``dtype``."""
-    return float(np.finfo(np.dtype(dtype)).eps)
+    return float(np.finfo(real_type(dtype)).eps)
 
 
 def as_real(a: Array) -> Array:
@@ -49,11 +49,16 @@ def as_real(a: Array) -> Array:
 def inner(a: Array, b: Array) -> float:
     """``Re(a^H b)``, accumulated in float64 over short runs."""
     if a.size <= 4 * _RUN:
-        return float(np.vdot(a, b).real)
-    left, right = as_real(a), as_real(b)
-    whole = left.size - left.size % _RUN
-    runs = np.vecdot(left[:whole].reshape(-1, _RUN), right[:whole].reshape(-1, _RUN))
-    return float(runs.sum(dtype=np.float64)) + float(left[whole:] @ right[whole:])
+        value = float(np.vdot(a, b).real)
+    else:
+        left, right = as_real(a), as_real(b)
+        whole = left.size - left.size % _RUN
+        runs = np.vecdot(left[:whole].reshape(-1, _RUN), right[:whole].reshape(-1, _RUN))
+        value = float(runs.sum(dtype=np.float64)) + float(left[whole:] @ right[whole:])
+    if 1e-24 < abs(value) < math.inf:
+        return value
+    # The products may have left the range of single precision.
+    return float(np.einsum("i,i", as_real(a), as_real(b), dtype=np.float64))
 
 
 def norm(a: Array) -> float:

@@ -1,11 +1,10 @@
 """Checks of single arguments. Each error names the argument and what it received."""
 
+import inspect
 import math
 import numbers
-import sys
 import warnings
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -113,9 +112,8 @@ def model_shaped(array: Array, name: str, dims: Shape) -> Array:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the first line outside this package."""
-    package = str(Path(__file__).parents[1] / "_")[:-1]
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    """Warn at the first line outside this package and PyLops."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("pylops_pdmm", "pylops"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

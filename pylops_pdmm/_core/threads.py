@@ -140,7 +140,7 @@ def _blas() -> Any:
 
 
 def limit_blas(needed: bool) -> AbstractContextManager[Any]:
-    """Hold BLAS to the limit, or unless ``needed`` to one thread: idle ones spin and starve ours."""
+    """Hold BLAS to the limit; unless ``needed``, to one thread, as its idle ones starve ours."""
     if (count := _limit.get() if needed else 1) is None:
         return nullcontext()
     present = [library.num_threads for library in _blas().lib_controllers]

@@ -35,7 +35,9 @@ class Proximal(Stepper):
         self.cost = self._smooth + self._penalty
         self._moves, self._changes = History(MEMORY, x), History(MEMORY, x)
         self._curvatures = np.zeros((MEMORY, MEMORY))
-        self._forget()
+        #: The pairs stored since the last reset, and each move times the present subgradient.
+        self._count = 0
+        self._along: Array = np.zeros(0)
         #: Half a subgradient of the whole cost at x.
         self._residual: Array | None = None
         self._length = min(

@@ -74,7 +74,8 @@ def cramer_rao(
     """
     checks.choice(method, "method", ("auto", "exact", "probes"))
     checks.number(accuracy, "accuracy", positive=True)
-    team, known = team_of(Op), {"valid": valid, "constraint": constraint, "support": support}
+    team = team_of(Op)
+    known: dict[str, Any] = {"valid": valid, "constraint": constraint, "support": support}
     with team.together():
         measurements = checked_measurements(Op, None, team, x=x, background=background, **known)
     domain = measurements.domain
@@ -152,7 +153,7 @@ class _Fisher:
             scipy.sparse.linalg.LinearOperator(shape, action, dtype=np.float64)
             for action in (self._apply, lambda v: self._packed(metric.solve(self._unpacked(v))))
         )
-        # One hidden direction holds about 1 / sqrt(size) of a probe, so the residual goes below that.
+        # A hidden direction holds about 1 / sqrt(size) of a probe: the residual must go below that.
         rtol = 0.01 / self.size**0.5
         try:
             solution, failed = scipy.sparse.linalg.cg(

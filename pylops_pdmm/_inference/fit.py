@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtrc, stdtr
 
 from .._core import checks
-from .._core.arrays import Array, Seed
+from .._core.arrays import Array, Seed, inner
 from .._descent.accelerated import descent
 from .._problem.distributed import team_of
 from .._problem.problem import Problem, checked_problem
@@ -21,6 +21,11 @@ from .simulation import draw_counts
 _SMALL = 2**15
 #: How the false alarms are shared among the tests.
 _SHARES = {"high": 0.65, "low": 0.05, "short": 0.05, "frame": 0.15, "pixel": 0.1}
+
+SHIFTED = (
+    "The estimate changes sign from pixel to pixel, as it does when the frames are centred and the "
+    "operator's are not, or the reverse: check fftshift=."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +110,8 @@ def goodness_of_fit(
     Fitting lowers the sum, by an amount that simple rules miss below one photon a measurement.
     So x is first polished to the nearest unpenalised optimum, and data simulated from x are
     treated alike. The fit fails if the polished deviance is out of line with theirs, overall or in
-    one frame; if polishing gained more than it does from the truth; or if one count is too large.
+    one frame; if polishing gained more than it does from the truth; if one count is too large;
+    or if x bears the checkerboard of a wrong ``fftshift``, which leaves no misfit at all.
 
     Examples
     --------
@@ -118,13 +124,25 @@ def goodness_of_fit(
         raise ValueError(f"level must lie between 0 and 1, such as 0.99; got {level}.")
     if draws is not None and checks.integer(draws, "draws") in (1, 2):
         raise ValueError(f"draws must be 0, or at least 3 to show a spread; got {draws}.")
-    known = {"valid": valid, "constraint": constraint, "support": support}
+    known: dict[str, Any] = {"valid": valid, "constraint": constraint, "support": support}
     problem, _ = checked_problem(Op, y, team_of(Op), x=x, background=background, **known)
     if draws is None:
         draws = 24 if problem.measurements.summary.used <= _SMALL else 6
     with problem.measurements.working():
         generator = shared_generator(rng, problem.measurements.team)
         return _assess(problem, problem.domain.checked(x, "x"), level, draws, generator)
+
+
+def looks_shifted(problem: Problem, image: Array) -> bool:
+    """Whether ``image`` changes sign from each pixel to the next, along every axis.
+
+    With a Fourier operator, such an x fits frames that are centred the wrong way perfectly well.
+    """
+    if not problem.measurements.parts[0].blocks.fourier:
+        return False
+    flat, limit = image.ravel(), max(0.3, 6 / math.sqrt(image.size)) * inner(image, image)
+    strides = [math.prod(image.shape[a + 1 :]) for a, size in enumerate(image.shape) if size > 1]
+    return bool(strides) and all(inner(flat[n:], flat[:-n]) < -limit for n in strides)
 
 
 def describe_fit(problem: Problem, x: Array) -> str:
@@ -186,6 +204,8 @@ def _assess(problem: Problem, x: Array, level: float, draws: int, rng: np.random
     if len(scores) == 1:
         del chances["frame"]
     adjusted = {name: chance / _SHARES[name] for name, chance in chances.items()}
+    if looks_shifted(problem, x.reshape(problem.domain.dims)):
+        adjusted["shifted"] = 0.0
     failed = {name for name, chance in adjusted.items() if chance < 1 - level}
     bad = np.flatnonzero(frame_chances < (1 - level) * _SHARES["frame"])
     deviance = float(found.observed.sum() + fall) / used
@@ -205,10 +225,11 @@ def _verdict(failed: set[str], found: Deviance, bad: Array, scores: Array) -> st
     sentences = {
         "high": "The fit is poor: suspect a local minimum (try nstarts=), the FFT convention "
         "(fftshift=), the background, or a detector gain above one.",
-        "low": "The fit is too good for photon counts: suspect the detector's gain, or smoothed data.",
+        "low": "The fit is too good for photon counts: suspect the gain, or smoothed data.",
         "short": "x is well short of the best fit near it: it has not converged, or the weight is "
         "too large.",
-        "frame": f"{len(bad)} of {len(scores)} frames fit badly; the worst is frame {scores.argmax()}.",
+        "frame": f"{len(bad)} of {len(scores)} frames fit badly, worst of all {scores.argmax()}.",
+        "shifted": SHIFTED,
         "pixel": f"The count {counts:g} at {where}, where {mean:.3g} is expected, may be a hot "
         "pixel: leave it out with valid=.",
     }

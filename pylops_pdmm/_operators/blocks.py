@@ -26,6 +26,8 @@ class Blocks(ABC):
     dtype: np.dtype[Any]
     #: Whether the operator may call BLAS on threads of its own.
     uses_blas = False
+    #: Whether frames are FFTs of x times something, so that a phase ramp on x only moves them.
+    fourier = False
     #: No diagonal entry of the Gram solve is let fall below this share of the largest.
     gram_floor = 0.0
     #: The dense or sparse matrix, if the operator is one.
@@ -96,8 +98,9 @@ def sweep_lanes(
 
 
 class ScalableBlocks(Blocks):
-    """Blocks that absorb a scalar factor."""
+    """The blocks of this package's Fourier operators, which absorb a scalar factor."""
 
+    fourier = True
     scale: complex = 1.0
 
 

@@ -107,7 +107,7 @@ class ForeignOperator:
             raise ValueError(f"{self._name} has no adjoint: define its rmatvec.") from error
         if fully_complex and image.any() and not image.imag.any():
             raise self._loses_imaginary_part()
-        there, back = np.vdot(field, self._response), np.vdot(image, self._probe)
+        there, back = complex(np.vdot(field, self._response)), complex(np.vdot(image, self._probe))
         if not fully_complex:
             there, back = there.real, back.real
         if abs(there - back) > tolerance * (size + abs(there)):

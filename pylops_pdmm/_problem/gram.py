@@ -20,7 +20,7 @@ from .._core.arrays import (
     total,
     unit_phase,
 )
-from .dense import column_power, dense_bytes, dense_gram, require_room
+from .dense import MEMORY_LIMIT, column_power, dense_bytes, dense_gram, require_room
 from .measurements import Measurements
 from .metrics import Deflated, Diagonal, Factorised, Lsqr, Metric
 
@@ -65,7 +65,7 @@ class Gram:
         self.seen = diagonal > 0
         if self._domain.support is not None:
             self.seen &= self._domain.support
-        self.mean = total(diagonal * self.seen) / max(np.count_nonzero(self.seen), 1)
+        self.mean = total(diagonal * self.seen) / max(int(np.count_nonzero(self.seen)), 1)
         limits = np.finfo(diagonal.dtype)
         if not limits.tiny ** (2 / 3) < self.mean < limits.max ** (2 / 3):
             raise ValueError(

@@ -102,7 +102,9 @@ class Factorised(Metric):
     `numpy.linalg.LinAlgError` if it is singular.
     """
 
-    def __init__(self, gram: Any, diagonal: Array, order: Array, shift: float, domain: Domain):
+    def __init__(
+        self, gram: Any, diagonal: Array, order: Array, shift: float, domain: Domain
+    ) -> None:
         self.domain, self._order = domain, order
         self._root = np.sqrt(diagonal[order].astype(np.float64))
         filling = 1 + shift - gram.diagonal().real / self._root**2

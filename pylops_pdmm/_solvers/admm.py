@@ -22,7 +22,7 @@ class _Step(PlainStepper):
     def __init__(self, problem: Problem, x: Array, rho: float, adaptive: bool) -> None:
         self._rho, self._adaptive, self._count, self._factor = rho, adaptive, 0, 1.0
         self._v, self._eta = problem.measurements.new_field(), problem.measurements.new_field()
-        self._primal = math.inf
+        self._primal, self._least = math.inf, 2.0
         self._splitting = None
         if isinstance(problem.penalty, Norm):
             self._splitting = Splitting(problem.penalty, x, problem.gram.mean)
@@ -59,15 +59,16 @@ class _Step(PlainStepper):
     def _balance(self, gaps: float, moves: float, steep: float) -> float:
         """The factor on rho.
 
-        Where ``y/m > 1 + rho/2`` there is no fixed point: v turns over at every step. While
-        ``steep`` measurements are within a factor of two of that, rho never halves, and it doubles
-        if the primal residual has stopped falling.
+        Where ``y/m > 1 + rho/2`` there is no fixed point: v turns over at every step, which holds
+        the primal residual up. Then rho doubles for good. Nor does it halve while there are
+        ``steep`` measurements, which would start to turn.
         """
-        primal, dual, before = gaps**0.5, self._rho * moves**0.5, self._primal
-        self._primal = primal
-        if primal > 10 * dual or (steep and primal > 0.9 * before):
+        primal, moved, before = gaps**0.5, moves**0.5, self._primal
+        self._primal, dual = primal, self._rho * moved
+        if primal > max(0.9 * before, 0.25 * moved) or primal > 10 * dual:
+            self._least = 2 * self._rho
             return 2.0
-        return 0.5 if dual > 10 * primal and not steep and self._rho > 2 else 1.0
+        return 0.5 if dual > 10 * primal and not steep and self._rho > self._least else 1.0
 
     def _step(self) -> Array:
         """Towards ``G^-1 A^H (v + eta)``."""

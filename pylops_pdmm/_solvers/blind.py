@@ -165,6 +165,9 @@ class BlindPDMM(CountSolver):
         self._team.add(0.0, light)
         return BlindResult(**fields, probe=self.probe.copy(), illumination=light)
 
+    def _images(self) -> list[Array]:
+        return [*super()._images(), self.probe]
+
     def _fit_in_words(self) -> str:
         return describe_fit(_with_probe(self._ready, self.probe), self._x)
 

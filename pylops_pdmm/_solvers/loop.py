@@ -15,7 +15,7 @@ from .._core import checks
 from .._core.arrays import Array, Seed
 from .._core.checks import NonFiniteError
 from .._descent.step import Stepper, Stop
-from .._inference.fit import describe_fit
+from .._inference.fit import SHIFTED, describe_fit, looks_shifted
 from .._inference.preparation import Prepared, prepare, shared_generator
 from .._inference.start import random_start
 from .._problem.distributed import team_of
@@ -241,6 +241,10 @@ class CountSolver(Solver):
             gram=problem.gram.route,
             search=self._search,
         )
+        with np.errstate(all="ignore"):
+            shifted = any(looks_shifted(problem, image) for image in self._images())
+        if shifted and self._team.rank == 0:
+            checks.warn(SHIFTED)
         if show:
             with problem.measurements.working():
                 fit = "" if stop is Stop.NONFINITE else self._fit_in_words()
@@ -251,6 +255,10 @@ class CountSolver(Solver):
 
     def _result(self, **fields: Any) -> Result:
         return Result(**fields)
+
+    def _images(self) -> list[Array]:
+        """What has been estimated, each in its shape."""
+        return [self._x.reshape(self._ready.domain.dims)]
 
     def _fit_in_words(self) -> str:
         return describe_fit(self._ready, self._x)

@@ -36,7 +36,9 @@ _CURVATURES = {"improved": improved_curvature, "maximum": maximum_curvature}
 
 
 class _Step(PlainStepper):
-    def __init__(self, problem: Problem, x: Array, curvature: str, direct: bool, steps: int):
+    def __init__(
+        self, problem: Problem, x: Array, curvature: str, direct: bool, steps: int
+    ) -> None:
         self._curvature, self._direct, self._steps = _CURVATURES[curvature], direct, steps
         self._factor: Factorised | None = None
         #: Half the curvature, to go with half the gradient.
@@ -158,5 +160,5 @@ def quadratic_mm(
     >>> pp.nrmse(pp.quadratic_mm(Op, y, background=b).x, x) < 0.1
     True
     """
-    own = {"curvature": curvature, "update": update, "cg_steps": cg_steps}
+    own: dict[str, Any] = {"curvature": curvature, "update": update, "cg_steps": cg_steps}
     return QuadraticMM(Op).solve(y, x0, niter, **own, **options)

@@ -32,14 +32,19 @@ def test_about_the_stated_share_of_correct_fits_passes(photons):
 
 @doses
 def test_a_missing_fftshift_and_a_hot_pixel_are_flagged(photons):
-    Op, y, _, b = pp.datasets.masked_dft(16, 12, photons=photons, background=photons / 10)
+    Op, y, x, b = pp.datasets.masked_dft(16, 12, photons=photons, background=photons / 10)
 
     def verdict(counts, **options):
         estimate = pp.pdmm(Op, counts, niter=50, background=b, **options).x
         return pp.goodness_of_fit(Op, estimate, counts, b, draws=6, **options)
 
     assert verdict(y)
-    assert not verdict(np.fft.fftshift(y, (1, 2)))
+    centred = np.fft.fftshift(y, (1, 2))
+    assert not pp.goodness_of_fit(Op, x, centred, b, draws=6)
+    with pytest.warns(UserWarning, match="fftshift"):
+        shifted = verdict(centred)
+    assert not shifted
+    assert "fftshift" in shifted.message
     y[3, 14, 9] += 30 + int(3 * photons)
     hot = verdict(y)
     assert (hot.passed, hot.hot_pixel) == (False, (3, 14, 9))
@@ -49,10 +54,14 @@ def test_a_missing_fftshift_and_a_hot_pixel_are_flagged(photons):
 
 @doses
 def test_a_local_minimum_is_flagged(photons):
-    A, y, x = gaussian_problem(3000, 6, photons, 0.0, real=True)
-    stuck = pp.pdmm(A, y, np.roll(x, 1)[::-1] * (-1) ** np.arange(6))
+    """Two halves of x, which few measurements link, are stuck with opposite signs."""
+    A, x = np.random.default_rng(0).normal(size=(9000, 6)), np.full(6, np.sqrt(photons / 3))
+    A[:4000, :3] = A[4000:8000, 3:] = 0
+    y = pp.simulate_counts(A, x, photons / 10, rng=0)
+    stuck = pp.pdmm(A, y, x * [1, 1, 1, -1, -1, -1], background=photons / 10)
+    assert stuck.converged
     assert pp.nrmse(stuck.x, x) > 0.3
-    assert not pp.goodness_of_fit(A, stuck.x, y, draws=6)
+    assert not pp.goodness_of_fit(A, stuck.x, y, photons / 10, draws=6)
 
 
 def test_a_bad_frame_stands_out():

@@ -59,9 +59,10 @@ def test_complex64_stays_complex64(form, accelerate):
 @pytest.mark.parametrize("form", ["own", "matrix", "opaque"])
 @pytest.mark.parametrize("weight", [0.0, 1.0])
 def test_the_units_of_the_operator_change_nothing(scale, dtype, form, weight):
-    Op, y, _, _ = coded_problem(dtype=dtype)
+    Op, _, x, _ = coded_problem(dtype=dtype)
     Op = Op if form == "own" else dense(Op) + (0.1 * noise(np.random.default_rng(1), *Op.shape))
     Op = Op if form == "own" else Op.astype(dtype)
+    y = pp.simulate_counts(Op, x, 0.1, rng=0)
     wrap = opaque if form == "opaque" else lambda A: A
     plain, scaled = (
         pp.pdmm(wrap(s * Op), y, background=0.1, reg=pp.TV(weight * s, dims=(6, 5)))

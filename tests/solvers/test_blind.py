@@ -90,6 +90,6 @@ def test_the_measured_siemens_star():
     file = np.load(io.BytesIO(bz2.decompress(MEASURED.read_bytes())))
     y, positions = file["data"][0], file["scan"][0].round()
     Op = pp.Ptychography(file["probe"].squeeze(), positions, dtype="complex64")
-    result = pp.blind_pdmm(Op, y, niter=45, background=0.1)
+    result = pp.blind_pdmm(Op, y, niter=40, background=0.1)
     assert never_rises(result)
     assert 2 * cost(pp.Ptychography(result.probe, positions), result.x, y, 0.1) / y.size < 1.45

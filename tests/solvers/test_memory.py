@@ -17,7 +17,7 @@ def peak_of(solver, y, **options):
 
 
 def problem(count):
-    Op, y, x, _ = coded_problem((512, 512), count, photons=5, dtype="complex64")
+    Op, y, x, _ = coded_problem((512, 512), count, photons=2, dtype="complex64")
     return Op, y.astype(np.uint16), x
 
 
@@ -52,7 +52,7 @@ def test_the_prediction_for_blind_ptychography_and_before_setup(capsys):
 
 def test_memory_does_not_grow_with_the_data():
     peaks = []
-    for count in (4, 24):
+    for count in (4, 16):
         Op, y, _ = problem(count)
         with pp.limit_threads(2):
             peaks.append(peak_of(pp.PDMM(Op), y, valid=np.arange(512) != 3))

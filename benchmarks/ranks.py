@@ -1,0 +1,74 @@
+"""MPI: single-threaded ranks against one, on 1024 x 1024 with 16 masks in complex64."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from large import BACKGROUND, coded_camera
+from report import hardware, table
+
+import pylops_pdmm as pp
+
+MASKS, NITER = 16, 12
+
+
+def one_rank(folder):
+    import pylops_mpi
+    from mpi4py import MPI
+
+    comm = MPI.COMM_WORLD
+    mine = slice(MASKS * comm.rank // comm.size, MASKS * (comm.rank + 1) // comm.size)
+    masks, y = (np.load(folder / f"{name}.npy", mmap_mode="r")[mine] for name in ("masks", "y"))
+    scale = np.load(folder / "scale.npy").item()
+    Op = pylops_mpi.MPIVStack([scale * pp.MaskedFFT(masks, dtype="complex64")])
+    counts = pylops_mpi.DistributedArray(
+        Op.shape[0], local_shapes=comm.allgather((y.size,)), local_array=y.ravel()
+    )
+    image = np.zeros(masks[0].size, np.complex64)
+    with pp.limit_threads(1):
+        comm.Barrier()
+        began = time.perf_counter()
+        result = pp.pdmm(Op, counts, np.full(masks.shape[1:], 0.58), NITER, background=BACKGROUND)
+        solved = time.perf_counter()
+        for _ in range(10):
+            comm.Allreduce(MPI.IN_PLACE, image)
+    if comm.rank == 0:
+        reduction = (time.perf_counter() - solved) / 10
+        np.savez(folder / "result.npz", x=result.x, times=[solved - began, reduction])
+
+
+def launch(count, folder):
+    loopback = {"UCX_TLS": "self,sm", "UCX_NET_DEVICES": "lo", "FI_PROVIDER": "shm"}
+    command = [Path(sys.executable).with_name("mpiexec"), "-launcher", "fork", "-iface", "lo"]
+    command += ["-hosts", "127.0.0.1", "-n", str(count), sys.executable, __file__, folder]
+    subprocess.run(command, env=os.environ | loopback, check=True, timeout=600)
+    with np.load(folder / "result.npz") as file:
+        return file["x"], file["times"]
+
+
+def main():
+    print(hardware())
+    masks, scale, y, _ = coded_camera(1024, MASKS)
+    Op = scale * pp.MaskedFFT(masks, dtype="complex64")
+    serial = pp.pdmm(Op, y, np.full(Op.dims, 0.58), NITER, background=BACKGROUND).x
+    runs = {1: [], 2: [], 3: []}
+    with tempfile.TemporaryDirectory() as name:
+        for label, array in (("masks", masks), ("y", y), ("scale", scale)):
+            np.save(Path(name) / f"{label}.npy", array)
+        for count in 5 * [1, 2] + [3]:
+            runs[count].append(launch(count, Path(name)))
+    times = {count: np.median([t for _, t in found], axis=0) for count, found in runs.items()}
+    rows = [
+        [count, solve, times[1][0] / solve, 1e3 * reduction, pp.nrmse(runs[count][0][0], serial)]
+        for count, (solve, reduction) in times.items()
+    ]
+    header = ["ranks", "seconds", "speed-up", "reduction ms", "NRMSE from serial"]
+    table("ranks", __doc__, header, rows)
+
+
+if __name__ == "__main__":
+    one_rank(Path(sys.argv[1])) if sys.argv[1:] else main()
