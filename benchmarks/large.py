@@ -28,7 +28,7 @@ def coded_camera(size, count, seed=0):
 
 
 def bare_ffts(stack):
-    """The quicker of a forward and an inverse FFT of the stack, with and without overwriting."""
+    """Seconds for a forward and an inverse FFT of the stack: as usually called, and in place."""
     work = stack.copy()
 
     def pair(**options):
@@ -50,7 +50,7 @@ def iteration_times(Op, y, between=lambda: None, niter=20, **options):
 
 
 def iteration():
-    """An iteration at 1024 x 1024 with 8 masks in complex64, against fft2 and ifft2 of the stack."""
+    """An iteration at 1024 x 1024, 8 masks, complex64, against fft2 and ifft2 of the stack."""
     masks, scale, y, _ = coded_camera(1024, 8)
     Op, rows = scale * pp.MaskedFFT(masks, dtype="complex64"), []
     for name, reg in (("none", None), ("TV", pp.TV(WEIGHT))):
@@ -61,6 +61,22 @@ def iteration():
         rows.append([name, 1e3 * mean, 1e3 * plain, mean / plain, mean / in_place])
     header = ["penalty", "iteration ms", "bare FFTs ms", "ratio", "ratio to in-place FFTs"]
     table("large_iteration", iteration.__doc__, header, rows)
+
+
+def real():
+    """An iteration for a real x behind binary masks: half-size transforms against full ones."""
+    rows = []
+    for size, nfft, count, dtype in ((128, 255, 21, "complex128"), (1024, 1024, 8, "complex64")):
+        masks = np.random.default_rng(0).random((count, size, size)) < 0.5
+        half, whole = (4 * pp.MaskedFFT(m, nfft, dtype=dtype) for m in (masks, masks + 0j))
+        y = pp.simulate_counts(half, pp.datasets.camera(size), BACKGROUND, 0).astype(np.uint32)
+        times = [
+            [np.mean(iteration_times(Op, y, niter=6, constraint="real")) for Op in (half, whole)]
+            for _ in range(5)
+        ]
+        first, second = 1e3 * np.median(times, axis=0)
+        rows.append([f"{count} x {size} x {size}, {dtype}", first, second, first / second])
+    table("large_real", real.__doc__, ["masks", "half ms", "full ms", "ratio"], rows)
 
 
 def masks():
@@ -99,4 +115,4 @@ def huge():
 
 
 if __name__ == "__main__":
-    run_parts({"iteration": iteration, "masks": masks, "huge": huge}, __doc__)
+    run_parts({"iteration": iteration, "real": real, "masks": masks, "huge": huge}, __doc__)

@@ -1,5 +1,6 @@
 """Types, and the vector arithmetic that must not lose precision or copy."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, TypeAlias
@@ -36,6 +37,7 @@ def precision_of(dtype: DTypeLike) -> np.dtype[Any]:
     return np.dtype(np.float32 if single else np.float64)
 
 
+@functools.cache
 def epsilon(dtype: DTypeLike) -> float:
     """The rounding unit of ``dtype``."""
     return float(np.finfo(real_type(dtype)).eps)

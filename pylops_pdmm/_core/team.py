@@ -2,7 +2,7 @@
 
 import socket
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 from .arrays import Array
@@ -28,10 +28,9 @@ class Team:
         """The sum of a small ``value`` over the ranks; ``image`` is summed in place."""
         return value
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> AbstractContextManager[None]:
         """A stretch of work that ends on every rank if it raises on one."""
-        yield
+        return nullcontext()
 
 
 class Ranks(Team):

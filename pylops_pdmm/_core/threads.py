@@ -123,7 +123,7 @@ def parallel_map(
 def scratch(name: str, shape: Shape, dtype: DTypeLike) -> Array:
     """This thread's reusable buffer of that name. Fresh ones would page-fault on every block."""
     size = math.prod(shape)
-    if size > 2 * CHUNK:
+    if not CHUNK // 8 < size <= 4 * CHUNK:
         return np.empty(shape, dtype)
     nbytes = size * np.dtype(dtype).itemsize
     store = _local.__dict__.get(name)

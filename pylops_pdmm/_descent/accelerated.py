@@ -14,7 +14,7 @@ _OPENING_STEPS, _OPENING_GAIN = 2, 0.05
 def dual_budget(problem: Problem) -> int:
     """The dual steps that take about as long as one sweep."""
     ratio = problem.measurements.summary.used / problem.domain.size
-    return int(min(max(ratio, 8 if problem.domain.size > 2**12 else 30), 60))
+    return int(min(max(ratio, 10 if problem.domain.size > 2**12 else 30), 60))
 
 
 def descent(

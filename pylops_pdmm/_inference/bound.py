@@ -153,7 +153,7 @@ class _Fisher:
             scipy.sparse.linalg.LinearOperator(shape, action, dtype=np.float64)
             for action in (self._apply, lambda v: self._packed(metric.solve(self._unpacked(v))))
         )
-        # A hidden direction holds about 1 / sqrt(size) of a probe: the residual must go below that.
+        # A hidden direction holds about 1 / sqrt(size) of a probe: the residual must be less.
         rtol = 0.01 / self.size**0.5
         try:
             solution, failed = scipy.sparse.linalg.cg(
@@ -186,6 +186,6 @@ class _Fisher:
 
 def _unidentifiable(reason: str) -> ValueError:
     return ValueError(
-        f"x is not identifiable, so no finite bound exists: {reason}. Add measurements, or say what "
-        "is known with support= or constraint=."
+        f"x is not identifiable, so no finite bound exists: {reason}. Add measurements, or say "
+        "what is known with support= or constraint=."
     )

@@ -5,10 +5,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, pdtrc, xlogy
+from scipy.special import gammaln, kl_div, pdtrc, xlogy
 
 from .._core.arrays import Array, Shape
-from .._problem.likelihood import expected_counts, poisson_terms
+from .._problem.likelihood import expected_counts
 from .._problem.measurements import Block, Measurements
 
 _LEAST, _MOST, _KNOTS = 1e-10, 200.0, 2000
@@ -18,7 +18,7 @@ _LEAST, _MOST, _KNOTS = 1e-10, 200.0, 2000
 def _table() -> tuple[Array, Array]:
     mean, count = np.geomspace(_LEAST, _MOST, _KNOTS), np.arange(400)[:, None]
     chance = np.exp(xlogy(count, mean) - mean - gammaln(count + 1))
-    deviance = 2 * (mean - count + xlogy(count, count / mean))
+    deviance = 2 * kl_div(count, mean)
     first = (chance * deviance).sum(axis=0)
     return first, (chance * deviance**2).sum(axis=0) - first**2
 
@@ -71,7 +71,7 @@ def frame_deviance(measurements: Measurements, x: Array) -> Deviance:
     def kernel(field: Array, block: Block) -> float:
         data = block.read()
         mean = expected_counts(field, data, measurements.floor)
-        terms = 2 * poisson_terms(mean, data)[0].astype(np.float64)
+        terms = data.clear(2 * kl_div(data.counts.astype(np.float64), mean))
         if not np.isfinite(terms).all():
             return math.nan
         stacked, corner = field.ndim > 1, [part.start for part in block.place]

@@ -36,7 +36,7 @@ def simulate_counts(Op: Any, x: ArrayLike, background: ArrayLike = 0.0, rng: See
     >>> pp.simulate_counts(np.eye(3), [0, 0, 0], rng=0)
     array([0, 0, 0])
     """
-    constraint = None if np.iscomplexobj(x) else "real"
+    constraint = None if np.iscomplexobj(x) else "real"  # A real FFT serves, if x is real.
     measurements = checked_measurements(
         Op, None, Team(), x=x, background=background, constraint=constraint
     )

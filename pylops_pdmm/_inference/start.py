@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.arrays import Array, abs2, norm, total
 from .._descent.accelerated import descent
-from .._problem.likelihood import expected_counts, poisson_terms, smoothed_gradient
+from .._problem.likelihood import cost_and_slope, expected_counts, smoothed_gradient
 from .._problem.measurements import Block
 from .._problem.metrics import Diagonal
 from .._problem.penalties import Norm
@@ -143,7 +143,7 @@ def _judge(problem: Problem, x: Array) -> _Verdict:
     def sums(field: Array, block: Block) -> Array:
         data = block.read()
         mean = expected_counts(field, data, floor)
-        cost = total(poisson_terms(mean, data)[0])
+        cost = cost_and_slope(mean, data)[0]
         squares = data.clear(abs2(mean - data.counts))
         relative = total(squares / (mean + summary.mean))
         mean += 1

@@ -97,17 +97,21 @@ def sweep_lanes(
     return value, image
 
 
-class ScalableBlocks(Blocks):
+class FourierBlocks(Blocks):
     """The blocks of this package's Fourier operators, which absorb a scalar factor."""
 
     fourier = True
     scale: complex = 1.0
 
+    def for_real_model(self) -> Blocks:
+        """Blocks that may assume a real x, and return only the real part of the adjoint."""
+        return self
+
 
 class BlockOperator(LinearOperator):
     """A PyLops operator that runs on its blocks, also once it is multiplied by a scalar."""
 
-    def __init__(self, blocks: ScalableBlocks, name: str) -> None:
+    def __init__(self, blocks: FourierBlocks, name: str) -> None:
         self._blocks = blocks
         super().__init__(dtype=blocks.dtype, dims=blocks.dims, dimsd=blocks.dimsd, name=name)
 
@@ -135,6 +139,6 @@ class BlockOperator(LinearOperator):
         return self._scaled(-1.0)
 
 
-def own_blocks(Op: Any) -> ScalableBlocks | None:
+def own_blocks(Op: Any) -> FourierBlocks | None:
     """The blocks of one of this package's operators."""
     return Op._blocks if isinstance(Op, BlockOperator) else None

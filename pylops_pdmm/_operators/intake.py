@@ -76,10 +76,11 @@ class Intake:
     def blocks(self, complex_model: bool, data_shape: Shape | None = None) -> Blocks:
         """The blocks, verified for this kind of x. They take on a finer ``data_shape``."""
         if self._own is not None:
-            return self._own
+            return self._own if complex_model else self._own.for_real_model()
         dimsd = self.dimsd
         if data_shape is not None and math.prod(data_shape) == math.prod(dimsd):
-            dimsd = data_shape if len(dimsd) == 1 else dimsd
+            frames = tuple(size for size in data_shape if size > 1)
+            dimsd = frames if len(dimsd) == 1 and frames else dimsd
         real = self.is_real and not complex_model
         dtype = self.precision if real else complex_type(self.precision)
         if self._foreign is None:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from .._core import checks
 from .._core.arrays import CHUNK, Array, Shape, abs2, real_type
 from .._core.threads import scratch, thread_count
-from .blocks import BlockOperator, Blocks, Kernel, ScalableBlocks, sweep_lanes
+from .blocks import BlockOperator, Blocks, FourierBlocks, Kernel, sweep_lanes
 from .fourier import centring_ramp, fft_lanes, field_type, transform
 
 #: No scan spans less than this many pixels, and few instruments span more metres.
@@ -128,7 +128,7 @@ def _checked_positions(positions: ArrayLike) -> Array:
     return scan
 
 
-class ScanBlocks(ScalableBlocks):
+class ScanBlocks(FourierBlocks):
     """The sweep over scan positions, a batch of frames at a time."""
 
     # Dividing by the full illumination would blow up the noise in barely lit pixels.
@@ -142,7 +142,8 @@ class ScanBlocks(ScalableBlocks):
         rows, columns = probe.shape
         self.windows = [(slice(i, i + rows), slice(j, j + columns)) for i, j in corners.tolist()]
         self._ramp = centring_ramp(probe.shape, probe.shape, self.dtype) if fftshift else None
-        self._batch = min(max(CHUNK // probe.size, 1), len(corners))
+        # Each frame takes calls of its own, so threads contend less over larger batches.
+        self._batch = min(max(4 * CHUNK // probe.size, 1), len(corners))
 
     @property
     def probe(self) -> Array:
@@ -160,7 +161,7 @@ class ScanBlocks(ScalableBlocks):
 
     def workspace(self) -> int:
         lanes = min(thread_count(), math.ceil(len(self.windows) / self._batch))
-        batches = lanes * (5 if self._fractions.any() else 1) * self._batch * self._probe.size
+        batches = lanes * (7 if self._fractions.any() else 3) * self._batch * self._probe.size
         return ((lanes - 1) * math.prod(self.dims) + batches) * self.dtype.itemsize
 
     def illumination(self, probe: Array, *, fractions: bool) -> Array:
@@ -224,9 +225,8 @@ class ScanBlocks(ScalableBlocks):
                 )
                 field = scratch("field", (len(windows), *probe.shape), self.dtype)
                 if model is not None:
-                    for frame, window in zip(field, windows, strict=True):
-                        frame[...] = model[window]
-                    field *= probe if probes is None else probes
+                    for i, window in enumerate(windows):
+                        np.multiply(model[window], probe if probes is None else probes[i], field[i])
                     if self._ramp is not None:
                         field *= self._ramp
                     transform(field, _AXES)
@@ -252,9 +252,8 @@ def _probe_adjoint(
 ) -> Array:
     """The adjoint, at ``field``, of the map from the probe to these frames' exit waves."""
     product = scratch("columns", field.shape, field.dtype)
-    for frame, window in zip(product, windows, strict=True):
-        frame[...] = model_conjugate[window]
-    product *= field
+    for i, window in enumerate(windows):
+        np.multiply(model_conjugate[window], field[i], product[i])
     if shifts is None:
         return product.sum(axis=0).ravel()
     transform(product, _AXES)

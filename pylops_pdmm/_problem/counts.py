@@ -14,7 +14,7 @@ from .._core.threads import parallel_map, scratch
 class Reading(NamedTuple):
     """One block of the data in working precision. It holds until this thread reads the next."""
 
-    #: Zero where skipped.
+    #: Zero where skipped. It may be the user's own array, and is never written to.
     counts: Array
     background: Array | float
     #: True where a measurement is not to be used; None if all are used.
@@ -55,8 +55,10 @@ class Counts:
     def read(self, index: Index) -> Reading:
         """One block of the data."""
         values, skip = self.values[index], self.skip(index)
-        counts = scratch("counts", values.shape, self.precision)
-        np.copyto(counts, values, casting="unsafe")
+        counts = values
+        if skip is not None or self.gain != 1 or values.dtype != self.precision:
+            counts = scratch("counts", values.shape, self.precision)
+            np.copyto(counts, values, casting="unsafe")
         if skip is not None:
             np.copyto(counts, 0, where=skip)
         if self.gain != 1:

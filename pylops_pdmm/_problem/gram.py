@@ -72,7 +72,8 @@ class Gram:
                 f"Op is zero, or too small or large for {self._domain.dtype}: the mean squared "
                 f"norm of its columns is {self.mean:.3g}. Rescale it, or use double precision."
             )
-        least = measurements.parts[0].blocks.gram_floor * diagonal.max()
+        floor = max(part.blocks.gram_floor for part in measurements.parts)
+        least = max(measurements.team.gather(floor, "floor")) * diagonal.max()
         #: The diagonal of G, or an estimate, made positive.
         self.diagonal = np.maximum(np.where(self.seen, diagonal, self.mean), least)
 
@@ -110,11 +111,11 @@ class Gram:
 
             def fill(field: Array, block: Any, draw: int = draw) -> float:
                 field[...] = gaussian(measurements.generator(block, draw), field.shape, field.dtype)
+                if field.dtype.kind == "c" and not domain.is_complex:
+                    field *= math.sqrt(2)  # A real x sees half of it.
                 return 0.0
 
             power += abs2(measurements.sweep(None, fill)[1]) / draws
-        if not domain.is_complex and measurements.parts[0].blocks.dtype.kind == "c":
-            power *= 2
         seen = power > 0
         if not seen.any():
             return power

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._core.arrays import Array, abs2, total, unit_phase
+from .._core.arrays import Array, abs2, inner, unit_phase
 from .._core.threads import scratch
 from .counts import Reading
 
@@ -14,34 +14,31 @@ def expected_counts(field: Array, data: Reading, floor: float) -> Array:
     return mean
 
 
-def poisson_terms(mean: Array, data: Reading) -> tuple[Array, Array]:
-    """``m - y + y log(y/m)`` and its derivative ``1 - y/m``; both are zero where skipped.
+def cost_and_slope(mean: Array, data: Reading) -> tuple[float, Array]:
+    """The sum of ``m - y + y log(y/m)``, and its derivative ``1 - y/m``; zero where skipped.
 
-    The first is computed as ``m (r log r + 1 - r)`` with ``r = y/m``, in which the rounding of
-    ``r`` cancels. Single precision then resolves the cost at any number of photons.
+    The sum is taken as ``y log r + m (1 - r)`` with ``r = y/m``, in which the rounding of ``r``
+    cancels. Single precision then resolves the cost at any number of photons.
     """
     ratio = np.divide(data.counts, mean, out=scratch("ratio", mean.shape, mean.dtype))
     if data.skip is not None:
         np.copyto(ratio, 1, where=data.skip)
-    terms = np.add(ratio, 1e-30, out=scratch("terms", mean.shape, mean.dtype))
-    np.log(terms, out=terms)
-    terms *= ratio
+    logs = np.add(ratio, 1e-30, out=scratch("logs", mean.shape, mean.dtype))
+    np.log(logs, out=logs)
     slope = np.subtract(1, ratio, out=ratio)
-    terms += slope
-    terms *= mean
-    return terms, slope
+    return inner(data.counts, logs) + inner(mean, slope), slope
 
 
 def poisson_cost(field: Array, data: Reading, floor: float) -> float:
     """The cost of a block."""
-    return total(poisson_terms(expected_counts(field, data, floor), data)[0])
+    return cost_and_slope(expected_counts(field, data, floor), data)[0]
 
 
 def poisson_gradient(field: Array, data: Reading, floor: float) -> float:
     """The cost of a block, which is replaced by ``d (1 - y/m)``, half the gradient."""
-    terms, slope = poisson_terms(expected_counts(field, data, floor), data)
+    cost, slope = cost_and_slope(expected_counts(field, data, floor), data)
     field *= slope
-    return total(terms)
+    return cost
 
 
 def tempered_gradient(field: Array, data: Reading, floor: float) -> float:
@@ -50,10 +47,8 @@ def tempered_gradient(field: Array, data: Reading, floor: float) -> float:
     Far from the answer, a few huge values of ``y/m`` swamp the gradient. The paper's inner loop
     pulls them down at two passes a step; ``z = 1.1 y / (m + 0.1 y)`` does much the same for free.
     """
-    terms, slope = poisson_terms(expected_counts(field, data, floor), data)
-    cost = total(terms)
-    np.subtract(11, slope, out=terms)
-    slope /= terms
+    cost, slope = cost_and_slope(expected_counts(field, data, floor), data)
+    slope /= np.subtract(11, slope, out=scratch("logs", slope.shape, slope.dtype))
     slope *= 10
     field *= slope
     return cost
@@ -72,8 +67,7 @@ def smoothed_gradient(field: Array, data: Reading, offset: float) -> float:
     slope = np.divide(misfit, amplitude, out=amplitude)
     slope *= 2
     field *= slope
-    misfit *= misfit
-    return 2 * total(misfit)
+    return 2 * inner(misfit, misfit)
 
 
 def poisson_prox(target: Array, data: Reading, rho: float | Array) -> Array:

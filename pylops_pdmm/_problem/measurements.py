@@ -2,7 +2,6 @@
 
 import cmath
 import copy
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -52,6 +51,7 @@ class Measurements:
     def __init__(self, parts: Sequence[Part], domain: Domain, team: Team) -> None:
         self.parts, self.domain, self.team = list(parts), domain, team
         self._tally = _Tally()
+        self._uses_blas = any(part.blocks.uses_blas for part in parts)
         self._summarise()
 
     def _summarise(self) -> None:
@@ -96,26 +96,26 @@ class Measurements:
     @contextmanager
     def working(self) -> Iterator[None]:
         """The setting for any computation. Overflow is found from the results, not by warnings."""
-        needed = any(part.blocks.uses_blas for part in self.parts)
-        with self.team.together(), np.errstate(all="ignore"), limit_blas(needed):
+        with self.team.together(), np.errstate(all="ignore"), limit_blas(self._uses_blas):
             yield
 
     def _run(self, x: Array | None, kernel: Kernel, adjoint: bool) -> tuple[Any, Any]:
-        def call(part: int, field: Array, index: Index) -> Any:
-            return kernel(field, Block(part, index, self.parts[part].counts))
-
         value: Any = 0.0
         image = None
-        for number, part in enumerate(self.parts):
-            share, back = part.blocks.sweep(x, functools.partial(call, number), adjoint)
+        for number, (blocks, counts) in enumerate(self.parts):
+
+            def call(field: Array, index: Index, n: int = number, source: Counts = counts) -> Any:
+                return kernel(field, Block(n, index, source))
+
+            share, back = blocks.sweep(x, call, adjoint)
             value = value + share
             if back is not None:
                 back = self.domain.restrict(back)
                 image = back if image is None else np.add(image, back, out=image)
-        self.spend((x is not None) + adjoint)
+        self._tally.passes += (x is not None) + adjoint
         value = self.team.add(value, image)
         check = value if isinstance(value, float | int) else sum(value.ravel().tolist())
-        if not cmath.isfinite(check + (0 if image is None else complex(image.sum()))):
+        if not cmath.isfinite(check + (0 if image is None else complex(np.add.reduce(image)))):
             raise NonFiniteError(
                 "Op returned NaN or infinity, or values whose squares overflow its precision."
             )

@@ -1,8 +1,10 @@
 """The regularisers that users choose from."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
@@ -146,18 +148,26 @@ class Wavelet(Regulariser):
 
     def _penalty(self, domain: Domain) -> Norm:
         dims = tuple(size for size in _image_shape(self.dims, domain) if size > 1) or (1,)
-        shortest = 2 ** math.ceil(math.log2(min(dims)))
-        deepest = pywt.dwt_max_level(shortest, self.wavelet)
-        level = self.level or max(deepest, 1)
-        if level > deepest:
+        octaves = [max(math.ceil(math.log2(size)), 1) for size in dims]
+        level = self.level or max(pywt.dwt_max_level(2 ** min(octaves), self.wavelet), 1)
+        if level > max(octaves):
             raise ValueError(
-                f"level is {level}, but a model of shape {dims} allows at most {deepest} levels "
-                f"of the wavelet {self.wavelet!r}. Use fewer levels or a shorter wavelet."
+                f"level is {level}, but a model of shape {dims} has at most {max(octaves)}."
             )
-        transform = pylops.signalprocessing.DWTND(
-            dims, tuple(range(len(dims))), self.wavelet, level, dtype=real_type(domain.dtype)
-        )
-        return TransformNorm(domain, Intake(transform).blocks(domain.is_complex), isometry=True)
+        axes, dtype = tuple(range(len(dims))), real_type(domain.dtype)
+        with _wrapping_allowed():
+            transform = pylops.signalprocessing.DWTND(dims, axes, self.wavelet, level, dtype=dtype)
+        forward = _wrapping_allowed()(transform.matvec)
+        quiet = pylops.FunctionOperator(forward, transform.rmatvec, *transform.shape, dtype=dtype)
+        return TransformNorm(domain, Intake(quiet).blocks(domain.is_complex), isometry=True)
+
+
+@contextmanager
+def _wrapping_allowed() -> Iterator[None]:
+    """PyWavelets warns if a filter wraps around a whole level, which leaves it orthogonal."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Level value", UserWarning)
+        yield
 
 
 def _image_shape(dims: Sequence[int] | None, domain: Domain) -> Shape:

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.arrays import Array, inner, total
+from .._core.arrays import Array, inner
 from .._descent.step import Stepper
-from .._problem.likelihood import expected_counts, poisson_prox, poisson_terms
+from .._problem.likelihood import cost_and_slope, expected_counts, poisson_prox
 from .._problem.measurements import Block
 from .._problem.penalties import Norm
 from .._problem.problem import Problem
@@ -35,8 +35,8 @@ class _Step(PlainStepper):
 
         def kernel(field: Array, block: Block) -> Array:
             data, v, eta = block.read(), self._v[block.place], self._eta[block.place]
-            terms, slope = poisson_terms(expected_counts(field, data, self._floor), data)
-            sums = np.array([total(terms), 0, 0, 0])
+            cost, slope = cost_and_slope(expected_counts(field, data, self._floor), data)
+            sums = np.array([cost, 0, 0, 0])
             if not first:
                 gap = v - field
                 eta += gap

@@ -1,5 +1,6 @@
 """The life cycle that all solvers share: set-up, stopping, log, progress and callbacks."""
 
+import inspect
 import math
 import time
 from abc import abstractmethod
@@ -25,6 +26,11 @@ from .result import Result
 
 _UNITS = {"B": 1, "KB": 2**10, "MB": 2**20, "GB": 2**30}
 _RULE = "-" * 65
+
+
+def _same(given: Any, iterate: Array) -> bool:
+    flat = np.asarray(given).reshape(-1)
+    return flat.size == iterate.size and not np.count_nonzero(flat != iterate)
 
 
 class CountSolver(Solver):
@@ -128,6 +134,8 @@ class CountSolver(Solver):
             self.niter = checks.integer(self.default_niter if niter is None else niter, "niter")
             self.tol = checks.number(tol, "tol")
             checks.integer(nstarts, "nstarts", 1)
+            if unknown := sorted(options.keys() - inspect.signature(self._configure).parameters):
+                raise TypeError(f"{type(self).__name__} has no option {', '.join(unknown)}.")
             self._configure(**options)
             generator = shared_generator(rng, self._team)
             known = {"valid": valid, "constraint": constraint, "support": support}
@@ -169,7 +177,7 @@ class CountSolver(Solver):
         stepper, self._stepper, self._stop = self._stepper, None, Stop.INTERRUPTED
         try:
             with problem.measurements.working():
-                if any(self._team.gather(not np.array_equal(np.ravel(x), self._x), "moved")):
+                if any(self._team.gather(not _same(x, self._x), "moved")):
                     stepper = self._begin(problem, problem.admit(problem.domain.checked(x, "x")))
                 stepper = stepper or self._begin(problem, self._x)
                 stop = stepper.advance(self.tol)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._core import checks
 from .._core.arrays import Array, abs2, inner, norm, real_type, total
 from .._descent.step import Stepper, Stop
-from .._problem.likelihood import expected_counts, poisson_terms
+from .._problem.likelihood import cost_and_slope, expected_counts
 from .._problem.measurements import Block
 from .._problem.penalties import Norm
 from .._problem.problem import Problem
@@ -60,15 +60,15 @@ class _Step(Stepper):
             data, d, weights = block.read(), self._field[block.place], self._weights[block.place]
             d += np.multiply(self._change[block.place], shift, out=field)
             mean = expected_counts(d, data, self._floor)
-            terms, slope = poisson_terms(mean, data)
+            cost, slope = cost_and_slope(mean, data)
             if not self._gaussian:
                 np.multiply(d, slope, out=field)
                 data.clear(np.subtract(1, (data.background + self._floor) / mean, out=weights))
-                return total(terms)
+                return cost
             misfit = data.clear(mean - data.counts)
             np.multiply(d, 2 * misfit, out=field)
             weights[...] = data.clear(2 * abs2(d))
-            return np.array([inner(misfit, misfit), total(terms)])
+            return np.array([inner(misfit, misfit), cost])
 
         sums, self._gradient = self._measurements.sweep(None, kernel)
         objective, cost = sums.tolist() if self._gaussian else (sums, sums)

@@ -33,6 +33,23 @@ def test_it_is_the_fft_of_the_masked_image(dims, nffts, kind, fftshift):
     assert pylops.utils.dottest(Op, complexflag=3)
 
 
+@pytest.mark.parametrize(("dims", "nffts"), [*SHAPES, ((2, 4), None), ((1, 4), None), ((6, 4), 8)])
+@pytest.mark.parametrize("fftshift", [False, True])
+@pytest.mark.parametrize("accelerate", [True, False])
+def test_half_size_transforms_for_a_real_x_change_nothing(dims, nffts, fftshift, accelerate):
+    rng = np.random.default_rng(0)
+    masks, x = rng.random((3, *dims)), 1 + rng.random(dims)
+    half, whole = (2 * pp.MaskedFFT(m, nffts, fftshift) for m in (masks, masks + 0j))
+    y = pp.simulate_counts(whole, x, 0.5, rng)
+    options = {"background": rng.uniform(0.4, 0.6, y.shape), "valid": rng.random(y.shape) < 0.9}
+    first, second = (
+        pp.pdmm(Op, y, x, 2, constraint="real", accelerate=accelerate, **options)
+        for Op in (half, whole)
+    )
+    assert_allclose(first.cost, second.cost, rtol=1e-9)
+    assert_allclose(first.x, second.x, atol=1e-8)
+
+
 @pytest.mark.parametrize("scale", [lambda A: 2 * A, lambda A: A * np.float64(2), lambda A: A / 0.5])
 def test_a_multiple_keeps_its_type_and_precision(scale):
     Op, _, x, _ = coded_problem(dtype="complex64")

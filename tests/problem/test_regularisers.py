@@ -63,6 +63,13 @@ def test_bad_regularisers_are_named(build, word):
         pp.pdmm(Op, y, reg=build())
 
 
+def test_a_long_wavelet_on_a_small_image():
+    Op, y, x, _ = coded_problem()
+    result = pp.pdmm(Op, y, background=0.1, reg=pp.Wavelet(1.0, "db4"))
+    assert result.converged
+    assert pp.nrmse(result.x, x) < 0.1
+
+
 def test_extreme_weights():
     Op, y, _, _ = coded_problem()
     assert pp.pdmm(Op, y, reg=pp.TV(0)).cost[-1] == pp.pdmm(Op, y).cost[-1]
