@@ -12,10 +12,11 @@ from .._core import checks
 from .._core.arrays import Array, Seed, inner
 from .._descent.accelerated import descent
 from .._problem.distributed import team_of
+from .._problem.likelihood import expected_counts
+from .._problem.measurements import Block
 from .._problem.problem import Problem, checked_problem
 from .deviance import Deviance, frame_deviance
 from .preparation import shared_generator
-from .simulation import draw_counts
 
 #: Up to this many measurements, simulated data sets cost next to nothing.
 _SMALL = 2**15
@@ -161,7 +162,15 @@ def _polished(problem: Problem, x: Array) -> tuple[Deviance, float]:
 
 def _simulated(problem: Problem, x: Array, rng: np.random.Generator) -> Problem:
     measurements = problem.measurements
-    drawn = draw_counts(measurements, x, rng, measurements.parts[0].counts.precision)
+    drawn = [np.empty(blocks.dimsd, counts.precision) for blocks, counts in measurements.parts]
+    seed = int(rng.integers(2**63))
+
+    def draw(field: Array, block: Block) -> float:
+        mean = expected_counts(field, block.read(), 0.0)
+        drawn[block.part][block.place] = measurements.generator(block, seed).poisson(mean)
+        return 0.0
+
+    measurements.total(x, draw)
     pairs = zip(measurements.parts, drawn, strict=True)
     counts = [replace(part.counts, values=values) for part, values in pairs]
     return replace(problem, measurements=measurements.with_counts(counts))

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.arrays import Array, Seed
+from .._core.arrays import Array, Seed, chunks, total
 from .._core.team import Team
 from .._problem.likelihood import expected_counts
-from .._problem.measurements import Block, Measurements
+from .._problem.measurements import Block
 from .._problem.problem import checked_measurements
 
 
@@ -40,24 +40,16 @@ def simulate_counts(Op: Any, x: ArrayLike, background: ArrayLike = 0.0, rng: See
     measurements = checked_measurements(
         Op, None, Team(), x=x, background=background, constraint=constraint
     )
+    counts = np.empty(measurements.parts[0].blocks.dimsd, np.int64)
+    means, generator = counts.view(np.float64), np.random.default_rng(rng)
+
+    def keep(field: Array, block: Block) -> float:
+        means[block.place] = expected_counts(field, block.read(), 0.0)
+        return total(means[block.place])
+
     with measurements.working():
-        model = measurements.domain.checked(x, "x")
-        counts = draw_counts(measurements, model, np.random.default_rng(rng), np.int64)[0]
+        measurements.total(measurements.domain.checked(x, "x"), keep)
+    # Drawn in order, so that a seed gives the same counts however the operator is swept.
+    for index in chunks(counts.shape):
+        counts[index] = generator.poisson(means[index])
     return counts.reshape(getattr(Op, "dimsd", counts.shape))
-
-
-def draw_counts(
-    measurements: Measurements, x: Array, rng: np.random.Generator, dtype: Any
-) -> list[Array]:
-    """Poisson counts for each part of ``measurements``."""
-    counts = [np.empty(part.blocks.dimsd, dtype) for part in measurements.parts]
-    seed = int(rng.integers(2**63))
-
-    def draw(field: Array, block: Block) -> float:
-        mean = expected_counts(field, block.read(), 0.0)
-        if np.isfinite(largest := float(mean.max())):
-            counts[block.part][block.place] = measurements.generator(block, seed).poisson(mean)
-        return largest
-
-    measurements.total(x, draw)
-    return counts

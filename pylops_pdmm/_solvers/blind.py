@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.arrays import Array, abs2, inner, norm
+from .._core.arrays import Array, abs2, inner, norm, total
 from .._descent.accelerated import dual_budget
 from .._descent.proximal import Proximal
 from .._descent.quasi_newton import QuasiNewton
@@ -26,6 +26,8 @@ from .result import BlindResult
 
 #: The share of its largest entry that is added to each metric, to keep barely lit pixels tame.
 _DAMPING = 0.02
+#: Object pixels that fewer photons than this pass through are held back ever more firmly.
+_DIM = 5
 #: The iterations that refine the probe before a weight is chosen for it.
 _PILOT = 30
 
@@ -87,8 +89,14 @@ class _Step(Stepper):
         values = np.sum([blocks.curvature(pair) for blocks in self._blocks], axis=0)
         self._problem.measurements.team.add(0.0, values)
         values[self._size :] *= factor**2
-        for part in np.split(values, [self._size]):
-            part += _DAMPING * part.max() or 1.0
+        light, seen = np.split(values, [self._size])
+        for part in (light, seen):
+            damping: Any = _DAMPING * float(part.max()) or 1.0
+            if part is light and self._problem.penalty is None:
+                # Quasi-Newton steps would learn their way past a constant, and on to fit the noise.
+                photon = total(light) / self._problem.measurements.summary.signal
+                damping *= 1 + (1e-3 + part / min(_DIM * photon, damping / 2)) ** -2
+            part += damping
         return Diagonal(values, self._domain)
 
     def _publish(self) -> None:

@@ -44,9 +44,6 @@ def test_simulated_counts_are_poisson_and_seeded():
     Op, _, image, _ = coded_problem((150, 150), 4, photons=2)
     y, mean = pp.simulate_counts(Op, image, 0.5, rng=1), abs(Op @ image) ** 2 + 0.5
     assert (y.shape, y.dtype) == (Op.dimsd, np.int64)
-    assert np.mean((y - mean) ** 2 / mean) == pytest.approx(1, abs=0.02)
-    assert abs(np.corrcoef((y - mean)[0].ravel(), (y - mean)[2].ravel())[0, 1]) < 0.03
-    with pp.limit_threads(1):
-        assert_array_equal(y, pp.simulate_counts(Op, image, 0.5, rng=1))
+    assert_array_equal(y, np.random.default_rng(1).poisson(mean))
     with pytest.raises(ValueError, match="background"):
         pp.simulate_counts(Op, image, -1)

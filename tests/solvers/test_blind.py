@@ -80,6 +80,11 @@ def test_options_that_do_not_apply_are_refused(options):
         pp.blind_pdmm(*scan()[:2], **options)
 
 
+def test_unlit_borders_stay_tame_however_long_it_runs():
+    Op, y, _, b = pp.datasets.ptychography(64, 24)
+    assert abs(pp.blind_pdmm(Op, y, niter=300, background=b).x).max() < 8
+
+
 def test_only_a_scan_has_a_probe():
     with pytest.raises(TypeError, match="Ptychography"):
         pp.blind_pdmm(*coded_problem()[:2])
