@@ -1,0 +1,32 @@
+"""Sphinx settings. Nothing here needs the network, and MathJax is served with the site."""
+
+import pylops_pdmm
+
+project = "pylops-pdmm"
+author = "The pylops-pdmm developers"
+copyright = "2026, the pylops-pdmm developers"
+release = pylops_pdmm.__version__
+
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.mathjax",
+    "sphinx.ext.napoleon",
+    "sphinx-mathjax-offline",
+    "sphinx_gallery.gen_gallery",
+]
+templates_path = ["_templates"]
+exclude_patterns = ["_build", "_templates"]
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+sphinx_gallery_conf = {
+    "examples_dirs": "../tutorials",
+    "gallery_dirs": "gallery",
+    "ignore_pattern": r"large_mpi\.py",
+    "within_subsection_order": "FileNameSortKey",
+    "abort_on_example_error": True,
+}
+html_theme = "pydata_sphinx_theme"
+html_title = project
+html_show_sourcelink = False

@@ -1,0 +1,50 @@
+"""
+Error bars
+==========
+
+How far can I trust each element of the result?
+
+The Cramer-Rao bound is the least mean squared error that an unbiased estimate can have. An
+unregularised fit to enough photons attains it, so its square root serves as an error bar. Here the
+right-hand end of a signal is lit ten times less than the left.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import pylops_pdmm as pp
+
+rng = np.random.default_rng(0)
+t = np.linspace(0, 1, 60)
+x = 4 + 2 * np.sin(9 * t)
+masks = 1j ** rng.integers(0, 4, (24, 60)) * np.sqrt(0.1**t)
+Op = pp.MaskedFFT(masks)
+known = {"background": 0.1, "constraint": "real"}
+
+
+def experiment():
+    estimate = pp.pdmm(Op, pp.simulate_counts(Op, x, 0.1, rng), **known).x
+    return pp.align_phase(estimate)
+
+
+# %%
+# In practice the truth is unknown, and the bound is taken at the estimate. To check it, repeat the
+# experiment 200 times.
+estimate = experiment()
+sigma = np.sqrt(pp.cramer_rao(Op, estimate, **known))
+spread = np.sqrt(np.mean([(experiment() - x) ** 2 for _ in range(200)], axis=0))
+
+fig, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+left.plot(x, "k", label="truth")
+left.errorbar(range(60), estimate, 2 * sigma, fmt=".", label="estimate, with two sigmas")
+left.set(xlabel="element", ylabel="x", title="One experiment")
+right.plot(spread, ".", label="RMS error of 200 experiments")
+right.plot(sigma, label="the bound, from one")
+right.set(xlabel="element", ylabel="error", title="The bound is attained")
+left.legend()
+right.legend()
+plt.show()
+
+# %%
+# For an image, the same call estimates the bound from random probes, without forming a matrix. A
+# regularised result is biased, and usually has less error than the bound.
