@@ -7,7 +7,7 @@ What does the solver do in an iteration?
 It replaces the cost by a simpler function that lies above it and touches it at the present iterate,
 and moves to a lower point of that *majoriser*. The cost then cannot rise. For one measurement with
 field :math:`v`, the cost is :math:`v^2 - y \log(v^2 + b)`. PDMM replaces the :math:`v^2` inside the
-logarithm by its tangent. That follows the cost far more closely than the parabola of classical MM,
+logarithm by its tangent. That reaches further towards the minimum than the parabola of classical MM,
 and still exists when :math:`b = 0`.
 """
 
@@ -30,8 +30,8 @@ curves = {
 # %%
 # The majoriser has no closed-form minimum, so the paper has two loops. The inner one works on a
 # dual variable :math:`z`, one value a measurement, and the outer one moves x. Solving the inner
-# problem well gives the best steps, but spends passes through the operator. It is cheaper to stop
-# as soon as the cost has fallen.
+# problem well spends many passes through the operator. It is far cheaper to stop as soon as the
+# cost has fallen.
 #
 # The default goes further. For :math:`z = y/m` the step is the gradient in the metric
 # :math:`A^H A`, and it extrapolates such steps, keeping one only if the cost falls.

@@ -18,7 +18,7 @@ Op, y, x, b = pp.datasets.ptychography(photons=100)
 blind = pp.blind_pdmm(Op, y, niter=100, background=b)
 
 # %%
-# For comparison, hold the rough probe fixed. A deviance near 1 is what noise leaves.
+# For comparison, hold the rough probe fixed. Noise alone leaves a deviance of 1 or a little less.
 fixed = pp.pdmm(Op, y, niter=100, background=b)
 print(f"Deviance with the probe fixed:   {2 * fixed.cost[-1] / y.size:.2f}")
 print(f"Deviance with the probe refined: {2 * blind.cost[-1] / y.size:.2f}")

@@ -94,7 +94,7 @@ def goodness_of_fit(
     x : array_like
         The estimate, regularised or not.
     level : float, optional
-        About this share of correct fits passes.
+        About this share of correct fits passes, or slightly more.
     draws : int, optional
         The simulated data sets, each of which costs a short solve: 24 by default, or 6 for more
         than 32,768 measurements. With 0 the test takes one pass and makes no allowance for the
