@@ -6,6 +6,7 @@ import time
 import tracemalloc
 
 import numpy as np
+import pylops
 import scipy.fft
 from report import run_parts, seconds, table
 
@@ -53,9 +54,10 @@ def iteration():
     """An iteration at 1024 x 1024, 8 masks, complex64, against fft2 and ifft2 of the stack."""
     masks, scale, y, _ = coded_camera(1024, 8)
     Op, rows = scale * pp.MaskedFFT(masks, dtype="complex64"), []
-    for name, reg in (("none", None), ("TV", pp.TV(WEIGHT))):
+    stock = pp.L1(WEIGHT, pylops.Gradient(Op.dims, kind="forward", dtype="float32"))
+    for name, reg in (("none", None), ("TV", pp.TV(WEIGHT)), ("L1 of pylops.Gradient", stock)):
         bare, own = [], []
-        for _ in range(3):
+        for _ in range(1 if reg is stock else 3):
             own += iteration_times(Op, y, lambda b=bare: b.append(bare_ffts(masks)), reg=reg)
         mean, (plain, in_place) = np.mean(own), np.mean(bare, axis=0)
         rows.append([name, 1e3 * mean, 1e3 * plain, mean / plain, mean / in_place])

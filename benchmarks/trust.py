@@ -18,15 +18,15 @@ def pictures(size=64):
 
 
 def weight():
-    """TV("auto") against the best weight on a grid of half octaves, chosen with the truth."""
+    """TV("auto") against the best weight on a grid of quarter octaves, chosen with the truth."""
     cases = [(n, x, dose) for n, x in pictures().items() for dose in (0.25, 1.0, 10.0)]
     rows = []
     for name, image, dose in [*cases, ("camera, 128 x 128", pp.datasets.camera(), 1.0)]:
         Op, y, x, b = pp.datasets.masked_dft(image=image, photons=dose)
         chosen = pp.pdmm(Op, y, background=b, reg=pp.TV("auto"))
         single = pp.pdmm(Op, y, background=b, reg=pp.TV(chosen.weight))
-        weights = chosen.weight * 2.0 ** np.arange(-2, 2.1, 0.5)
-        fits = (pp.pdmm(Op, y, chosen.x, background=b, reg=pp.TV(w), tol=1e-5) for w in weights)
+        weights = chosen.weight * 2.0 ** np.arange(-1.5, 1.51, 0.25)
+        fits = (pp.pdmm(Op, y, chosen.x, background=b, reg=pp.TV(w), tol=1e-4) for w in weights)
         errors, error = [pp.nrmse(fit.x, x) for fit in fits], pp.nrmse(chosen.x, x)
         best = weights[np.argmin(errors)]
         ratios = f"{error / min(errors):.3f}", chosen.passes / single.passes
@@ -53,7 +53,7 @@ def bound(trials=50):
     rows = [["RMS error / bound, 1920 x 64, 2 photons", np.sqrt(np.mean(errors) / np.mean(bounds))]]
     Op, _, x, b = pp.datasets.masked_dft(24)
     exact = pp.cramer_rao(Op, x, b, method="exact")
-    for accuracy in (0.1, 0.05):
+    for accuracy in (0.1, 0.03):
         probed = pp.cramer_rao(Op, x, b, method="probes", accuracy=accuracy)
         spread = np.sqrt(np.mean((probed / exact - 1) ** 2))
         rows.append([f"RMS of probed / exact - 1, 24 x 24 camera, accuracy={accuracy}", spread])

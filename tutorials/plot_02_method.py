@@ -7,8 +7,8 @@ What does the solver do in an iteration?
 It replaces the cost by a simpler function that lies above it and touches it at the present iterate,
 and moves to a lower point of that *majoriser*. The cost then cannot rise. For one measurement with
 field :math:`v`, the cost is :math:`v^2 - y \log(v^2 + b)`. PDMM replaces the :math:`v^2` inside the
-logarithm by its tangent. That reaches further towards the minimum than the parabola of classical MM,
-and still exists when :math:`b = 0`.
+logarithm by its tangent. That reaches further towards the minimum than the parabola of classical
+MM, and still exists when :math:`b = 0`.
 """
 
 import matplotlib.pyplot as plt

@@ -1,9 +1,8 @@
 """The regularisation weight, chosen by fitting part of the counts and scoring the rest."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,11 +19,8 @@ _SHARE = 0.8
 _OCTAVES = 14
 
 
-@dataclass(frozen=True, eq=False)
-class WeightSearch:
+class WeightSearch(NamedTuple):
     """The weight that :func:`select_weight` chose, and the curve that it searched.
-
-    It unpacks as ``weight, weights, scores``.
 
     Attributes
     ----------
@@ -39,9 +35,6 @@ class WeightSearch:
     weight: float
     weights: Array
     scores: Array
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.weight, self.weights, self.scores))
 
 
 def natural_weight(problem: Problem) -> float:

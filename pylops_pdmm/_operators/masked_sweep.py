@@ -78,7 +78,7 @@ class MaskedBlocks(FourierBlocks):
         if x is not None:
             x = x.reshape(self.dims).astype(self._image_type, copy=False)
             x = x if plain else x * factor
-        threads = fft_lanes()
+        threads = fft_lanes(math.prod(self.dimsd))
 
         def visit(batches: Sequence[slice]) -> tuple[Any, Array | None]:
             image = np.zeros(self.dims, self._image_type) if adjoint else None

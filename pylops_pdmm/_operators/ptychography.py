@@ -244,7 +244,7 @@ class ScanBlocks(FourierBlocks):
                     canvas[window] += frame
             return value, image
 
-        return sweep_lanes(visit, len(self.windows), self._batch, fft_lanes())
+        return sweep_lanes(visit, len(self.windows), self._batch, fft_lanes(math.prod(self.dimsd)))
 
 
 def _probe_adjoint(

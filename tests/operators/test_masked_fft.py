@@ -97,15 +97,30 @@ class NumpyBackend:
         self.threads, self.elements = set(), []
 
     def __ua_function__(self, method, args, kwargs):
-        if args[0].size > 2:
+        if isinstance(args[0], np.ndarray):
             self.threads.add(threading.get_ident())
             self.elements.append(args[0].size)
-        return getattr(np.fft, method.__name__)(args[0], axes=kwargs.get("axes"), norm="ortho")
+        return self.transform(method, *args, **kwargs)
+
+    def transform(self, method, array, axes=None, **_):
+        return getattr(np.fft, method.__name__)(array, axes=axes, norm="ortho")
 
 
-def test_every_transform_goes_through_the_users_backend():
+class DelegatingBackend(NumpyBackend):
+    def transform(self, method, *args, **kwargs):
+        with scipy.fft.set_backend("scipy", only=True):
+            return method(*args, **kwargs)
+
+
+class StrictBackend(NumpyBackend):
+    def transform(self, method, array, **kwargs):
+        return super().transform(method, array.copy(), **kwargs)
+
+
+@pytest.mark.parametrize("kind", [NumpyBackend, DelegatingBackend, StrictBackend])
+def test_every_transform_goes_through_the_users_backend(kind):
     Op, _, x, _ = coded_problem((200, 200), 4)
-    expected, local, everywhere = Op @ x, NumpyBackend(), NumpyBackend()
+    expected, local, everywhere = Op @ x, kind(), NumpyBackend()
     with pp.limit_threads(2):
         with scipy.fft.set_backend(local):
             assert_allclose(Op @ x, expected, atol=1e-10)
