@@ -13,7 +13,7 @@ from pylops.optimization.basesolver import Solver
 from tqdm.auto import tqdm
 
 from .._core import checks
-from .._core.arrays import Array, Seed
+from .._core.arrays import Array, Seed, inner
 from .._core.checks import NonFiniteError
 from .._descent.step import Stepper, Stop
 from .._inference.fit import SHIFTED, describe_fit, looks_shifted
@@ -181,6 +181,8 @@ class CountSolver(Solver):
                     stepper = self._begin(problem, problem.admit(problem.domain.checked(x, "x")))
                 stepper = stepper or self._begin(problem, self._x)
                 stop = stepper.advance(self.tol)
+                if stop and (brighter := self._brightened(problem, stepper)):
+                    stepper, stop = brighter, None
                 if not math.isfinite(stepper.cost):
                     raise NonFiniteError
         except NonFiniteError:
@@ -195,6 +197,17 @@ class CountSolver(Solver):
         if show and self._team.rank == 0:
             self._print_step()
         return self.x
+
+    def _brightened(self, problem: Problem, stepper: Stepper) -> Stepper | None:
+        """A way off the saddle at zero, near which the cost changes by less than its rounding."""
+        signal = problem.measurements.summary.signal
+        power = inner(stepper.x, stepper.x * problem.gram.diagonal)
+        if not 0 < power < 1e-4 * signal:
+            return None
+        direction = stepper.x / np.abs(stepper.x).max()
+        direction *= math.sqrt(signal / inner(direction, direction * problem.gram.diagonal))
+        trial = self._begin(problem, direction)
+        return trial if trial.cost < stepper.cost else None
 
     def run(
         self,

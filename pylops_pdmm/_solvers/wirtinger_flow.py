@@ -16,8 +16,8 @@ from .baseline import Baseline
 from .memory import Footprint
 from .result import Result
 
-#: ``A x`` is updated by linearity, and computed afresh this often against drift.
-_REFRESH = 50
+#: ``A x`` is updated by linearity, and afresh once this many of its roundings have piled up.
+_REFRESH = 200
 
 
 class _Huber:
@@ -43,7 +43,7 @@ class _Huber:
 class _Step(Stepper):
     def __init__(self, problem: Problem, x: Array, gaussian: bool, corner: float | None) -> None:
         self._problem, self._measurements, self._gaussian = problem, problem.measurements, gaussian
-        self._floor, self._count = problem.measurements.floor, 0
+        self._floor, self._drift = problem.measurements.floor, 0.0
         # The noise in an element of x is about one over the norm of its column.
         self._corner = corner or 0.1 * problem.gram.mean**-0.5
         self._field = self._measurements.forward(x)
@@ -103,10 +103,12 @@ class _Step(Stepper):
             objective, cost = self._evaluate(x, taken - length)
             if objective < self._objective:
                 self.x, self._objective, self.cost = x, objective, cost
-                self._count += 1
-                if self._count % _REFRESH == 0:
-                    self._field = self._measurements.forward(x)
-                return Stop.TOL if length * unit < tol * norm(x) else None
+                size = norm(x)
+                self._drift += size + length * unit
+                if self._drift > _REFRESH * size:
+                    self._field, self._drift = self._measurements.forward(x), 0.0
+                    self._objective, self.cost = self._evaluate(x, 0.0)
+                return Stop.TOL if length * unit < tol * size else None
             taken, length = length, length / 2
         self._evaluate(self.x, taken)
         return Stop.PRECISION

@@ -155,6 +155,24 @@ def test_a_run_goes_on_after_nan_or_an_interrupt(kind, options, fault, delay):
     assert pp.nrmse(result.x, x) < 0.1
 
 
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+@pytest.mark.parametrize(
+    ("solve", "options"),
+    [
+        (pp.pdmm, {}),
+        (pp.pdmm, {"constraint": "nonnegative"}),
+        (pp.pdmm, {"accelerate": False}),
+        (pp.wirtinger_flow, {}),
+    ],
+)
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+def test_a_start_in_the_wrong_units(scale, solve, options, dtype):
+    Op = scale * coded_problem(dtype=dtype)[0]
+    result = solve(Op, y, np.ones(x.shape), background=0.1, **options)
+    assert never_rises(result)
+    assert pp.nrmse(scale * result.x, x) < 0.1
+
+
 def test_stepping_before_setup_is_an_error():
     with pytest.raises(RuntimeError, match="setup"):
         pp.PDMM(Op).step(start)
