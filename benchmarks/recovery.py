@@ -35,7 +35,7 @@ def threshold(trials=40, unknowns=64):
         names = ["pdmm", "solvephase", "pdmm from the paper's start"]
         ax.plot(ratios, rates, "o-", label=names)
         ax.set(title=f"{kind.capitalize()} A and x", xlabel="N / K", ylabel="solved (%)")
-    axes[1].legend()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     save(figure, "recovery")
     table("recovery_threshold", threshold.__doc__, ["A and x", "N/K", *names], rows)
 

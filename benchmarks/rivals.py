@@ -122,10 +122,14 @@ def run_lbfgsb(trace, Op, y, x0, background, threads, weight=0.0, corner=None):
     return trace
 
 
-def run_solvephase(matrix, y, background=0.0, x0="auto", seed=0):
+def run_solvephase(matrix, y, background=0.0, x0="auto"):
     """solvephase's L-BFGS on its amplitude loss, which knows no background."""
     import solvephase
+    from solvephase.algorithms.wirtinger import init_optimal_spectral
     from solvephase.operators import MatrixOperator
 
     excess = np.maximum(y - background, 0).astype(float)
-    return solvephase.wirtinger(MatrixOperator(matrix), excess, method="lbfgs", init=x0, seed=seed)
+    Op = MatrixOperator(matrix)
+    if np.isrealobj(matrix):  # It has no real mode, but stays real from its own start made real.
+        x0 = pp.align_phase(init_optimal_spectral(Op, excess, seed=0)).real
+    return solvephase.wirtinger(Op, excess, method="lbfgs", init=x0, seed=0)

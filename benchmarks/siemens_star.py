@@ -51,7 +51,7 @@ def main():
         def sample_the_machine(_, bare=bare, paused=paused):
             began = time.perf_counter()
             if len(paused) % 5 == 0:
-                bare.append(min(bare_ffts(stack)))
+                bare.append(bare_ffts(stack))
             paused.append(time.perf_counter() - began)
 
         began = time.perf_counter()
@@ -59,12 +59,17 @@ def main():
         result = pp.blind_pdmm(
             Op, y, niter=100, background=0.1, progress=True, callback=sample_the_machine
         )
-        own, ffts = time.perf_counter() - began - sum(paused), result.iiter * np.mean(bare)
+        own, ffts = time.perf_counter() - began - sum(paused), result.iiter * np.mean(bare, axis=0)
         deviance = 2 * result.cost / y.size
-        rows.append(
-            [name, f"{deviance[-1]:.3f}", np.argmax(deviance <= 1.45), own, ffts, own / ffts]
-        )
-    header = ["positions", "deviance", "iterations to 1.45", "seconds", "bare FFTs s", "ratio"]
+        rows.append([name, f"{deviance[-1]:.3f}", np.argmax(deviance <= 1.45), own, *(own / ffts)])
+    header = [
+        "positions",
+        "deviance",
+        "iterations to 1.45",
+        "seconds",
+        "over bare FFTs",
+        "in place",
+    ]
     table("siemens_star", "100 iterations on the measured scan.", header, rows)
     draw(result, arguments.output)
     print(f"Wrote {arguments.output}")

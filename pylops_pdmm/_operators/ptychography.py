@@ -212,7 +212,6 @@ class ScanBlocks(FourierBlocks):
         size = math.prod(self.dims)
         model = None if x is None else x.reshape(self.dims).astype(self.dtype, copy=False)
         spectrum, conjugate = self._spectrum(probe), probe.conj()
-        model_conjugate = model.conj() if joint and adjoint and model is not None else None
 
         def visit(batches: Sequence[slice]) -> tuple[Any, Array | None]:
             image = np.zeros(size + joint * probe.size, self.dtype) if adjoint else None
@@ -224,9 +223,12 @@ class ScanBlocks(FourierBlocks):
                     None if spectrum is None or shifts is None else self._moved(spectrum, shifts)
                 )
                 field = scratch("field", (len(windows), *probe.shape), self.dtype)
+                # Copying the windows and then multiplying beats multiplying strided views.
+                patches = scratch("columns", field.shape, self.dtype) if joint else field
                 if model is not None:
-                    for i, window in enumerate(windows):
-                        np.multiply(model[window], probe if probes is None else probes[i], field[i])
+                    for patch, window in zip(patches, windows, strict=True):
+                        patch[...] = model[window]
+                    np.multiply(patches, probe if probes is None else probes, out=field)
                     if self._ramp is not None:
                         field *= self._ramp
                     transform(field, _AXES)
@@ -236,8 +238,8 @@ class ScanBlocks(FourierBlocks):
                 transform(field, _AXES, inverse=True)
                 if self._ramp is not None:
                     field *= self._ramp.conj()
-                if model_conjugate is not None:
-                    image[size:] += _probe_adjoint(field, model_conjugate, windows, shifts)
+                if joint:
+                    image[size:] += _probe_adjoint(field, patches, shifts)
                 field *= conjugate if probes is None else np.conjugate(probes, out=probes)
                 canvas = image[:size].reshape(self.dims)
                 for frame, window in zip(field, windows, strict=True):
@@ -247,13 +249,10 @@ class ScanBlocks(FourierBlocks):
         return sweep_lanes(visit, len(self.windows), self._batch, fft_lanes(math.prod(self.dimsd)))
 
 
-def _probe_adjoint(
-    field: Array, model_conjugate: Array, windows: list[tuple[slice, slice]], shifts: Array | None
-) -> Array:
-    """The adjoint, at ``field``, of the map from the probe to these frames' exit waves."""
-    product = scratch("columns", field.shape, field.dtype)
-    for i, window in enumerate(windows):
-        np.multiply(model_conjugate[window], field[i], product[i])
+def _probe_adjoint(field: Array, patches: Array, shifts: Array | None) -> Array:
+    """The adjoint, at ``field``, of the map from the probe to these patches' exit waves."""
+    product = np.conjugate(patches, out=patches)
+    product *= field
     if shifts is None:
         return product.sum(axis=0).ravel()
     transform(product, _AXES)
