@@ -49,8 +49,8 @@ def cramer_rao(
         Invert the Fisher matrix, or estimate the diagonal of its inverse from random probes and
         conjugate gradients. ``"auto"`` is exact up to 2,048 real unknowns.
     accuracy : float, optional
-        Probes are added until the relative standard error of the elements, in the root mean
-        square, is below this. The sum over an image is far more accurate.
+        The relative error of the elements, in the root mean square, that probes may leave. They
+        are added until their standard error is two thirds of this.
 
     Returns
     -------
@@ -178,9 +178,9 @@ class _Fisher:
             mean += change / count
             squares += change * (sample - mean)
             error = np.sqrt(np.mean(squares / mean**2) / (count * max(count - 1, 1)))
-            if count >= 8 and error <= accuracy and mean.min() > 0:
+            if count >= 8 and 1.5 * error <= accuracy and mean.min() > 0:
                 return mean
-        checks.warn(f"After {count} probes the accuracy is {error:.2g}, not {accuracy:g}.")
+        checks.warn(f"After {count} probes the accuracy is {1.5 * error:.2g}, not {accuracy:g}.")
         return np.maximum(mean, 0)
 
 

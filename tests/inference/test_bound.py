@@ -36,7 +36,7 @@ def test_probes_agree_within_their_accuracy(accuracy, dtype):
     exact = pp.cramer_rao(Op, x, 0.1, method="exact")
     probed = pp.cramer_rao(Op, x, 0.1, method="probes", accuracy=accuracy)
     assert probed.shape == (12, 12)
-    assert np.sqrt(np.mean((probed / exact - 1) ** 2)) < 1.2 * accuracy
+    assert np.sqrt(np.mean((probed / exact - 1) ** 2)) < accuracy
 
 
 @pytest.mark.parametrize("method", ["exact", "probes"])
