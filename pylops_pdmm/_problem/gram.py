@@ -48,7 +48,7 @@ class Gram:
         self._rng = np.random.default_rng(0)
         self._exact: dict[bool, Metric] = {}
         if route == "cholesky":
-            require_room(self._factor_bytes(), 'gram="cholesky"', 'Use gram="auto".')
+            require_room(self._factor_bytes(MEMORY_LIMIT), 'gram="cholesky"', 'Use gram="auto".')
         if route == "lsqr" and measurements.team.distributed:
             raise ValueError('gram="lsqr" cannot run distributed. Leave gram="auto".')
         diagonal, is_diagonal = self._survey()
@@ -58,7 +58,8 @@ class Gram:
             )
         if route == "auto":
             small = self._matrix is not None or self._domain.count <= _SMALL_OPERATOR
-            fits = not is_diagonal and small and self._factor_bytes() <= _AUTOMATIC_LIMIT
+            fits = not is_diagonal and small
+            fits = fits and self._factor_bytes(_AUTOMATIC_LIMIT) <= _AUTOMATIC_LIMIT
             route = "diagonal" if is_diagonal else "cholesky" if fits else "lsqr"
         self.route = route
         #: The unknowns that some measurement sees.
@@ -86,21 +87,23 @@ class Gram:
             diagonal = np.sum([part for part in known if part is not None], axis=0)
             measurements.team.add(0.0, diagonal)
             return diagonal, True
-        signs = domain.restrict(unit_phase(domain.random(self._rng)))
-        response = measurements.gram(signs)
+        probe = domain.restrict(unit_phase(domain.random(self._rng)))
+        if not domain.is_complex:  # Elements of equal sign would hide their coupling.
+            probe *= self._rng.uniform(0.5, 1.5, domain.size)
+        response = measurements.gram(probe)
         if self._matrix is not None:
             diagonal = column_power(self._matrix)
         else:
-            diagonal = measurements.gram(domain.restrict(np.ones_like(signs))).real.copy()
-        error = np.abs(response - diagonal * signs)
+            diagonal = measurements.gram(domain.restrict(np.ones_like(probe))).real.copy()
+        error = np.abs(response - diagonal * probe)
         # Where rounding is all that there is, the unknown is not seen.
         agrees = error < 0.01 * diagonal
         if norm(error) <= max(1e-6, 1e3 * epsilon(domain.dtype)) * norm(response):
             if self._matrix is None:
                 return np.where(agrees, diagonal, 0), True
-            if agrees[(diagonal > 0) & (signs != 0)].all():
+            if agrees[(diagonal > 0) & (probe != 0)].all():
                 return diagonal, True
-        self._probe = signs, response
+        self._probe = probe, response
         return (self._estimated_diagonal() if self._matrix is None else diagonal), False
 
     def _estimated_diagonal(self, draws: int = 8) -> Array:
@@ -205,12 +208,13 @@ class Gram:
             metric = Deflated(metric, metric.solve(image), value, rest)
         return metric, False
 
-    def _factor_bytes(self) -> float:
+    def _factor_bytes(self, limit: int) -> float:
+        """The memory that factorising takes, found without using more than ``limit``."""
         entry = 16 if self._domain.is_complex else 8
         if not scipy.sparse.issparse(self._matrix):
             return dense_bytes(self._domain)
         products = min(total(np.diff(self._matrix.indptr) ** 2.0), self._domain.count**2)
-        if 3 * entry * products > MEMORY_LIMIT:
+        if 3 * entry * products > limit:
             return 3 * entry * products
         gram = self._sparse[0].tocoo()
         first = np.arange(gram.shape[0])

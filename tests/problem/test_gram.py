@@ -20,6 +20,13 @@ def test_the_route_is_chosen_from_the_operator():
     assert [gram_of(A).route for A in operators] == 3 * ["diagonal"] + 3 * ["cholesky"] + ["lsqr"]
 
 
+@pytest.mark.parametrize(("i", "j"), [(0, 1), (0, 2), (1, 2)])
+def test_one_coupling_is_enough_to_rule_out_the_diagonal_route(i, j):
+    A = np.eye(3)
+    A[i, j] = -2
+    assert gram_of(opaque(A)).route == "cholesky"
+
+
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, opaque])
 @pytest.mark.parametrize("route", ["cholesky", "lsqr"])
 @pytest.mark.parametrize("constraint", [None, "real"])
