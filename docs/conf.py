@@ -17,6 +17,9 @@ extensions = [
 ]
 templates_path = ["_templates"]
 exclude_patterns = ["_build", "_templates"]
+# These would share a file with their functions where names ignore case.
+autosummary_filename_map = {f"pylops_pdmm.{name}": f"class_{name}" for name in ("PDMM", "ADMM")}
+autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 napoleon_use_rtype = False
@@ -29,4 +32,5 @@ sphinx_gallery_conf = {
 }
 html_theme = "pydata_sphinx_theme"
 html_title = project
+html_sidebars = {"benchmarks": []}
 html_show_sourcelink = False

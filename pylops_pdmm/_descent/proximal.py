@@ -1,5 +1,6 @@
 """Accelerated steps with a penalty or a bound: extrapolated proximal steps in the metric."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from .._core.arrays import Array, epsilon, inner, norm
 from .._core.threads import parallel_map
 from .._problem.metrics import Metric
-from .._problem.prox import Proposal, Prox
+from .._problem.prox import ROUNDING, Proposal, Prox
 from .history import History
 from .quasi_newton import WALL, reach
 from .step import Loss, Stepper, Stop
@@ -38,6 +39,8 @@ class Proximal(Stepper):
         #: The pairs stored since the last reset, and each move times the present subgradient.
         self._count = 0
         self._along: Array = np.zeros(0)
+        #: The duality gaps of the iterations since x last moved.
+        self._gaps: list[float] = []
         #: Half a subgradient of the whole cost at x.
         self._residual: Array | None = None
         self._length = min(
@@ -70,8 +73,16 @@ class Proximal(Stepper):
             if norm(trial.x - self.x) <= near * min(1.0, 100 * self._length):
                 return Stop.TOL
             if trial.gain <= noise:
-                return None  # The dual iteration needs longer, and goes on in the next step.
+                return self._wait(trial.gap, noise)
             self._length /= 3
+
+    def _wait(self, gap: float, noise: float) -> Stop | None:
+        """No step was found. The dual iteration goes on in the next one, while its gap closes."""
+        closing = gap < 0.7 * min(self._gaps, default=math.inf)
+        self._gaps.append(gap)
+        if gap <= (100 if closing else ROUNDING) * noise:
+            return Stop.PRECISION
+        return None if closing or len(self._gaps) < 10 else Stop.STALLED
 
     def _centre(self) -> Array:
         """The extrapolated point, less the gradient step from there."""
@@ -98,6 +109,7 @@ class Proximal(Stepper):
     def _accept(
         self, trial: Proposal, smooth: float, gradient: Array, centre: Array, near: float
     ) -> Stop | None:
+        self._gaps.clear()
         length, slot = self._length, self._count % MEMORY
         count = min(self._count + 1, MEMORY)
 

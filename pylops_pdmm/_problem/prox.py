@@ -10,6 +10,9 @@ from .._core.threads import parallel_map
 from .metrics import Diagonal, Metric
 from .penalties import Nonnegative, Penalty
 
+#: A gap is a difference of sums far larger than the cost, and can have this much more rounding.
+ROUNDING = 1e4
+
 
 class Proposal(NamedTuple):
     """An approximate minimiser."""
@@ -109,14 +112,15 @@ class Prox:
     ) -> Proposal:
         """Iterate with momentum until the gap is small beside the gain over ``present``.
 
-        After ``budget`` steps any gain will do. It also ends if the gap is below ``noise``, or if
-        the minimiser proves to be within ``near`` of the present iterate.
+        After ``budget`` steps any gain will do. It also ends if the gap is below ``noise`` or is
+        stuck near it, or if the minimiser proves to be within ``near`` of the present iterate.
         """
         work = centre.copy()
         if not self._unfinished:
             self._ahead, self._speed = [dual.copy() for dual in self.duals], 1.0
         exact = isinstance(self.metric, Diagonal) and all(term.plain for term in self._terms)
         done, count = 0, 1 if exact else budget if self._unfinished else min(5, budget)
+        gaps = [math.inf, math.inf]
         while True:
             for _ in range(count if self._terms else 0):
                 previous, self._speed = self._speed, (1 + math.sqrt(1 + 4 * self._speed**2)) / 2
@@ -129,7 +133,9 @@ class Prox:
             enough = proposal.gap <= max(0.2 * proposal.gain, noise)
             if enough or (done >= budget and proposal.gain > noise) or done >= 20 * budget + 200:
                 return proposal
-            if done >= budget and norm(proposal.x - present.x) < near:
+            gaps.append(proposal.gap)
+            stuck = ROUNDING * noise > min(gaps[-2:]) > 0.9 * min(gaps[:-2])
+            if done >= budget and (stuck or norm(proposal.x - present.x) < near):
                 return proposal
             count = max(5, done // 2)
             count = min(count, budget - done) if done < budget else count

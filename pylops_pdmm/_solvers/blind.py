@@ -14,7 +14,7 @@ from .._descent.quasi_newton import QuasiNewton
 from .._descent.step import Stepper, Stop
 from .._inference.fit import describe_fit
 from .._inference.preparation import Prepared, prepare
-from .._operators.ptychography import JointBlocks, ScanBlocks
+from .._operators.scan_sweep import JointBlocks, ScanBlocks
 from .._problem.domain import Domain
 from .._problem.gram import Gram
 from .._problem.metrics import Diagonal

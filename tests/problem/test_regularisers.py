@@ -70,6 +70,15 @@ def test_a_long_wavelet_on_a_small_image():
     assert pp.nrmse(result.x, x) < 0.1
 
 
+@pytest.mark.parametrize("reg", [pp.TV(100.0), pp.Wavelet(100.0)])
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+@pytest.mark.parametrize("constraint", [None, "nonnegative"])
+def test_without_tol_a_run_ends_when_rounding_is_all_that_is_left(reg, dtype, constraint):
+    Op, y, x, _ = coded_problem(photons=1e5, dtype=dtype)
+    result = pp.pdmm(Op, y, x, 100, reg=reg, constraint=constraint, tol=0)
+    assert "precision" in result.message
+
+
 def test_extreme_weights():
     Op, y, _, _ = coded_problem()
     assert pp.pdmm(Op, y, reg=pp.TV(0)).cost[-1] == pp.pdmm(Op, y).cost[-1]
