@@ -22,7 +22,7 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("limit", default=None)
-_local = threading.local()
+_buffers: dict[tuple[int, str], Array] = {}
 
 
 class limit_threads:
@@ -126,10 +126,16 @@ def scratch(name: str, shape: Shape, dtype: DTypeLike) -> Array:
     if not CHUNK // 8 < size <= 4 * CHUNK:
         return np.empty(shape, dtype)
     nbytes = size * np.dtype(dtype).itemsize
-    store = _local.__dict__.get(name)
+    key = threading.get_ident(), name
+    store = _buffers.get(key)
     if store is None or store.size < nbytes:
-        store = _local.__dict__[name] = np.empty(nbytes, np.uint8)
+        store = _buffers[key] = np.empty(nbytes, np.uint8)
     return np.ndarray(shape, dtype, store)
+
+
+def release_scratch() -> None:
+    """Give back every thread's buffers. One that is in use lives on until its block is done."""
+    _buffers.clear()
 
 
 @functools.cache

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._core.arrays import Array, Seed, chunks, total
 from .._core.team import Team
+from .._core.threads import release_scratch
 from .._problem.likelihood import expected_counts
 from .._problem.measurements import Block
 from .._problem.problem import checked_measurements
@@ -49,6 +50,7 @@ def simulate_counts(Op: Any, x: ArrayLike, background: ArrayLike = 0.0, rng: See
 
     with measurements.working():
         measurements.total(measurements.domain.checked(x, "x"), keep)
+    release_scratch()
     # Drawn in order, so that a seed gives the same counts however the operator is swept.
     for index in chunks(counts.shape):
         counts[index] = generator.poisson(means[index])

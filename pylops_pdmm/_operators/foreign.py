@@ -131,7 +131,7 @@ class ForeignBlocks(Blocks):
         self._chunks = list(chunks(dimsd))
 
     def workspace(self) -> int:
-        return 3 * math.prod(self.dimsd) * self.dtype.itemsize
+        return 2 * math.prod(self.dimsd) * self.dtype.itemsize
 
     def sweep(self, x: Array | None, kernel: Kernel, adjoint: bool) -> tuple[Any, Array | None]:
         if x is None:

@@ -46,7 +46,7 @@ class Metric(ABC):
         return [(slice(None), self)]
 
     def nbytes(self) -> int:
-        """The memory that it holds."""
+        """The most memory that it takes."""
         return sum(part.nbytes for part in vars(self).values() if isinstance(part, np.ndarray))
 
 
@@ -126,7 +126,7 @@ class Factorised(Metric):
 
     def nbytes(self) -> int:
         if isinstance(self._factor, np.ndarray):
-            return super().nbytes()
+            return 2 * super().nbytes()  # As much again while it is formed.
         return (self._factor.nnz + self._matrix.nnz) * (self._matrix.dtype.itemsize + 4)
 
     def _divide(self, vector: Array) -> Array:

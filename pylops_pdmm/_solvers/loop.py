@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 from .._core import checks
 from .._core.arrays import Array, Seed, inner
 from .._core.checks import NonFiniteError
+from .._core.threads import release_scratch
 from .._descent.step import Stepper, Stop
 from .._inference.fit import SHIFTED, describe_fit, looks_shifted
 from .._inference.preparation import Prepared, prepare, shared_generator
@@ -272,6 +273,7 @@ class CountSolver(Solver):
             if self._team.rank == 0:
                 print(f"\nIterations = {self.iiter}        Total time (s) = {self.telapsed:.2f}")
                 print(f"{stop.value.capitalize()}.\n{fit}\n{_RULE}\n")
+        release_scratch()
         return result
 
     def _result(self, **fields: Any) -> Result:
