@@ -27,7 +27,7 @@ def _matrix_of(Op: Any, name: str) -> Any:
                 f"sparse matrix, got {type(Op).__name__}."
             )
         return checked_matrix(Op, name)
-    # Derived operators keep the attribute A of the matrix that they no longer apply.
+    # Derived operators keep the attribute A of the original, which is not what they apply.
     if type(Op) is pylops.MatrixMult and Op.A.shape == Op.shape:
         return checked_matrix(Op.A, name)
     return None
