@@ -31,9 +31,9 @@ class Proximal(Stepper):
     ) -> None:
         self._loss, self.prox, self._resolution, self._budget = loss, prox, resolution, budget
         self.x = x
-        self._smooth, self._gradient = loss(x)
+        smooth, self._gradient = loss(x)
         self._penalty = prox.value(x)
-        self.cost = self._smooth + self._penalty
+        self.cost = smooth + self._penalty
         self._moves, self._changes = History(MEMORY, x), History(MEMORY, x)
         self._curvatures = np.zeros((MEMORY, MEMORY))
         #: The pairs stored since the last reset, and each move times the present subgradient.
@@ -43,9 +43,7 @@ class Proximal(Stepper):
         self._gaps: list[float] = []
         #: Half a subgradient of the whole cost at x.
         self._residual: Array | None = None
-        self._length = min(
-            1.0, reach(self._smooth, self._gradient, prox.metric.solve(self._gradient))
-        )
+        self._length = min(1.0, reach(smooth, self._gradient, prox.metric.solve(self._gradient)))
 
     def use(self, metric: Metric) -> None:
         """Go on in another metric."""
@@ -141,7 +139,7 @@ class Proximal(Stepper):
             self._count, self._along = self._count + 1, along
         else:
             self._forget()
-        self.x, self._smooth, self._penalty = trial.x, smooth, trial.penalty
+        self.x, self._penalty = trial.x, trial.penalty
         self.cost, self._gradient, self._residual = smooth + trial.penalty, gradient, centre
         return Stop.TOL if distance**0.5 < near * min(1.0, 100 * length) else None
 

@@ -29,25 +29,22 @@ class _Verdict(NamedTuple):
 
 def find_start(problem: Problem, rng: np.random.Generator) -> Array:
     """The best of the candidates that had to be tried."""
-    summary = problem.measurements.summary
     best: _Verdict | None = None
-    if summary.photons > 0:
-        for direction, blind in _candidates(problem, rng):
-            if (x := _scaled(problem, direction)[0]) is None:
-                continue
-            del direction
-            verdict = _judge(problem, _warmed_up(problem, x))
-            # Noise that is not Poisson never fits, but a minimum that chance finds again will do.
-            repeated = blind and best is not None and _same(verdict.x, best.x)
-            if best is None or verdict.cost < best.cost:
-                best = verdict
-            if verdict.fits or repeated:
-                break
-    return (
-        problem.admit(np.zeros(problem.domain.size, problem.domain.dtype))
-        if best is None
-        else best.x
-    )
+    candidates = _candidates(problem, rng) if problem.measurements.summary.photons > 0 else ()
+    for direction, by_chance in candidates:
+        if (x := _scaled(problem, direction)[0]) is None:
+            continue
+        del direction
+        verdict = _judge(problem, _warmed_up(problem, x))
+        # Noise that is not Poisson never fits, but a minimum that chance finds again will do.
+        repeated = by_chance and best is not None and _same(verdict.x, best.x)
+        if best is None or verdict.cost < best.cost:
+            best = verdict
+        if verdict.fits or repeated:
+            break
+    if best is None:
+        return problem.admit(np.zeros(problem.domain.size, problem.domain.dtype))
+    return best.x
 
 
 def random_start(problem: Problem, rng: np.random.Generator) -> Array:
@@ -77,7 +74,7 @@ def _candidates(problem: Problem, rng: np.random.Generator) -> Iterator[tuple[Ar
     # Relative to G, the eigenvector suits correlated rows; without, it needs fewer measurements.
     metrics = [gram.quick(damped=True)]
     if not isinstance(metrics[0], Diagonal):
-        metrics.insert(gram.uneven, Diagonal(gram.diagonal, domain))
+        metrics.insert(1 if gram.uneven else 0, Diagonal(gram.diagonal, domain))
     for metric in metrics:
         yield spectral_candidate(measurements, metric, _noise(problem, rng)), False
     if not promising:

@@ -16,7 +16,6 @@ from .._core.arrays import (
     CHUNK,
     Array,
     as_real,
-    complex_type,
     epsilon,
     inner,
     norm,
@@ -108,15 +107,16 @@ class Factorised(Metric):
         self.domain, self._order = domain, order
         self._root = np.sqrt(diagonal[order].astype(np.float64))
         filling = 1 + shift - gram.diagonal().real / self._root**2
+        # An unseen unknown has an empty row, and gets a whole diagonal entry.
+        extra = np.where(filling > 0.5, filling, shift)
         if isinstance(gram, np.ndarray):
             self._matrix = gram * np.outer(1 / self._root, 1 / self._root)
-            self._matrix[np.diag_indices(len(order))] += np.where(filling > 0.5, filling, shift)
+            self._matrix[np.diag_indices(len(order))] += extra
             self._factor = np.asfortranarray(np.linalg.cholesky(self._matrix, upper=True))
             self._triangular = scipy.linalg.get_blas_funcs("trsv", (self._factor,))
             return
         scale = scipy.sparse.diags_array(1 / self._root)
-        extra = scipy.sparse.diags_array(np.where(filling > 0.5, filling, shift))
-        self._matrix = (scale @ gram @ scale + extra).tocsc()
+        self._matrix = (scale @ gram @ scale + scipy.sparse.diags_array(extra)).tocsc()
         try:
             self._factor = scipy.sparse.linalg.splu(
                 self._matrix, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True}
@@ -216,8 +216,6 @@ def leading_eigenpair(
     domain = metric.domain
     where = slice(None) if domain.support is None else domain.free
     unit = inner(start, metric.apply(start)) / inner(start, start)
-    precision = real_type(domain.dtype)
-    dtype = complex_type(precision) if domain.is_complex else precision
 
     def unpacked(column: Array) -> Array:
         vector = np.zeros(domain.size, domain.dtype)
@@ -226,7 +224,9 @@ def leading_eigenpair(
 
     def packed(action: Callable[[Array], Array], factor: float) -> Callable[[Array], Array]:
         return lambda block: np.stack(
-            [factor * action(unpacked(column))[where] for column in block.T], axis=1, dtype=dtype
+            [factor * action(unpacked(column))[where] for column in block.T],
+            axis=1,
+            dtype=domain.dtype,
         )
 
     with warnings.catch_warnings():
@@ -238,7 +238,7 @@ def leading_eigenpair(
             (start[where] / norm(start))[:, None],
             B=packed(metric.apply, 1 / unit),
             M=packed(metric.solve, unit),
-            tol=max(tol, 100 * epsilon(precision)),
+            tol=max(tol, 100 * epsilon(domain.dtype)),
             maxiter=niter,
         )[:2]
     return float(values[0].real), unpacked(vectors[:, 0])
