@@ -3,23 +3,23 @@
 from importlib.metadata import version as _version
 
 from . import datasets, plotting
-from ._core.threads import limit_threads
-from ._inference.bound import cramer_rao
-from ._inference.errors import (
+from ._assessment.bound import cramer_rao
+from ._assessment.errors import (
     ErrorCallback,
     align_phase,
     autocorrelation_error,
     nrmse,
     remove_phase_ramp,
 )
-from ._inference.fit import Fit, goodness_of_fit
-from ._inference.preparation import initial_guess, select_weight
-from ._inference.simulation import simulate_counts
-from ._inference.spectral import spectral_init
-from ._inference.weight import WeightSearch
+from ._assessment.fit import Fit, goodness_of_fit
+from ._core.threads import limit_threads
 from ._operators.masked_fft import MaskedFFT
 from ._operators.ptychography import Ptychography
-from ._problem.regularisers import L1, TV, Wavelet
+from ._preparation.prepare import initial_guess, select_weight
+from ._preparation.simulation import simulate_counts
+from ._preparation.spectral import spectral_init
+from ._preparation.weight import WeightSearch
+from ._priors.regularisers import L1, TV, Wavelet
 from ._solvers.admm import ADMM, admm
 from ._solvers.blind import BlindPDMM, blind_pdmm
 from ._solvers.gerchberg_saxton import GerchbergSaxton, gerchberg_saxton

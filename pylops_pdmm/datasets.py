@@ -10,9 +10,9 @@ from numpy.typing import DTypeLike
 
 from ._core import checks
 from ._core.arrays import Array, Seed, abs2, gaussian, inner, norm
-from ._inference.simulation import simulate_counts
 from ._operators.masked_fft import MaskedFFT
 from ._operators.ptychography import Ptychography
+from ._preparation.simulation import simulate_counts
 
 __all__ = ["Dataset", "camera", "masked_dft", "ptychography", "random_matrix"]
 

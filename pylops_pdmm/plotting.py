@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ._core import checks
 from ._core.arrays import Array
-from ._inference.weight import WeightSearch
+from ._preparation.weight import WeightSearch
 from ._solvers.result import Result
 
 if TYPE_CHECKING:

@@ -8,12 +8,13 @@ from numpy.typing import ArrayLike
 
 from ._core import checks
 from ._core.arrays import Array, inner
-from ._core.team import Team
+from ._core.ranks import Ranks
+from ._data.likelihood import poisson_prox
+from ._data.measurements import Block
 from ._descent.quasi_newton import QuasiNewton
-from ._problem.likelihood import poisson_prox
-from ._problem.measurements import Block
-from ._problem.metrics import Diagonal
-from ._problem.problem import Problem, checked_problem
+from ._gram.preconditioners import Diagonal
+from ._problem.arguments import checked_problem
+from ._problem.problem import Problem
 
 try:
     from pyproximal import ProxOperator
@@ -73,9 +74,7 @@ class PoissonIntensity(ProxOperator):
         """A real operator takes a real x or a complex one, whichever comes."""
         if (kind := np.iscomplexobj(x)) not in self._problems:
             options: dict[str, Any] = {"x": x, **self._options}
-            self._problems[kind] = checked_problem(self._operator, self._counts, Team(), **options)[
-                0
-            ]
+            self._problems[kind] = checked_problem(self._operator, self._counts, Ranks(), **options)
         return self._problems[kind]
 
     def __call__(self, x: Array) -> float:

@@ -1,1 +1,1 @@
-"""Array helpers, argument checks, threads and MPI ranks: what every other layer stands on."""
+"""Arrays, argument checks, threads and MPI ranks: what every other room stands on."""

@@ -17,7 +17,10 @@ Seed: TypeAlias = int | np.random.Generator | None
 #: few enough to stay in cache.
 CHUNK = 2**16
 
+#: Products that are summed in the working precision before the sum moves to float64.
 _RUN = 1024
+#: A smaller sum of single-precision products may have lost terms to underflow.
+_UNDERFLOW = 1e-24
 
 
 def real_type(dtype: DTypeLike) -> np.dtype[Any]:
@@ -57,7 +60,7 @@ def inner(a: Array, b: Array) -> float:
         whole = left.size - left.size % _RUN
         runs = np.vecdot(left[:whole].reshape(-1, _RUN), right[:whole].reshape(-1, _RUN))
         value = float(runs.sum(dtype=np.float64)) + float(left[whole:] @ right[whole:])
-    if 1e-24 < abs(value) < math.inf:
+    if _UNDERFLOW < abs(value) < math.inf:
         return value
     # The products may have left the range of single precision.
     return float(np.einsum("i,i", as_real(a), as_real(b), dtype=np.float64))

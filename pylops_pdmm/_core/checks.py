@@ -117,3 +117,11 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("pylops_pdmm", "pylops"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def arguments(scope: dict[str, Any]) -> dict[str, Any]:
+    """A function's arguments, from its ``locals()`` on entry, but for ``self`` and ``Op``.
+
+    Passing them on in one piece means that none can be spelled out and then forgotten.
+    """
+    return {name: value for name, value in scope.items() if name not in ("self", "Op")}

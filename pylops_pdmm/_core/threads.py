@@ -2,27 +2,22 @@
 
 import contextvars
 import functools
-import math
 import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, nullcontext, suppress
-from pathlib import Path
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self, TypeVar
 
-import numpy as np
-from numpy.typing import DTypeLike
 from threadpoolctl import ThreadpoolController
 
 from . import checks
-from .arrays import CHUNK, Array, Shape
+from .cores import allowed_cores, cpu_quota
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("limit", default=None)
-_buffers: dict[tuple[int, str], Array] = {}
 
 
 class limit_threads:
@@ -52,27 +47,11 @@ class limit_threads:
         _limit.reset(self._token)
 
 
-def allowed_cores() -> set[int]:
-    """The cores that this process may run on."""
-    if hasattr(os, "sched_getaffinity"):
-        return os.sched_getaffinity(0)
-    return set(range(os.cpu_count() or 1))
-
-
-@functools.cache
-def container_quota() -> int:
-    """The cores' worth of time that the control group grants."""
-    with suppress(OSError, ValueError):
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return math.ceil(int(quota) / int(period))
-    return os.cpu_count() or 1
-
-
 def thread_count() -> int:
     """The threads that the caller may use now."""
     if (limit := _limit.get()) is not None:
         return limit
-    cores = min(len(allowed_cores()), container_quota())
+    cores = min(len(allowed_cores()), cpu_quota())
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
     return min(cores, int(asked)) if asked.isdigit() and int(asked) > 0 else cores
 
@@ -118,24 +97,6 @@ def parallel_map(
 
     run_lanes(work, min(lanes or thread_count(), len(items)))
     return results
-
-
-def scratch(name: str, shape: Shape, dtype: DTypeLike) -> Array:
-    """This thread's reusable buffer of that name. Fresh ones would page-fault on every block."""
-    size = math.prod(shape)
-    if not CHUNK // 8 < size <= 4 * CHUNK:
-        return np.empty(shape, dtype)
-    nbytes = size * np.dtype(dtype).itemsize
-    key = threading.get_ident(), name
-    store = _buffers.get(key)
-    if store is None or store.size < nbytes:
-        store = _buffers[key] = np.empty(nbytes, np.uint8)
-    return np.ndarray(shape, dtype, store)
-
-
-def release_scratch() -> None:
-    """Give back every thread's buffers. One that is in use lives on until its block is done."""
-    _buffers.clear()
 
 
 @functools.cache

@@ -1,4 +1,15 @@
-"""Accelerated steps without a penalty: limited-memory BFGS on top of the PDMM step."""
+"""Accelerated steps without a penalty: limited-memory BFGS on top of the PDMM step.
+
+This is L-BFGS as in chapter 7 of Nocedal and Wright's *Numerical Optimization*, with two changes.
+The first inverse Hessian is a multiple of ``M^-1``, not of the identity, so with no history the
+step is ``x - M^-1 g``: the PDMM step for ``z = y/m``. And the two-loop recursion runs on the small
+matrix of inner products, so each loop reads the stored vectors once.
+
+An iteration tries the quasi-Newton step and shortens it, by quadratic interpolation, until Armijo's
+condition holds. If no length does, the history is dropped and the PDMM step is shortened alike. If
+that fails too, the cost cannot fall at this precision. There is no curvature condition, which would
+cost sweeps: a pair with unusable curvature is just not stored.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,34 +17,44 @@ from collections.abc import Callable
 import numpy as np
 
 from .._core.arrays import Array, inner, norm
-from .._problem.metrics import Metric
+from .._gram.preconditioners import Metric
 from .history import History
-from .step import Loss, Stepper, Stop
+from .stepper import Loss, Stepper, Stop
 
-#: Curvature this far above that of G comes from the wall at m = 0, and says nothing elsewhere.
-WALL = 1e6
+#: Curvature this far above that of G comes from the pole at m = 0, and says nothing elsewhere.
+MAX_CURVATURE = 1e6
+#: A step within ``tol`` ends a run only if the PDMM step is at most this many times ``tol``. A
+#: short step proves nothing if a poor model or the line search made it short.
+SHORT_STEP_MARGIN = 100
+#: Armijo's constant: the share of the predicted fall that a step must achieve.
+_SUFFICIENT_DECREASE = 1e-4
+#: The usual safeguards on the factor by which interpolation shortens a step.
+_LEAST_SHRINK, _MOST_SHRINK = 0.1, 0.5
+#: The pairs to keep, and the size of x above which reading that many would rival a sweep.
+_LONG_HISTORY, _SHORT_HISTORY, _LARGE = 12, 5, 2**15
 
 
 def history_length(size: int) -> int:
-    """The pairs to keep for an x of ``size`` elements; fewer once they are costly to read."""
-    return 12 if size <= 2**15 else 5
+    """The pairs to keep for an x of ``size`` elements."""
+    return _LONG_HISTORY if size <= _LARGE else _SHORT_HISTORY
 
 
-def reach(loss: float, gradient: Array, direction: Array) -> float:
+def longest_step(loss: float, gradient: Array, direction: Array) -> float:
     """The multiple of ``direction = M^-1 gradient`` that moves ``A x`` by about the misfit.
 
-    No sensible step is longer, but beside the wall at ``m = 0`` the gradient is far larger.
+    No sensible step is longer, but beside the pole at ``m = 0`` the gradient is far larger.
     """
-    pull = inner(gradient, direction)
-    return 2 * math.sqrt(loss / pull) if pull > 0 and loss > 0 else 1.0
+    slope = inner(gradient, direction)
+    return 2 * math.sqrt(loss / slope) if slope > 0 and loss > 0 else 1.0
+
+
+def has_usable_curvature(curvature: float, change_size: float) -> bool:
+    """Whether a secant pair, with ``s^T y`` and ``y^T M^-1 y`` as given, may enter a model."""
+    return 0 < change_size < MAX_CURVATURE * curvature
 
 
 class QuasiNewton(Stepper):
-    """L-BFGS whose first inverse Hessian is a multiple of ``M^-1``.
-
-    With no history its step is ``x - M^-1 g``, the PDMM step for ``z = y/m``. A trial is kept only
-    if the cost falls.
-    """
+    """L-BFGS in a metric. A trial is kept only if the cost falls."""
 
     def __init__(
         self, loss: Loss, x: Array, metric: Metric, resolution: Callable[[float], float]
@@ -58,7 +79,7 @@ class QuasiNewton(Stepper):
             return self._accept(*found, tol)
         self._order.clear()
         direction = self.metric.solve(self._gradient)
-        direction *= min(max(self._scale, 1.0), reach(self.cost, self._gradient, direction))
+        direction *= min(max(self._scale, 1.0), longest_step(self.cost, self._gradient, direction))
         found = self._search(direction)
         return self._accept(*found, tol) if found else Stop.PRECISION
 
@@ -80,9 +101,10 @@ class QuasiNewton(Stepper):
         while math.isfinite(slope) and slope > 0:
             x = self.x - direction
             cost, gradient = self._loss(x)
-            if cost < self.cost - 1e-4 * min(slope, self.cost):
+            if cost < self.cost - _SUFFICIENT_DECREASE * min(slope, self.cost):
                 return x, cost, gradient
-            shrink = min(max(slope / (2 * (cost - self.cost + slope)), 0.1), 0.5)
+            shrink = slope / (2 * (cost - self.cost + slope))
+            shrink = min(max(shrink, _LEAST_SHRINK), _MOST_SHRINK)
             direction *= shrink
             slope *= shrink
             if slope < noise:
@@ -94,23 +116,25 @@ class QuasiNewton(Stepper):
         change = np.subtract(gradient, self._gradient, out=self._gradient)
         self.x, self.cost, self._gradient = x, cost, gradient
         self._remember(move, change)
-        near = tol * norm(x) if tol else 0.0
-        # A short step proves nothing if a poor model or the line search made it short.
-        if tol and norm(move) <= near and norm(self.metric.solve(gradient)) <= 100 * near:
-            return Stop.TOL
-        return None
+        return Stop.TOL if tol and self._has_settled(move, tol * norm(x)) else None
+
+    def _has_settled(self, move: Array, near: float) -> bool:
+        """Whether the last move was within ``near``, and a PDMM step would not be far longer."""
+        if norm(move) > near:
+            return False
+        return norm(self.metric.solve(self._gradient)) <= SHORT_STEP_MARGIN * near
 
     def _remember(self, move: Array, change: Array) -> None:
         order, before = self._order, self._along[: len(self._order)]
         curvature, size = inner(move, change), inner(change, self.metric.solve(change))
-        usable = 0 < size < WALL * curvature
+        usable = has_usable_curvature(curvature, size)
         if usable:
             slot = order.pop(0) if len(order) == len(self._curvatures) else len(order)
             self._moves.vectors[slot], self._changes.vectors[slot] = move, change
             self._scale = curvature / size
             order.append(slot)
         elif curvature <= 0:
-            self._scale = min(2 * self._scale, WALL)
+            self._scale = min(2 * self._scale, MAX_CURVATURE)
         self._along = self._moves.products(self._gradient, len(order))
         if usable:
             self._curvatures[: len(before), slot] = self._along[: len(before)] - before

@@ -14,7 +14,7 @@ from .._core.threads import run_lanes
 
 #: Takes one block of the field ``A x`` and its place in the data. It may overwrite the block, and
 #: returns a number, or a small array, to be summed over the blocks.
-Kernel: TypeAlias = Callable[[Array, Index], Any]
+FieldKernel: TypeAlias = Callable[[Array, Index], Any]
 
 
 class Blocks(ABC):
@@ -34,7 +34,9 @@ class Blocks(ABC):
     matrix: Any = None
 
     @abstractmethod
-    def sweep(self, x: Array | None, kernel: Kernel, adjoint: bool) -> tuple[Any, Array | None]:
+    def sweep(
+        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+    ) -> tuple[Any, Array | None]:
         """For each block: apply it to ``x``, call ``kernel`` on the result, apply its adjoint.
 
         With ``x=None`` the kernel fills an empty block. Returns the sum of what the kernel
@@ -103,6 +105,10 @@ class FourierBlocks(Blocks):
     fourier = True
     scale: complex = 1.0
 
+    def fresh(self) -> Self:
+        """A copy with buffers of its own, so that the user's operator never holds any."""
+        return copy.copy(self)
+
     def for_real_model(self) -> Blocks:
         """Blocks that may assume a real x, and return only the real part of the adjoint."""
         return self
@@ -116,10 +122,10 @@ class BlockOperator(LinearOperator):
         super().__init__(dtype=blocks.dtype, dims=blocks.dims, dimsd=blocks.dimsd, name=name)
 
     def _matvec(self, x: Array) -> Array:
-        return self._blocks.forward(x.ravel()).ravel()
+        return self._blocks.fresh().forward(x.ravel()).ravel()
 
     def _rmatvec(self, x: Array) -> Array:
-        return self._blocks.adjoint(x)
+        return self._blocks.fresh().adjoint(x)
 
     def _scaled(self, factor: Any) -> Self:
         scaled = copy.copy(self)
@@ -140,5 +146,5 @@ class BlockOperator(LinearOperator):
 
 
 def own_blocks(Op: Any) -> FourierBlocks | None:
-    """The blocks of one of this package's operators."""
-    return Op._blocks if isinstance(Op, BlockOperator) else None
+    """The blocks of one of this package's operators, ready for a run."""
+    return Op._blocks.fresh() if isinstance(Op, BlockOperator) else None

@@ -7,19 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import (
-    Array,
-    Shape,
-    chunks,
-    complex_type,
-    epsilon,
-    gaussian,
-    norm,
-    precision_of,
-)
+from .._core.arrays import Array, Shape, chunks, complex_type, epsilon, gaussian, norm, precision_of
 from .._core.checks import NonFiniteError
 from .._core.threads import parallel_map
-from .blocks import Blocks, Kernel
+from .blocks import Blocks, FieldKernel
 
 
 class ForeignOperator:
@@ -133,7 +124,9 @@ class ForeignBlocks(Blocks):
     def workspace(self) -> int:
         return 2 * math.prod(self.dimsd) * self.dtype.itemsize
 
-    def sweep(self, x: Array | None, kernel: Kernel, adjoint: bool) -> tuple[Any, Array | None]:
+    def sweep(
+        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+    ) -> tuple[Any, Array | None]:
         if x is None:
             field = np.empty(self.dimsd, self.dtype)
         else:

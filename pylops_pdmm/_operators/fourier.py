@@ -1,17 +1,18 @@
-"""Orthonormal FFTs in place, through whichever back end ``scipy.fft`` is set to."""
+"""Orthonormal FFTs in place, through ``scipy.fft``.
 
-import inspect
-import traceback
+A back end from ``set_global_backend`` reaches every thread. One from a ``with set_backend`` block
+reaches only the caller's, so it makes all the transforms only under ``limit_threads(1)``.
+"""
+
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import scipy.fft
 from numpy.typing import DTypeLike
 
-from .._core.arrays import CHUNK, Array, Shape, complex_type
-from .._core.threads import run_lanes, thread_count
+from .._core.arrays import Array, Shape, complex_type
+from .._core.threads import thread_count
 
 
 def field_type(dtype: DTypeLike) -> np.dtype[Any]:
@@ -42,39 +43,3 @@ def centring_ramp(dims: Shape, nffts: Shape, dtype: DTypeLike) -> Array:
         factor = np.exp(2j * np.pi * turns) if nfft % 2 else 1 - 2 * (steps % 2)
         ramp = np.multiply.outer(ramp, factor.astype(ramp.dtype))
     return ramp
-
-
-class _Witness:
-    """An array-like that notes which back ends are at work when it is read."""
-
-    backends: object = "unread"
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        self.backends = [
-            frame.f_code
-            for frame, _ in traceback.walk_stack(inspect.currentframe())
-            if frame.f_code.co_name == "__ua_function__"
-            and not frame.f_globals.get("__name__", "").startswith("scipy.")
-        ]
-        return np.ones(2, dtype or complex)
-
-
-def _own_backends(_: int = 0) -> object:
-    """What answers an FFT in this thread besides SciPy; empty if nothing does."""
-    witness = _Witness()
-    with suppress(Exception):  # A back end may insist on a real array, which marks it as well.
-        scipy.fft.fftn(witness)
-    return witness.backends
-
-
-def fft_lanes(elements: int) -> int:
-    """The threads that may call ``scipy.fft`` in a sweep over this many measurements.
-
-    A back end from ``set_global_backend`` holds in every thread. One from a ``set_backend`` block
-    holds in the caller's alone, and SciPy has no public way to hand it on. Then the caller makes
-    every transform itself, and the back end is offered the cores as ``workers``.
-    """
-    lanes = thread_count() if elements > CHUNK else 1
-    if lanes > 1 and (mine := _own_backends()) and mine != run_lanes(_own_backends, 2)[1]:
-        return 1
-    return lanes

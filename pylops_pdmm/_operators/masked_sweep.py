@@ -8,15 +8,16 @@ so a whole padded frame never exists.
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.fft
 
 from .._core.arrays import CHUNK, Array, Index, Shape, abs2, real_type, spans
-from .._core.threads import parallel_map, scratch, thread_count
-from .blocks import Blocks, FourierBlocks, Kernel, sweep_lanes
-from .fourier import centring_ramp, fft_lanes, transform
+from .._core.scratch import Scratch
+from .._core.threads import parallel_map, thread_count
+from .blocks import Blocks, FieldKernel, FourierBlocks, sweep_lanes
+from .fourier import centring_ramp, transform
 
 #: Above this many pixels all threads share one frame, so memory does not grow with the cores.
 _SHARED_FRAME = 2**20
@@ -32,6 +33,12 @@ class MaskedBlocks(FourierBlocks):
         self._batch = min(max(CHUNK // math.prod(nffts), 1), len(masks))
         self._rows = spans(nffts[0], CHUNK // math.prod(nffts[1:]))
         self._image_rows = spans(self.dims[0], CHUNK // math.prod(self.dims[1:]))
+        self._column_buffer, self._field_buffer = Scratch(), Scratch()
+
+    def fresh(self) -> Self:
+        other = super().fresh()
+        other._column_buffer, other._field_buffer = Scratch(), Scratch()
+        return other
 
     def for_real_model(self) -> Blocks:
         real_ramp = not self.fftshift or all(size % 2 == 0 for size in self.dimsd[1:])
@@ -68,7 +75,9 @@ class MaskedBlocks(FourierBlocks):
         few = len(self.masks) < 4 * threads and len(self.masks) % threads > 0
         return 1 if pixels > _SHARED_FRAME or (few and pixels >= 4 * CHUNK) else threads
 
-    def sweep(self, x: Array | None, kernel: Kernel, adjoint: bool) -> tuple[Any, Array | None]:
+    def sweep(
+        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+    ) -> tuple[Any, Array | None]:
         factor: Any = self.scale
         if self.fftshift:
             factor = centring_ramp(self.dims, self.dimsd[1:], self.dtype)
@@ -78,7 +87,7 @@ class MaskedBlocks(FourierBlocks):
         if x is not None:
             x = x.reshape(self.dims).astype(self._image_type, copy=False)
             x = x if plain else x * factor
-        threads = fft_lanes(math.prod(self.dimsd))
+        threads = thread_count() if math.prod(self.dimsd) > CHUNK else 1
 
         def visit(batches: Sequence[slice]) -> tuple[Any, Array | None]:
             image = np.zeros(self.dims, self._image_type) if adjoint else None
@@ -97,12 +106,12 @@ class MaskedBlocks(FourierBlocks):
         # Rows a power of two apart fight over the same cache lines in the column transform.
         if len(shape) > 2 and width >= 256 and width % 64 == 0:
             shape[-1] += 64 // self._image_type.itemsize
-        return scratch("columns", tuple(shape), self._image_type)[..., :width]
+        return self._column_buffer.get(tuple(shape), self._image_type)[..., :width]
 
     def _visit(
         self,
         x: Array | None,
-        kernel: Kernel,
+        kernel: FieldKernel,
         image: Array | None,
         store: Array,
         frames: slice,
@@ -117,7 +126,7 @@ class MaskedBlocks(FourierBlocks):
 
         def visit_rows(rows: slice) -> Any:
             block = spectrum[:, rows]
-            field = scratch("field", (*block.shape[:2], *self.dimsd[2:]), self.dtype)
+            field = self._field_buffer.get((*block.shape[:2], *self.dimsd[2:]), self.dtype)
             if x is not None:
                 _pad_and_transform(block, field)
             value = self._meet(kernel, field, (frames, rows))
@@ -131,7 +140,7 @@ class MaskedBlocks(FourierBlocks):
         def add_to_image(rows: slice) -> None:
             assert image is not None
             block, mask = columns[:, rows], masks[:, rows]
-            product = scratch("field", block.shape, dtype)
+            product = self._field_buffer.get(block.shape, dtype)
             if mask.dtype.kind == "c":
                 mask = np.conjugate(mask, out=product)
             np.multiply(block, mask, out=product, dtype=dtype)
@@ -157,7 +166,7 @@ class MaskedBlocks(FourierBlocks):
         transform(spectrum, [1], inverse=True)
         return spectrum
 
-    def _meet(self, kernel: Kernel, field: Array, index: Index) -> Any:
+    def _meet(self, kernel: FieldKernel, field: Array, index: Index) -> Any:
         return kernel(field, index)
 
 
@@ -171,6 +180,7 @@ class _HalfBlocks(MaskedBlocks):
     def __init__(self, whole: MaskedBlocks) -> None:
         super().__init__(whole.masks, whole.dimsd[1:], whole.fftshift, whole.dtype)
         self.scale, self._image_type = whole.scale, real_type(whole.dtype)
+        self._mirror_buffer = Scratch()
         self._batch = min(2 * self._batch, len(self.masks))
         self._rows = spans(self.dimsd[1] // 2 + 1, CHUNK // math.prod(self.dimsd[2:]))
 
@@ -184,13 +194,13 @@ class _HalfBlocks(MaskedBlocks):
             spectrum, self.dimsd[1], axis=1, norm="ortho", workers=thread_count()
         )
 
-    def _meet(self, kernel: Kernel, field: Array, index: Index) -> Any:
+    def _meet(self, kernel: FieldKernel, field: Array, index: Index) -> Any:
         (frames, rows), size = index, self.dimsd[1]
         first, last = max(rows.start, 1), min(rows.stop, (size + 1) // 2)
         if first >= last:  # These rows are their own mirror image.
             return kernel(field, index)
         paired = field[:, first - rows.start : last - rows.start]
-        mirror = scratch("mirror", paired.shape, self.dtype)
+        mirror = self._mirror_buffer.get(paired.shape, self.dtype)
         # Along the later axes, frequency 0 stays where it is and the others change places.
         sides = [((slice(1), slice(1)), (slice(1, None), slice(None, 0, -1)))] * (field.ndim - 2)
         pieces = [tuple(zip(*side, strict=True)) for side in itertools.product(*sides)]

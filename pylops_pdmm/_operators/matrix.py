@@ -7,7 +7,7 @@ import scipy.sparse
 
 from .._core import checks
 from .._core.arrays import Array, Shape, complex_type, precision_of, spans
-from .blocks import Blocks, Kernel
+from .blocks import Blocks, FieldKernel
 
 #: A block of rows is still in the last-level cache when its adjoint is applied.
 _BLOCK_BYTES = 6 * 2**20
@@ -59,7 +59,9 @@ class MatrixBlocks(Blocks):
     def workspace(self) -> int:
         return 2 * sum(self._blocks[0][1].shape) * self.dtype.itemsize
 
-    def sweep(self, x: Array | None, kernel: Kernel, adjoint: bool) -> tuple[Any, Array | None]:
+    def sweep(
+        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+    ) -> tuple[Any, Array | None]:
         value: Any = 0.0
         image: Any = 0.0
         for frames, block in self._blocks:

@@ -3,14 +3,16 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._core.arrays import CHUNK, Array, Shape, abs2, real_type
-from .._core.threads import scratch, thread_count
-from .blocks import Blocks, FourierBlocks, Kernel, sweep_lanes
-from .fourier import centring_ramp, fft_lanes, transform
+from .._core.scratch import Scratch
+from .._core.threads import thread_count
+from .._core.totals import Totals
+from .blocks import FieldKernel, FourierBlocks, sweep_lanes
+from .fourier import centring_ramp, transform
 
 _AXES = (1, 2)
 
@@ -31,17 +33,34 @@ class ScanBlocks(FourierBlocks):
         self._ramp = centring_ramp(probe.shape, probe.shape, self.dtype) if fftshift else None
         # Each frame takes calls of its own, so threads contend less over larger batches.
         self._batch = min(max(4 * CHUNK // probe.size, 1), len(corners))
+        self._field_buffer, self._patch_buffer, self._learning = Scratch(), Scratch(), False
 
     @property
     def probe(self) -> Array:
         """The probe, with the operator's scalar factor."""
         return self._probe * self.scale
 
-    def with_probe(self, probe: Array) -> "ScanBlocks":
-        """The same scan with another probe."""
-        other = copy.copy(self)
-        other._probe, other.scale = probe, 1.0
+    def fresh(self) -> Self:
+        other = super().fresh()
+        other._field_buffer, other._patch_buffer = Scratch(), Scratch()
         return other
+
+    def with_probe(self, probe: Array, *, learning: bool = False) -> Self:
+        """The same scan with another probe.
+
+        If ``learning``, kernels return `Totals`, to which the sweep adds the probe's gradient.
+        """
+        other = copy.copy(self)
+        other._probe, other.scale, other._learning = probe, 1.0, learning
+        return other
+
+    def exposure(self, x: Array) -> Array:
+        """The sum of ``|x|**2`` over the windows: the diagonal of the probe's Gram matrix."""
+        power = abs2(x).reshape(self.dims)
+        seen = np.zeros(self._probe.shape, power.dtype)
+        for window in self.windows:
+            seen += power[window]
+        return seen
 
     def gram_diagonal(self) -> Array:
         return self.illumination(self.probe, fractions=True).ravel()
@@ -89,19 +108,15 @@ class ScanBlocks(FourierBlocks):
         transform(probes, _AXES, inverse=True)
         return probes
 
-    def sweep(self, x: Array | None, kernel: Kernel, adjoint: bool) -> tuple[Any, Array | None]:
-        return self.sweep_with(self.probe, x, kernel, adjoint, joint=False)
-
-    def sweep_with(
-        self, probe: Array, x: Array | None, kernel: Kernel, adjoint: bool, *, joint: bool
+    def sweep(
+        self, x: Array | None, kernel: FieldKernel, adjoint: bool
     ) -> tuple[Any, Array | None]:
-        """Sweep with this probe. If ``joint``, the adjoint for the probe follows the object's."""
-        size = math.prod(self.dims)
+        probe, joint = self.probe, self._learning and adjoint
         model = None if x is None else x.reshape(self.dims).astype(self.dtype, copy=False)
         spectrum, conjugate = self._spectrum(probe), probe.conj()
 
         def visit(batches: Sequence[slice]) -> tuple[Any, Array | None]:
-            image = np.zeros(size + joint * probe.size, self.dtype) if adjoint else None
+            image = np.zeros(math.prod(self.dims), self.dtype) if adjoint else None
             value: Any = 0.0
             for frames in batches:
                 windows = self.windows[frames]
@@ -109,9 +124,9 @@ class ScanBlocks(FourierBlocks):
                 probes = (
                     None if spectrum is None or shifts is None else self._moved(spectrum, shifts)
                 )
-                field = scratch("field", (len(windows), *probe.shape), self.dtype)
+                field = self._field_buffer.get((len(windows), *probe.shape), self.dtype)
                 # Copying the windows and then multiplying beats multiplying strided views.
-                patches = scratch("columns", field.shape, self.dtype) if joint else field
+                patches = self._patch_buffer.get(field.shape, self.dtype) if joint else field
                 if model is not None:
                     for patch, window in zip(patches, windows, strict=True):
                         patch[...] = model[window]
@@ -126,14 +141,14 @@ class ScanBlocks(FourierBlocks):
                 if self._ramp is not None:
                     field *= self._ramp.conj()
                 if joint:
-                    image[size:] += _probe_adjoint(field, patches, shifts)
+                    value = value + Totals(probe=_probe_adjoint(field, patches, shifts))
                 field *= conjugate if probes is None else np.conjugate(probes, out=probes)
-                canvas = image[:size].reshape(self.dims)
+                canvas = image.reshape(self.dims)
                 for frame, window in zip(field, windows, strict=True):
                     canvas[window] += frame
             return value, image
 
-        return sweep_lanes(visit, len(self.windows), self._batch, fft_lanes(math.prod(self.dimsd)))
+        return sweep_lanes(visit, len(self.windows), self._batch, thread_count())
 
 
 def _probe_adjoint(field: Array, patches: Array, shifts: Array | None) -> Array:
@@ -147,29 +162,3 @@ def _probe_adjoint(field: Array, patches: Array, shifts: Array | None) -> Array:
     summed = product.sum(axis=0, keepdims=True)
     transform(summed, _AXES, inverse=True)
     return summed.ravel()
-
-
-class JointBlocks(Blocks):
-    """A scan whose model is the object followed by the probe. The adjoint is the Jacobian's."""
-
-    def __init__(self, scan: ScanBlocks) -> None:
-        self.scan, self._size = scan, math.prod(scan.dims)
-        self.dims = (self._size + math.prod(scan.dimsd[1:]),)
-        self.dimsd, self.dtype = scan.dimsd, scan.dtype
-
-    def sweep(self, x: Array | None, kernel: Kernel, adjoint: bool) -> tuple[Any, Array | None]:
-        assert x is not None
-        probe = x[self._size :].reshape(self.dimsd[1:])
-        return self.scan.sweep_with(probe, x[: self._size], kernel, adjoint, joint=True)
-
-    def workspace(self) -> int:
-        return self.scan.workspace() + self._size * self.dtype.itemsize
-
-    def curvature(self, x: Array) -> Array:
-        """The diagonals of the Gram matrix for the object and for the probe, the other held."""
-        probe = x[self._size :].reshape(self.dimsd[1:])
-        power = abs2(x[: self._size]).reshape(self.scan.dims)
-        seen = np.zeros(probe.shape, power.dtype)
-        for window in self.scan.windows:
-            seen += power[window]
-        return np.concatenate([self.scan.illumination(probe, fractions=False), seen], axis=None)

@@ -1,1 +1,1 @@
-"""The checked problem: counts, likelihood, Gram solves, penalties and constraints."""
+"""The checked problem, and its unknowns."""

@@ -1,24 +1,27 @@
 """The alternating direction method of multipliers, split on the field."""
 
 import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.arrays import Array, inner
-from .._descent.step import Stepper
-from .._problem.likelihood import cost_and_slope, expected_counts, poisson_prox
-from .._problem.measurements import Block
-from .._problem.penalties import Norm
+from .._core.arrays import Array, Seed, inner
+from .._data.likelihood import cost_and_slope, expected_counts, poisson_prox
+from .._data.measurements import Block
+from .._descent.stepper import Stepper
+from .._priors.norms import Norm
 from .._problem.problem import Problem
-from .baseline import Baseline, PlainStepper, Splitting
+from .baseline import Baseline, Splitting, UnguardedStepper
+from .known_operator import KnownOperatorSolver
 from .memory import Footprint
 from .result import Result
 
 
-class _Step(PlainStepper):
+class _Step(UnguardedStepper):
     def __init__(self, problem: Problem, x: Array, rho: float, adaptive: bool) -> None:
         self._rho, self._adaptive, self._count, self._factor = rho, adaptive, 0, 1.0
         self._v, self._eta = problem.measurements.new_field(), problem.measurements.new_field()
@@ -77,21 +80,30 @@ class _Step(PlainStepper):
             return gram.exact().solve(self._image)
         metric, half = gram.exact(damped=True), self._rho / 2
         return self._splitting.step(
-            self.x, -half * self._image, lambda s: half * metric.apply(s), gram.quick(True), 3
+            self.x, -half * self._image, lambda s: half * metric.apply(s), gram.approximate(True), 3
         )
 
 
-class ADMM(Baseline):
+@dataclass
+class _ADMM(Baseline):
+    name = "admm"
+    rho: float = 16.0
+    adaptive: bool = True
+
+    def __post_init__(self) -> None:
+        self.rho = checks.number(self.rho, "rho", positive=True)
+
+    def stepper(self, problem: Problem, x: Array) -> Stepper:
+        return _Step(problem, x, self.rho, bool(self.adaptive))
+
+    def memory(self, sizes: Footprint) -> float:
+        return 2 * sizes.field + (14 if sizes.dual else 6) * sizes.image + 4 * sizes.dual
+
+
+class ADMM(KnownOperatorSolver):
     """ADMM as a PyLops solver, with the life cycle of :class:`PDMM`. See :func:`admm`."""
 
-    def _configure(self, *, rho: float = 16.0, adaptive: bool = True) -> None:
-        self._rho, self._adaptive = checks.number(rho, "rho", positive=True), bool(adaptive)
-
-    def _begin(self, problem: Problem, x: Array) -> Stepper:
-        return _Step(problem, x, self._rho, self._adaptive)
-
-    def _arrays(self, sizes: Footprint) -> float:
-        return 2 * sizes.field + (14 if sizes.dual else 6) * sizes.image + 4 * sizes.dual
+    _algorithm_type = _ADMM
 
 
 def admm(
@@ -102,7 +114,19 @@ def admm(
     *,
     rho: float = 16.0,
     adaptive: bool = True,
-    **options: Any,
+    background: ArrayLike = 0.0,
+    reg: Any = None,
+    valid: ArrayLike | None = None,
+    constraint: str | None = None,
+    support: ArrayLike | None = None,
+    tol: float = 1e-6,
+    gram: str = "auto",
+    nstarts: int = 1,
+    rng: Seed = 0,
+    show: bool = False,
+    itershow: Sequence[int] = (10, 10, 10),
+    progress: bool = False,
+    callback: Callable[[Array], Any] | None = None,
 ) -> Result:
     r"""ADMM for the Poisson likelihood, after Li, Lange and Fessler. The cost may rise on the way.
 
@@ -115,9 +139,10 @@ def admm(
     adaptive : bool, optional
         Every ten iterations, double or halve ``rho`` if one residual is ten times the other. It
         is also doubled while it is too small for the iteration to have a fixed point.
-    **options
-        The other arguments of :func:`pdmm`, except ``accelerate``, ``inner_tol``,
-        ``constraint="nonnegative"`` and PyProximal regularisers.
+    background, reg, valid, constraint, support, gram
+        As in :func:`pdmm`, but ``"nonnegative"`` and PyProximal regularisers are refused.
+    tol, nstarts, rng, show, itershow, progress, callback
+        As in :func:`pdmm`.
 
     Returns
     -------
@@ -137,4 +162,4 @@ def admm(
     >>> pp.nrmse(pp.admm(Op, y, background=b).x, x) < 0.1
     True
     """
-    return ADMM(Op).solve(y, x0, niter, rho=rho, adaptive=adaptive, **options)
+    return ADMM(Op).solve(**checks.arguments(locals()))

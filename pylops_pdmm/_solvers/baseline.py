@@ -2,31 +2,34 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 import scipy.sparse.linalg
 
 from .._core.arrays import Array, norm
-from .._descent.step import Stepper, Stop
-from .._problem.metrics import Metric
-from .._problem.penalties import Norm
+from .._descent.stepper import Stepper, Stop
+from .._gram.preconditioners import Metric
+from .._priors.norms import Norm
 from .._problem.problem import Problem
-from .loop import CountSolver
+from .algorithm import Algorithm, require_one_process
 
 
-class Baseline(CountSolver):
-    """A solver that PDMM is compared with."""
+class Baseline(Algorithm):
+    """An algorithm that PDMM is compared with."""
 
-    def _refuse(self, problem: Problem) -> None:
-        name = type(self).__name__
-        self._serial_only(name)
+    #: Its function, for error messages.
+    name: ClassVar[str]
+
+    def check(self, problem: Problem) -> None:
+        require_one_process(problem, self.name)
         if problem.domain.nonnegative:
-            raise ValueError(f'{name} cannot honour constraint="nonnegative". Use pdmm.')
+            raise ValueError(f'{self.name} cannot honour constraint="nonnegative". Use pdmm.')
         if not isinstance(problem.penalty, Norm | None):
-            raise ValueError(f"{name} cannot take a PyProximal operator as reg. Use pdmm.")
+            raise ValueError(f"{self.name} cannot take a PyProximal operator as reg. Use pdmm.")
 
 
-class PlainStepper(Stepper):
+class UnguardedStepper(Stepper):
     """An algorithm that takes each step whether or not the cost falls."""
 
     def __init__(self, problem: Problem, x: Array) -> None:

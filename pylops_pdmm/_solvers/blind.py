@@ -1,190 +1,137 @@
 """Ptychography with an unknown probe: the accelerated steps, taken on object and probe together."""
 
+import functools
 import math
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.arrays import Array, abs2, inner, norm, total
-from .._descent.accelerated import dual_budget
-from .._descent.proximal import Proximal
-from .._descent.quasi_newton import QuasiNewton
-from .._descent.step import Stepper, Stop
-from .._inference.fit import describe_fit
-from .._inference.preparation import Prepared, prepare
-from .._operators.scan_sweep import JointBlocks, ScanBlocks
-from .._problem.domain import Domain
-from .._problem.gram import Gram
-from .._problem.metrics import Diagonal
-from .._problem.problem import Problem, checked_start
-from .._problem.prox import Prox
-from .loop import CountSolver
+from .._core import checks
+from .._core.arrays import Array, Seed, abs2
+from .._descent.joint import Joint
+from .._descent.stepper import Stepper
+from .._preparation.prepare import Prepared, prepare
+from .._problem.arguments import checked_start
+from .._problem.problem import Problem
+from .._problem.scan_unknowns import Probe, object_metric, scans_of, summed_over_scans
+from .algorithm import Algorithm
+from .compatibility import tolerating
+from .life_cycle import CountSolver
 from .memory import Footprint
 from .result import BlindResult
 
-#: The share of its largest entry that is added to each metric, to keep barely lit pixels tame.
-_DAMPING = 0.02
-#: Object pixels that fewer photons than this pass through are held back ever more firmly.
-_DIM = 5
-#: The iterations that refine the probe before a weight is chosen for it.
-_PILOT = 30
+#: The iterations, and their ``tol``, that refine the probe before a weight is chosen for it.
+_PILOT = 30, 1e-4
+
+#: Options of `pdmm` that mean nothing here. Programs may pass them at these values.
+_without_effect = tolerating(
+    constraint=[None], support=[None], gram=["auto", "diagonal"], nstarts=[1]
+)
 
 
-def _scans(problem: Problem) -> list[ScanBlocks]:
-    scans = [part.blocks for part in problem.measurements.parts]
-    if not all(isinstance(scan, ScanBlocks) for scan in scans):
-        raise TypeError(
-            "blind_pdmm needs Op to be a Ptychography operator, or an MPIVStack of them."
-        )
-    return [scan for scan in scans if isinstance(scan, ScanBlocks)]
+@dataclass
+class _Blind(Algorithm):
+    def check(self, problem: Problem) -> None:
+        measurements = problem.measurements
+        probes = [scan.probe for scan in scans_of(measurements)]
+        everyone = [probe for rank in measurements.ranks.gather(probes, "probes") for probe in rank]
+        if not all(np.array_equal(probe, everyone[0]) for probe in everyone):
+            raise ValueError("blind_pdmm refines one probe, so every operator must have the same.")
+        if measurements.summary.photons == 0:
+            raise ValueError("y holds no photons, so there is no probe to recover.")
+
+    def prepare(self, problem: Problem, x0: Any, rng: np.random.Generator) -> Prepared:
+        x = checked_start(np.ones(problem.domain.size) if x0 is None else x0, problem)
+        problem = _with_unknown_probe(problem, x)
+        if not problem.automatic:
+            return Prepared(problem, x)
+        pilot = self.stepper(replace(problem, penalty=None), x)
+        pilot.descend(*_PILOT)
+        assert pilot.model is not None
+        search = prepare(replace(problem.with_model(pilot.model), unknowns=()), pilot.x, rng).search
+        assert search is not None
+        return Prepared(problem.weighted(search.weight), x, search)
+
+    def stepper(self, problem: Problem, x: Array) -> Stepper:
+        return Joint(problem, x, functools.partial(object_metric, penalised=not problem.smooth))
+
+    def begin(self, problem: Problem, x: Array) -> Stepper:
+        # The probe is scaled to the start, which therefore cannot be too faint.
+        return self.stepper(problem, x)
+
+    def memory(self, sizes: Footprint) -> float:
+        return sizes.accelerated + 4 * sizes.image
 
 
-def _with_probe(problem: Problem, probe: Array) -> Problem:
-    blocks = [scan.with_probe(probe) for scan in _scans(problem)]
-    measurements = problem.measurements.with_model(problem.domain, blocks)
-    return Problem(measurements, Gram(measurements, "auto"), problem.penalty)
-
-
-class _Step(Stepper):
-    """The unknown is the object followed by a vector whose direction is the probe's.
-
-    The probe's power is held. That removes the scale ambiguity, without which any penalty could
-    be evaded by shrinking the object.
-    """
-
-    def __init__(self, problem: Problem, x: Array, probe: Array) -> None:
-        self._size, self._shape, self._norm = x.size, probe.shape, norm(probe)
-        self._blocks = [JointBlocks(scan) for scan in _scans(problem)]
-        pair = np.concatenate([x, probe], axis=None)
-        self._domain = Domain(pair.shape, pair.dtype)
-        measurements = problem.measurements.with_model(self._domain, self._blocks)
-        self._problem, self._count = replace(problem, measurements=measurements), 0
-        self._engine: QuasiNewton | Proximal
-        if problem.penalty is None:
-            self._engine = QuasiNewton(self._loss, pair, self._metric(pair), problem.resolution)
-        else:
-            prox = Prox(problem.penalty, self._metric(pair))
-            self._engine = Proximal(
-                self._loss, pair, prox, problem.resolution, dual_budget(problem)
-            )
-        self._publish()
-
-    def _normalised(self, pair: Array) -> tuple[Array, float]:
-        factor, pair = self._norm / norm(pair[self._size :]), pair.copy()
-        pair[self._size :] *= factor
-        return pair, factor
-
-    def _loss(self, pair: Array) -> tuple[float, Array]:
-        pair, factor = self._normalised(pair)
-        loss, gradient = self._problem.evaluate(pair)
-        probe, pull = pair[self._size :], gradient[self._size :]
-        pull -= probe * (inner(probe, pull) / self._norm**2)
-        pull *= factor
-        return loss, gradient
-
-    def _metric(self, pair: Array) -> Diagonal:
-        pair, factor = self._normalised(pair)
-        values = np.sum([blocks.curvature(pair) for blocks in self._blocks], axis=0)
-        self._problem.measurements.team.add(0.0, values)
-        values[self._size :] *= factor**2
-        light, seen = np.split(values, [self._size])
-        for part in (light, seen):
-            damping: Any = _DAMPING * float(part.max()) or 1.0
-            if part is light and self._problem.penalty is None:
-                # Quasi-Newton steps would learn their way past a constant, and on to fit the noise.
-                photon = total(light) / self._problem.measurements.summary.signal
-                damping *= 1 + (1e-3 + part / min(_DIM * photon, damping / 2)) ** -2
-            part += damping
-        return Diagonal(values, self._domain)
-
-    def _publish(self) -> None:
-        self.x, probe = np.split(self._normalised(self._engine.x)[0], [self._size])
-        self.probe, self.cost = probe.reshape(self._shape), self._engine.cost
-
-    def advance(self, tol: float) -> Stop | None:
-        stop = self._engine.advance(tol)
-        self._count += 1
-        if self._count < 10 or self._count % 10 == 0:  # The probe's shape soon settles.
-            self._engine.use(self._metric(self._engine.x))
-        self._publish()
-        return stop
+def _with_unknown_probe(problem: Problem, x: Array) -> Problem:
+    """The problem with its probe set free, at the power that explains the counts from ``x``."""
+    measurements = problem.measurements
+    power = measurements.total(x, lambda field, block: block.read().sum(abs2(field)))
+    if power == 0:
+        raise ValueError("x0 is zero wherever the probe lights it. Pass x0=None.")
+    probe = scans_of(measurements)[0].probe * math.sqrt(measurements.summary.signal / power)
+    scaled = measurements.with_blocks([scan.with_probe(probe) for scan in scans_of(measurements)])
+    return replace(problem, measurements=scaled, unknowns=(Probe(probe),))
 
 
 class BlindPDMM(CountSolver):
     """Blind ptychography as a PyLops solver, like :class:`PDMM`. See :func:`blind_pdmm`.
 
     Its iterate ``x`` is the object.
-
-    Attributes
-    ----------
-    probe : numpy.ndarray
-        The probe that goes with the last good iterate.
     """
 
     default_niter = 200
+    _algorithm_type = _Blind
 
-    def _configure(self) -> None:
-        pass
+    @property
+    def probe(self) -> Array:
+        """A copy of the probe that goes with the last good iterate."""
+        return scans_of(self._fitted)[0].probe
 
-    def _refuse(self, problem: Problem) -> None:
-        probes = [scan.probe for scan in _scans(problem)]
-        everyone = [probe for rank in self._team.gather(probes, "probes") for probe in rank]
-        if not all(np.array_equal(probe, everyone[0]) for probe in everyone):
-            raise ValueError("blind_pdmm refines one probe, so every operator must have the same.")
-        if not problem.domain.is_complex or problem.domain.support is not None:
-            raise ValueError("blind_pdmm cannot honour constraint or support.")
-        if problem.gram.route != "diagonal":
-            raise ValueError("blind_pdmm has a diagonal metric, so it cannot honour gram.")
-        if problem.measurements.summary.photons == 0:
-            raise ValueError("y holds no photons, so there is no probe to recover.")
-
-    def _best_start(self, *arguments: Any) -> Array:
-        raise ValueError("blind_pdmm has a single start, so it cannot honour nstarts.")
-
-    def _prepare(
-        self, problem: Problem, automatic: bool, x0: Any, rng: np.random.Generator
-    ) -> Prepared:
-        x = checked_start(np.ones(problem.domain.size) if x0 is None else x0, problem)
-        power = problem.measurements.total(x, lambda field, block: block.read().sum(abs2(field)))
-        if power == 0:
-            raise ValueError("x0 is zero wherever the probe lights it. Pass x0=None.")
-        self.probe = _scans(problem)[0].probe * math.sqrt(
-            problem.measurements.summary.signal / power
-        )
-        if not automatic:
-            return Prepared(problem, x)
-        pilot = _Step(replace(problem, penalty=None), x, self.probe)
-        pilot.descend(_PILOT, 1e-4)
-        chosen = prepare(_with_probe(problem, pilot.probe), True, pilot.x, rng)
-        return Prepared(replace(problem, penalty=chosen.problem.penalty), x, chosen.search)
-
-    def _begin(self, problem: Problem, x: Array) -> Stepper:
-        return _Step(problem, x, self.probe)
-
-    def _keep(self, stepper: Stepper) -> None:
-        assert isinstance(stepper, _Step)
-        self._x, self.probe = stepper.x, stepper.probe.copy()
+    @_without_effect
+    def setup(
+        self,
+        y: ArrayLike,
+        x0: ArrayLike | None = None,
+        niter: int | None = None,
+        *,
+        background: ArrayLike = 0.0,
+        reg: Any = None,
+        valid: ArrayLike | None = None,
+        tol: float = 1e-6,
+        rng: Seed = 0,
+        show: bool = False,
+    ) -> Array:
+        """Check the input, scale the probe, and return the flat start. See :func:`blind_pdmm`."""
+        return self._setup(**checks.arguments(locals()), options={})
 
     def _result(self, **fields: Any) -> BlindResult:
-        scans = _scans(self._ready)
-        light = np.sum([scan.illumination(self.probe, fractions=True) for scan in scans], axis=0)
-        self._team.add(0.0, light)
-        return BlindResult(**fields, probe=self.probe.copy(), illumination=light)
+        light = summed_over_scans(self._fitted, lambda s: s.illumination(s.probe, fractions=True))
+        return BlindResult(**fields, probe=self.probe, illumination=light)
 
     def _images(self) -> list[Array]:
         return [*super()._images(), self.probe]
 
-    def _fit_in_words(self) -> str:
-        return describe_fit(_with_probe(self._ready, self.probe), self._x)
 
-    def _arrays(self, sizes: Footprint) -> float:
-        return sizes.accelerated + 4 * sizes.image
-
-
+@_without_effect
 def blind_pdmm(
-    Op: Any, y: ArrayLike, x0: ArrayLike | None = None, niter: int = 200, **options: Any
+    Op: Any,
+    y: ArrayLike,
+    x0: ArrayLike | None = None,
+    niter: int = 200,
+    *,
+    background: ArrayLike = 0.0,
+    reg: Any = None,
+    valid: ArrayLike | None = None,
+    tol: float = 1e-6,
+    rng: Seed = 0,
+    show: bool = False,
+    itershow: Sequence[int] = (10, 10, 10),
+    progress: bool = False,
+    callback: Callable[[Array], Any] | None = None,
 ) -> BlindResult:
     """Recover the object and the probe of a ptychographic scan together.
 
@@ -199,9 +146,8 @@ def blind_pdmm(
         The starting object. The default is transparent: one everywhere.
     niter : int, optional
         The largest number of iterations.
-    **options
-        ``background``, ``valid``, ``reg``, ``tol``, ``rng``, ``show``, ``itershow``, ``progress``
-        and ``callback``, as in :func:`pdmm`. The penalty and the callback see the object.
+    background, reg, valid, tol, rng, show, itershow, progress, callback
+        As in :func:`pdmm`. The penalty and the callback see the object.
 
     Returns
     -------
@@ -226,6 +172,6 @@ def blind_pdmm(
     >>> result.probe.shape
     (16, 16)
     """
-    result = BlindPDMM(Op).solve(y, x0, niter, **options)
+    result = BlindPDMM(Op).solve(**checks.arguments(locals()))
     assert isinstance(result, BlindResult)
     return result

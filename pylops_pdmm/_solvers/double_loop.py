@@ -3,19 +3,19 @@
 import numpy as np
 
 from .._core.arrays import Array, abs2, epsilon, inner, norm, real_type
-from .._descent.step import Stepper, Stop
-from .._problem.counts import Reading
-from .._problem.likelihood import expected_counts, poisson_cost
-from .._problem.measurements import Block
+from .._data.counts import DataBlock
+from .._data.likelihood import expected_counts, poisson_cost
+from .._data.measurements import Block
+from .._descent.stepper import Stepper, Stop
+from .._priors.dual_ascent import Prox
 from .._problem.problem import Problem
-from .._problem.prox import Prox
 
 _INNER_STEPS = 500
-#: z falls only slowly from a start this large, which y/m exceeds only beside the wall at m = 0.
+#: z falls only slowly from a start this large, which y/m exceeds only beside the pole at m = 0.
 _LARGEST_START = 1e4
 
 
-def update_z(z: Array, d: Array, u: Array, data: Reading, floor: float) -> Array:
+def update_z(z: Array, d: Array, u: Array, data: DataBlock, floor: float) -> Array:
     """The positive root of ``2 h z**2 + q z - y = 0``, for ``d = A x_t`` and ``u = A x(z, w)``."""
     y, h = data.counts, abs2(d)
     q = data.background + floor - h + 2 * (d.conj() * u).real - 2 * h * z
@@ -26,7 +26,7 @@ def update_z(z: Array, d: Array, u: Array, data: Reading, floor: float) -> Array
     return _hold_skipped(new, data)
 
 
-def _hold_skipped(z: Array, data: Reading) -> Array:
+def _hold_skipped(z: Array, data: DataBlock) -> Array:
     """With ``z = 1`` a measurement pulls on nothing, and G need not change."""
     if data.skip is not None:
         z[data.skip] = 1

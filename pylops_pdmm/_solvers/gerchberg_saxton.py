@@ -1,21 +1,25 @@
 """Alternating projections between the measured magnitudes and the range of the operator."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.arrays import Array, unit_phase
-from .._descent.step import Stepper
-from .._problem.likelihood import poisson_cost
-from .._problem.measurements import Block
+from .._core import checks
+from .._core.arrays import Array, Seed, unit_phase
+from .._data.likelihood import poisson_cost
+from .._data.measurements import Block
+from .._descent.stepper import Stepper
 from .._problem.problem import Problem
-from .baseline import Baseline, PlainStepper
+from .baseline import Baseline, UnguardedStepper
+from .known_operator import KnownOperatorSolver
 from .memory import Footprint
 from .result import Result
 
 
-class _Step(PlainStepper):
+class _Step(UnguardedStepper):
     def _visit(self, x: Array) -> float:
         def kernel(field: Array, block: Block) -> float:
             data = block.read()
@@ -31,26 +35,47 @@ class _Step(PlainStepper):
         return self._problem.gram.exact().solve(self._image)
 
 
-class GerchbergSaxton(Baseline):
-    """Gerchberg-Saxton as a PyLops solver, like :class:`PDMM`. See :func:`gerchberg_saxton`."""
+@dataclass
+class _GerchbergSaxton(Baseline):
+    name = "gerchberg_saxton"
 
-    def _configure(self) -> None:
-        pass
-
-    def _refuse(self, problem: Problem) -> None:
-        super()._refuse(problem)
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
         if problem.penalty is not None:
             raise ValueError("gerchberg_saxton has no penalty, so it cannot honour reg. Use pdmm.")
 
-    def _begin(self, problem: Problem, x: Array) -> Stepper:
+    def stepper(self, problem: Problem, x: Array) -> Stepper:
         return _Step(problem, x)
 
-    def _arrays(self, sizes: Footprint) -> float:
+    def memory(self, sizes: Footprint) -> float:
         return 7 * sizes.image
 
 
+class GerchbergSaxton(KnownOperatorSolver):
+    """Gerchberg-Saxton as a PyLops solver, like :class:`PDMM`. See :func:`gerchberg_saxton`."""
+
+    _algorithm_type = _GerchbergSaxton
+
+
 def gerchberg_saxton(
-    Op: Any, y: ArrayLike, x0: ArrayLike | None = None, niter: int = 500, **options: Any
+    Op: Any,
+    y: ArrayLike,
+    x0: ArrayLike | None = None,
+    niter: int = 500,
+    *,
+    background: ArrayLike = 0.0,
+    reg: Any = None,
+    valid: ArrayLike | None = None,
+    constraint: str | None = None,
+    support: ArrayLike | None = None,
+    tol: float = 1e-6,
+    gram: str = "auto",
+    nstarts: int = 1,
+    rng: Seed = 0,
+    show: bool = False,
+    itershow: Sequence[int] = (10, 10, 10),
+    progress: bool = False,
+    callback: Callable[[Array], Any] | None = None,
 ) -> Result:
     r"""The Gerchberg-Saxton algorithm, which fits magnitudes by least squares.
 
@@ -58,8 +83,10 @@ def gerchberg_saxton(
     ----------
     Op, y, x0, niter
         As in :func:`pdmm`.
-    **options
-        As in :func:`admm`, except ``reg``.
+    background, reg, valid, constraint, support, gram
+        As in :func:`pdmm`, but ``"nonnegative"`` and any penalty are refused.
+    tol, nstarts, rng, show, itershow, progress, callback
+        As in :func:`pdmm`.
 
     Returns
     -------
@@ -76,4 +103,4 @@ def gerchberg_saxton(
     >>> pp.nrmse(pp.gerchberg_saxton(Op, y, background=b).x, x) < 0.1
     True
     """
-    return GerchbergSaxton(Op).solve(y, x0, niter, **options)
+    return GerchbergSaxton(Op).solve(**checks.arguments(locals()))

@@ -4,12 +4,12 @@ import math
 from typing import Any, NamedTuple
 
 from .._core.arrays import CHUNK
-from .._core.team import Team
+from .._core.ranks import Ranks
 from .._core.threads import thread_count
-from .._descent.proximal import MEMORY
+from .._data.distributed import local_operators
+from .._descent.forward_backward import MEMORY
 from .._descent.quasi_newton import history_length
 from .._operators.intake import Intake
-from .._problem.distributed import local_operators
 from .._problem.problem import Problem
 
 
@@ -34,10 +34,10 @@ class Footprint(NamedTuple):
         return (2 * MEMORY + 11) * self.image + 2 * self.dual
 
 
-def footprint(Op: Any, team: Team, problem: Problem | None) -> Footprint:
+def footprint(Op: Any, ranks: Ranks, problem: Problem | None) -> Footprint:
     """The sizes for a problem that is set up, or else for the plainest one on ``Op``."""
     if problem is None:
-        intakes = [Intake(part) for part in local_operators(Op, team)]
+        intakes = [Intake(part) for part in local_operators(Op, ranks)]
         blocks = [intake.blocks(not intake.is_real) for intake in intakes]
         length, dual = math.prod(blocks[0].dims), 0
         image = length * blocks[0].dtype.itemsize

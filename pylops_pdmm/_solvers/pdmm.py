@@ -1,6 +1,7 @@
 """PDMM, the default solver."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -8,15 +9,44 @@ from numpy.typing import ArrayLike
 from .._core import checks
 from .._core.arrays import Array, Seed
 from .._descent.accelerated import Accelerated
-from .._descent.step import Stepper
+from .._descent.stepper import Stepper
 from .._problem.problem import Problem
+from .algorithm import Algorithm, require_one_process
 from .double_loop import DoubleLoop
-from .loop import CountSolver
+from .known_operator import KnownOperatorSolver
 from .memory import Footprint
 from .result import Result
 
 
-class PDMM(CountSolver):
+@dataclass
+class _PDMM(Algorithm):
+    accelerate: bool = True
+    inner_tol: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.inner_tol is not None:
+            self.inner_tol = checks.number(self.inner_tol, "inner_tol", positive=True)
+            if self.accelerate:
+                checks.warn(
+                    "inner_tol belongs to the double loop; pass accelerate=False to use it."
+                )
+
+    def check(self, problem: Problem) -> None:
+        if not self.accelerate:
+            require_one_process(problem, "accelerate=False")
+
+    def stepper(self, problem: Problem, x: Array) -> Stepper:
+        return (
+            Accelerated(problem, x) if self.accelerate else DoubleLoop(problem, x, self.inner_tol)
+        )
+
+    def memory(self, sizes: Footprint) -> float:
+        if self.accelerate:
+            return sizes.accelerated
+        return 2 * sizes.field + sizes.data + 9 * sizes.image + sizes.dual
+
+
+class PDMM(KnownOperatorSolver):
     """Primal-dual majorization-minimization, as a PyLops solver. See :func:`pdmm`.
 
     Parameters
@@ -42,28 +72,7 @@ class PDMM(CountSolver):
     True
     """
 
-    _accelerate = True
-
-    def _configure(self, *, accelerate: bool = True, inner_tol: float | None = None) -> None:
-        self._accelerate, self._inner_tol = bool(accelerate), inner_tol
-        if inner_tol is not None:
-            self._inner_tol = checks.number(inner_tol, "inner_tol", positive=True)
-            if accelerate:
-                checks.warn(
-                    "inner_tol belongs to the double loop; pass accelerate=False to use it."
-                )
-        if not accelerate:
-            self._serial_only("accelerate=False")
-
-    def _begin(self, problem: Problem, x: Array) -> Stepper:
-        return (
-            Accelerated(problem, x) if self._accelerate else DoubleLoop(problem, x, self._inner_tol)
-        )
-
-    def _arrays(self, sizes: Footprint) -> float:
-        if self._accelerate:
-            return sizes.accelerated
-        return 2 * sizes.field + sizes.data + 9 * sizes.image + sizes.dual
+    _algorithm_type = _PDMM
 
 
 def pdmm(
@@ -163,23 +172,4 @@ def pdmm(
     >>> result.converged, pp.nrmse(result.x, x) < 0.1
     (True, True)
     """
-    return PDMM(Op).solve(
-        y,
-        x0,
-        niter,
-        background=background,
-        reg=reg,
-        valid=valid,
-        constraint=constraint,
-        support=support,
-        tol=tol,
-        accelerate=accelerate,
-        inner_tol=inner_tol,
-        gram=gram,
-        nstarts=nstarts,
-        rng=rng,
-        show=show,
-        itershow=itershow,
-        progress=progress,
-        callback=callback,
-    )
+    return PDMM(Op).solve(**checks.arguments(locals()))

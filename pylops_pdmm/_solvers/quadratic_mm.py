@@ -1,33 +1,36 @@
 """Majorization-minimization with a quadratic majoriser of the Poisson likelihood."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.arrays import Array, abs2, epsilon, real_type
-from .._descent.step import Stepper
-from .._problem.counts import Reading
-from .._problem.dense import dense_bytes, dense_gram, require_room
-from .._problem.likelihood import poisson_gradient
-from .._problem.measurements import Block
-from .._problem.metrics import Factorised
-from .._problem.penalties import Norm
+from .._core.arrays import Array, Seed, abs2, epsilon, real_type
+from .._data.counts import DataBlock
+from .._data.likelihood import poisson_gradient
+from .._data.measurements import Block
+from .._descent.stepper import Stepper
+from .._gram.dense import dense_bytes, dense_gram, require_room
+from .._gram.factorised import Factorised
+from .._priors.norms import Norm
 from .._problem.problem import Problem
-from .baseline import Baseline, PlainStepper, Splitting, conjugate_gradients
+from .baseline import Baseline, Splitting, UnguardedStepper, conjugate_gradients
+from .known_operator import KnownOperatorSolver
 from .memory import Footprint
 from .result import Result
 
 
-def improved_curvature(field: Array, data: Reading, floor: float) -> Array:
+def improved_curvature(field: Array, data: DataBlock, floor: float) -> Array:
     """``2 + 2y (s**2 - b) / (s**2 + b)**2``, in terms of ``1/s**2``, which is 0 at ``d = 0``."""
     h, b = abs2(field), data.background + floor
     inverse = h / (b + np.sqrt(b * (b + h))) ** 2
     return 2 + 2 * data.counts * inverse * (1 - b * inverse) / (1 + b * inverse) ** 2
 
 
-def maximum_curvature(field: Array, data: Reading, floor: float) -> Array:
+def maximum_curvature(field: Array, data: DataBlock, floor: float) -> Array:
     """``2 + y / 4b``, the largest second derivative anywhere."""
     return 2 + data.counts / (4 * (data.background + floor))
 
@@ -35,7 +38,7 @@ def maximum_curvature(field: Array, data: Reading, floor: float) -> Array:
 _CURVATURES = {"improved": improved_curvature, "maximum": maximum_curvature}
 
 
-class _Step(PlainStepper):
+class _Step(UnguardedStepper):
     def __init__(
         self, problem: Problem, x: Array, curvature: str, direct: bool, steps: int
     ) -> None:
@@ -79,41 +82,46 @@ class _Step(PlainStepper):
             return self._splitting.step(self.x, self._gradient, factor.apply, factor, 20)
         if self._direct:
             return -self._factorised().solve(self._gradient)
-        metric = self._problem.gram.quick(damped=self._splitting is not None)
+        metric = self._problem.gram.approximate(damped=self._splitting is not None)
         if self._splitting is not None:
             return self._splitting.step(self.x, self._gradient, self._product, metric, self._steps)
         return conjugate_gradients(self._product, -self._gradient, metric, self._steps)
 
 
-class QuadraticMM(Baseline):
-    """Quadratic MM as a PyLops solver, like :class:`PDMM`. See :func:`quadratic_mm`."""
+@dataclass
+class _QuadraticMM(Baseline):
+    name = "quadratic_mm"
+    curvature: str = "improved"
+    update: str = "cg"
+    cg_steps: int = 3
 
-    _direct = False
+    def __post_init__(self) -> None:
+        checks.choice(self.curvature, "curvature", _CURVATURES)
+        checks.choice(self.update, "update", ("cg", "direct"))
+        self.cg_steps = checks.integer(self.cg_steps, "cg_steps", 1)
 
-    def _configure(
-        self, *, curvature: str = "improved", update: str = "cg", cg_steps: int = 3
-    ) -> None:
-        checks.choice(curvature, "curvature", _CURVATURES)
-        checks.choice(update, "update", ("cg", "direct"))
-        self._curvature, self._direct = curvature, update == "direct"
-        self._steps = checks.integer(cg_steps, "cg_steps", 1)
-
-    def _refuse(self, problem: Problem) -> None:
-        super()._refuse(problem)
-        if problem.measurements.summary.bare:
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if problem.measurements.summary.without_background:
             raise ValueError(
                 "quadratic_mm needs a positive background wherever there are counts: at b = 0 no "
                 "quadratic majorises the likelihood. Use pdmm, which handles it."
             )
-        if self._direct:
+        if self.update == "direct":
             require_room(dense_bytes(problem.domain), 'update="direct"', 'Use update="cg".')
 
-    def _begin(self, problem: Problem, x: Array) -> Stepper:
-        return _Step(problem, x, self._curvature, self._direct, self._steps)
+    def stepper(self, problem: Problem, x: Array) -> Stepper:
+        return _Step(problem, x, self.curvature, self.update == "direct", self.cg_steps)
 
-    def _arrays(self, sizes: Footprint) -> float:
-        factors = 5 * sizes.length * sizes.image if self._direct else 0
+    def memory(self, sizes: Footprint) -> float:
+        factors = 5 * sizes.length * sizes.image if self.update == "direct" else 0
         return sizes.data + 12 * sizes.image + 4 * sizes.dual + factors
+
+
+class QuadraticMM(KnownOperatorSolver):
+    """Quadratic MM as a PyLops solver, like :class:`PDMM`. See :func:`quadratic_mm`."""
+
+    _algorithm_type = _QuadraticMM
 
 
 def quadratic_mm(
@@ -125,7 +133,19 @@ def quadratic_mm(
     curvature: str = "improved",
     update: str = "cg",
     cg_steps: int = 3,
-    **options: Any,
+    background: ArrayLike = 0.0,
+    reg: Any = None,
+    valid: ArrayLike | None = None,
+    constraint: str | None = None,
+    support: ArrayLike | None = None,
+    tol: float = 1e-6,
+    gram: str = "auto",
+    nstarts: int = 1,
+    rng: Seed = 0,
+    show: bool = False,
+    itershow: Sequence[int] = (10, 10, 10),
+    progress: bool = False,
+    callback: Callable[[Array], Any] | None = None,
 ) -> Result:
     r"""MM with a quadratic majoriser, after Li, Lange and Fessler. It needs a background.
 
@@ -139,8 +159,10 @@ def quadratic_mm(
         Minimise the majoriser by a few preconditioned conjugate-gradient steps, or factorise it.
     cg_steps : int, optional
         The number of those steps, each of which is one sweep.
-    **options
-        As in :func:`admm`.
+    background, reg, valid, constraint, support, gram
+        As in :func:`pdmm`, but ``"nonnegative"`` and PyProximal regularisers are refused.
+    tol, nstarts, rng, show, itershow, progress, callback
+        As in :func:`pdmm`.
 
     Returns
     -------
@@ -160,5 +182,4 @@ def quadratic_mm(
     >>> pp.nrmse(pp.quadratic_mm(Op, y, background=b).x, x) < 0.1
     True
     """
-    own: dict[str, Any] = {"curvature": curvature, "update": update, "cg_steps": cg_steps}
-    return QuadraticMM(Op).solve(y, x0, niter, **own, **options)
+    return QuadraticMM(Op).solve(**checks.arguments(locals()))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._core.arrays import Array
-from .._inference.weight import WeightSearch
+from .._preparation.weight import WeightSearch
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,18 +1,21 @@
 """Gradient descent with a step from the Fisher information."""
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.arrays import Array, abs2, inner, norm, real_type, total
-from .._descent.step import Stepper, Stop
-from .._problem.likelihood import cost_and_slope, expected_counts
-from .._problem.measurements import Block
-from .._problem.penalties import Norm
+from .._core.arrays import Array, Seed, abs2, inner, norm, real_type, total
+from .._data.likelihood import cost_and_slope, expected_counts
+from .._data.measurements import Block
+from .._descent.stepper import Stepper, Stop
+from .._priors.norms import Norm
 from .._problem.problem import Problem
 from .baseline import Baseline
+from .known_operator import KnownOperatorSolver
 from .memory import Footprint
 from .result import Result
 
@@ -114,26 +117,35 @@ class _Step(Stepper):
         return Stop.PRECISION
 
 
-class WirtingerFlow(Baseline):
-    """Wirtinger flow as a PyLops solver, like :class:`PDMM`. See :func:`wirtinger_flow`."""
+@dataclass
+class _WirtingerFlow(Baseline):
+    name = "wirtinger_flow"
+    likelihood: str = "poisson"
+    corner: float | None = None
 
-    def _configure(self, *, likelihood: str = "poisson", corner: float | None = None) -> None:
-        checks.choice(likelihood, "likelihood", ("poisson", "gaussian"))
-        self._gaussian = likelihood == "gaussian"
-        self._corner = None if corner is None else checks.number(corner, "corner", positive=True)
+    def __post_init__(self) -> None:
+        checks.choice(self.likelihood, "likelihood", ("poisson", "gaussian"))
+        if self.corner is not None:
+            self.corner = checks.number(self.corner, "corner", positive=True)
 
-    def _refuse(self, problem: Problem) -> None:
-        super()._refuse(problem)
-        if self._corner is not None and problem.penalty is None:
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        if self.corner is not None and problem.penalty is None:
             raise ValueError("corner rounds a penalty, but there is no reg.")
         if problem.gram.forced:
             raise ValueError("wirtinger_flow makes no Gram solves, so it cannot honour gram.")
 
-    def _begin(self, problem: Problem, x: Array) -> Stepper:
-        return _Step(problem, x, self._gaussian, self._corner)
+    def stepper(self, problem: Problem, x: Array) -> Stepper:
+        return _Step(problem, x, self.likelihood == "gaussian", self.corner)
 
-    def _arrays(self, sizes: Footprint) -> float:
+    def memory(self, sizes: Footprint) -> float:
         return 2 * sizes.field + sizes.data + 8 * sizes.image + 4 * sizes.dual
+
+
+class WirtingerFlow(KnownOperatorSolver):
+    """Wirtinger flow as a PyLops solver, like :class:`PDMM`. See :func:`wirtinger_flow`."""
+
+    _algorithm_type = _WirtingerFlow
 
 
 def wirtinger_flow(
@@ -144,7 +156,19 @@ def wirtinger_flow(
     *,
     likelihood: str = "poisson",
     corner: float | None = None,
-    **options: Any,
+    background: ArrayLike = 0.0,
+    reg: Any = None,
+    valid: ArrayLike | None = None,
+    constraint: str | None = None,
+    support: ArrayLike | None = None,
+    tol: float = 1e-6,
+    gram: str = "auto",
+    nstarts: int = 1,
+    rng: Seed = 0,
+    show: bool = False,
+    itershow: Sequence[int] = (10, 10, 10),
+    progress: bool = False,
+    callback: Callable[[Array], Any] | None = None,
 ) -> Result:
     r"""Wirtinger flow with the Fisher-information step of Li, Lange and Fessler.
 
@@ -157,8 +181,11 @@ def wirtinger_flow(
     corner : float, optional
         Below this magnitude the penalty is rounded to a parabola, as a Huber function. The default
         is a tenth of the noise in an element of x.
-    **options
-        As in :func:`admm`, except ``gram``.
+    background, reg, valid, constraint, support, gram
+        As in :func:`pdmm`, but ``"nonnegative"``, PyProximal regularisers and any ``gram`` other
+        than ``"auto"`` are refused.
+    tol, nstarts, rng, show, itershow, progress, callback
+        As in :func:`pdmm`.
 
     Returns
     -------
@@ -177,4 +204,4 @@ def wirtinger_flow(
     >>> pp.nrmse(pp.wirtinger_flow(Op, y, background=b).x, x) < 0.1
     True
     """
-    return WirtingerFlow(Op).solve(y, x0, niter, likelihood=likelihood, corner=corner, **options)
+    return WirtingerFlow(Op).solve(**checks.arguments(locals()))

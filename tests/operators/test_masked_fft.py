@@ -121,8 +121,10 @@ class StrictBackend(NumpyBackend):
 def test_every_transform_goes_through_the_users_backend(kind):
     Op, _, x, _ = coded_problem((200, 200), 4)
     expected, local, everywhere = Op @ x, kind(), NumpyBackend()
+    with pp.limit_threads(1), scipy.fft.set_backend(local):
+        assert_allclose(Op @ x, expected, atol=1e-10)
     with pp.limit_threads(2):
-        with scipy.fft.set_backend(local):
+        with scipy.fft.set_backend(kind()):
             assert_allclose(Op @ x, expected, atol=1e-10)
         scipy.fft.set_global_backend(everywhere)
         try:

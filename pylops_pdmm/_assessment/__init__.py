@@ -1,0 +1,1 @@
+"""What comes after a solve: the fit, the error bound and the error measures."""

@@ -1,0 +1,191 @@
+"""The Cramer-Rao bound: the diagonal of the inverse of the Fisher information."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse.linalg
+from numpy.typing import ArrayLike
+
+from .._core import checks
+from .._core.arrays import Array, Seed, as_real, epsilon, norm, real_type
+from .._data.distributed import ranks_of
+from .._data.likelihood import expected_counts
+from .._data.measurements import Block, Measurements
+from .._gram.dense import require_room
+from .._gram.routes import Gram
+from .._preparation.prepare import shared_generator
+from .._problem.arguments import checked_measurements
+
+#: Up to this many real unknowns the exact bound is the cheaper.
+_EXACT = 2048
+_CG_STEPS = 2000
+_PROBES = range(1, 1001)
+
+
+def cramer_rao(
+    Op: Any,
+    x: ArrayLike,
+    background: ArrayLike = 0.0,
+    *,
+    valid: ArrayLike | None = None,
+    constraint: str | None = None,
+    support: ArrayLike | None = None,
+    method: str = "auto",
+    accuracy: float = 0.1,
+    rng: Seed = 0,
+) -> Array:
+    r"""A lower bound on the mean of ``abs(error)**2`` in each element of x.
+
+    It bounds unbiased estimates, and so unregularised ones: a penalty trades bias for variance and
+    can go below it. The global phase is set aside, as in :func:`nrmse`.
+
+    Parameters
+    ----------
+    Op, background, valid, constraint, support, rng
+        As in :func:`pdmm`. ``"nonnegative"`` counts as ``"real"``.
+    x : array_like
+        The truth, or an estimate of it.
+    method : {"auto", "exact", "probes"}, optional
+        Invert the Fisher matrix, or estimate the diagonal of its inverse from random probes and
+        conjugate gradients. ``"auto"`` is exact up to 2,048 real unknowns.
+    accuracy : float, optional
+        The relative error of the elements, in the root mean square, that probes may leave. They
+        are added until their standard error is two thirds of this.
+
+    Returns
+    -------
+    numpy.ndarray
+        The bound, shaped ``Op.dims``; zero outside the support.
+
+    Raises
+    ------
+    ValueError
+        If x is not identifiable: some change other than the global phase leaves the counts alone.
+
+    Notes
+    -----
+    With :math:`J` the Jacobian of :math:`m = |A x|^2 + b` in the real and imaginary parts of x, the
+    Fisher matrix is :math:`J^T \operatorname{diag}(1/m) J`. One array of the data's size is kept.
+
+    Examples
+    --------
+    >>> pp.cramer_rao(np.eye(2), [3.0, 5.0]).round(6)
+    array([0.25, 0.25])
+    """
+    checks.choice(method, "method", ("auto", "exact", "probes"))
+    checks.number(accuracy, "accuracy", positive=True)
+    ranks = ranks_of(Op)
+    known: dict[str, Any] = {"valid": valid, "constraint": constraint, "support": support}
+    with ranks.together():
+        measurements = checked_measurements(Op, None, ranks, x=x, background=background, **known)
+    domain = measurements.domain
+    with measurements.working():
+        fisher = _Fisher(measurements, domain.checked(x, "x"))
+        if method == "exact" or (method == "auto" and fisher.size <= _EXACT):
+            variances = fisher.exact()
+        else:
+            variances = fisher.probed(accuracy, shared_generator(rng, ranks))
+    bound = np.zeros(domain.size)
+    bound[domain.free] = variances
+    return bound.reshape(domain.dims)
+
+
+class _Fisher:
+    """The Fisher matrix on the free real coordinates, filled in along the global phase."""
+
+    def __init__(self, measurements: Measurements, x: Array) -> None:
+        self._measurements, self._domain = measurements, measurements.domain
+        self._free, self._gram = self._domain.free, Gram(measurements, "auto")
+        if unseen := self._domain.count - np.count_nonzero(self._gram.seen):
+            raise _unidentifiable(f"no measurement sees {unseen} of its elements")
+        if not x.any():
+            raise _unidentifiable("it is zero, where the counts do not change to first order")
+        self._parts = 2 if self._domain.is_complex else 1
+        self.size = self._parts * self._domain.count
+        self._fields = [np.empty(p.blocks.dimsd, p.blocks.dtype) for p in measurements.parts]
+
+        def keep(field: Array, block: Block) -> float:
+            data = block.read()
+            mean = expected_counts(field, data, float(np.finfo(x.dtype).tiny))
+            self._fields[block.part][block.place] = data.clear(2 * field / np.sqrt(mean))
+            return 0.0
+
+        measurements.total(x, keep)
+        #: The unit vector along the global phase; zero for a real x.
+        self._phase = self._packed(1j * x / norm(x) if self._domain.is_complex else 0 * x)
+        self._fill = 1 / float(np.mean(1 / self._gram.diagonal[self._free]))
+
+    def _packed(self, vector: Array) -> Array:
+        return as_real(vector[self._free]).astype(np.float64)
+
+    def _unpacked(self, coordinates: Array) -> Array:
+        vector = np.zeros(self._domain.size, self._domain.dtype)
+        vector[self._free] = coordinates.astype(real_type(vector.dtype)).view(vector.dtype)
+        return vector
+
+    def _apply(self, coordinates: Array) -> Array:
+        def kernel(field: Array, block: Block) -> float:
+            weight = self._fields[block.part][block.place]
+            np.multiply(weight, (weight.conj() * field).real, out=field)
+            return 0.0
+
+        image = self._measurements.sweep(self._unpacked(coordinates), kernel)[1]
+        return self._packed(image) + self._fill * (self._phase @ coordinates) * self._phase
+
+    def _by_element(self, values: Array) -> Array:
+        return values.reshape(-1, self._parts).sum(axis=1)
+
+    def exact(self) -> Array:
+        require_room(32 * self.size**2, 'method="exact"', 'Use method="probes".')
+        matrix = np.array([self._apply(np.eye(1, self.size, j)[0]) for j in range(self.size)])
+        scale = np.repeat(self._gram.diagonal[self._free].astype(np.float64) ** -0.5, self._parts)
+        values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 * np.outer(scale, scale))
+        least = max(1e-12, 10 * epsilon(self._domain.dtype)) * values[-1]
+        if hidden := np.count_nonzero(values <= least):
+            raise _unidentifiable(f"the counts do not change along {hidden} directions")
+        return self._by_element(
+            scale**2 * (vectors**2 @ (1 / values)) - self._phase**2 / self._fill
+        )
+
+    def _solve(self, target: Array) -> Array:
+        metric, shape = self._gram.approximate(damped=True), (self.size, self.size)
+        system, preconditioner = (
+            scipy.sparse.linalg.LinearOperator(shape, action, dtype=np.float64)
+            for action in (self._apply, lambda v: self._packed(metric.solve(self._unpacked(v))))
+        )
+        # A hidden direction holds about 1 / sqrt(size) of a probe: the residual must be less.
+        rtol = 0.01 / self.size**0.5
+        try:
+            solution, failed = scipy.sparse.linalg.cg(
+                system, target, M=preconditioner, rtol=rtol, maxiter=_CG_STEPS
+            )
+            # In a null space the recursion can lose touch with the true residual.
+            failed = failed or norm(self._apply(solution) - target) > 10 * rtol * norm(target)
+        except checks.NonFiniteError:
+            failed = True
+        if failed:
+            raise _unidentifiable("its Fisher matrix is singular, or too nearly so to be solved")
+        return solution
+
+    def probed(self, accuracy: float, rng: np.random.Generator) -> Array:
+        """Hutchinson's estimate: the mean of ``signs * F^-1 signs``."""
+        mean, squares = np.zeros(self._domain.count), np.zeros(self._domain.count)
+        for count in _PROBES:
+            signs = rng.choice([-1.0, 1.0], self.size)
+            target = signs - (self._phase @ signs) * self._phase
+            sample = self._by_element(signs * self._solve(target))
+            change = sample - mean
+            mean += change / count
+            squares += change * (sample - mean)
+            error = np.sqrt(np.mean(squares / mean**2) / (count * max(count - 1, 1)))
+            if count >= 8 and 1.5 * error <= accuracy and mean.min() > 0:
+                return mean
+        checks.warn(f"After {count} probes the accuracy is {1.5 * error:.2g}, not {accuracy:g}.")
+        return np.maximum(mean, 0)
+
+
+def _unidentifiable(reason: str) -> ValueError:
+    return ValueError(
+        f"x is not identifiable, so no finite bound exists: {reason}. Add measurements, or say "
+        "what is known with support= or constraint=."
+    )

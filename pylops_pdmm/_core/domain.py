@@ -1,0 +1,75 @@
+"""What is known about x beforehand: its shape and type, its support and its sign."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from . import checks
+from .arrays import Array, Shape, gaussian
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The set of allowed x, which are kept as flat vectors."""
+
+    dims: Shape
+    dtype: np.dtype[Any]
+    support: Array | None = None
+    nonnegative: bool = False
+
+    @property
+    def size(self) -> int:
+        """The length of x."""
+        return math.prod(self.dims)
+
+    @property
+    def free(self) -> Array:
+        """The indices of the elements that may be non-zero."""
+        return np.arange(self.size) if self.support is None else np.flatnonzero(self.support)
+
+    @property
+    def count(self) -> int:
+        """The number of elements that may be non-zero."""
+        return self.size if self.support is None else int(np.count_nonzero(self.support))
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether x is complex."""
+        return self.dtype.kind == "c"
+
+    def restrict(self, vector: Array) -> Array:
+        """Project on the subspace that the type and the support allow; may work in place."""
+        vector = np.ascontiguousarray(vector if self.is_complex else vector.real, self.dtype)
+        if self.support is not None:
+            vector *= self.support
+        return vector
+
+    def project(self, vector: Array) -> Array:
+        """The nearest allowed x; may work in place."""
+        vector = self.restrict(vector)
+        return np.maximum(vector, 0, out=vector) if self.nonnegative else vector
+
+    def random(self, rng: np.random.Generator) -> Array:
+        """Gaussian noise in the allowed subspace."""
+        return self.restrict(gaussian(rng, self.size, self.dtype))
+
+    def checked(self, x: Any, name: str) -> Array:
+        """A projected copy of the user's ``x``."""
+        flat = checks.model_shaped(checks.finite(x, name), name, self.dims)
+        with np.errstate(over="ignore"):
+            projected = self.project(flat.copy())
+        if not np.isfinite(projected).all():
+            raise ValueError(f"{name} is too large for {self.dtype}.")
+        return projected
+
+
+def checked_support(support: Any, dims: Shape) -> Array | None:
+    """The ``support`` argument as flat booleans."""
+    if support is None:
+        return None
+    mask = checks.model_shaped(checks.flags(support, "support"), "support", dims) != 0
+    if not mask.any():
+        raise ValueError("support is False everywhere, so there is nothing to recover.")
+    return mask

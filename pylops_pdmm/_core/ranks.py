@@ -1,0 +1,93 @@
+"""The processes that solve one problem together: a single one, or the ranks of a communicator."""
+
+import socket
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, TypeVar
+
+from .arrays import Array
+from .checks import NonFiniteError
+from .cores import allowed_cores, cpu_quota
+from .threads import limit_threads, thread_count
+
+Value = TypeVar("Value")
+
+_PASSED_ON = (NonFiniteError, ValueError, TypeError, MemoryError, KeyboardInterrupt)
+
+
+class Ranks:
+    """One process on its own."""
+
+    rank = 0
+    distributed = False
+
+    def gather(self, value: Value, topic: str) -> list[Value]:
+        """Every rank's small ``value``. All ranks must ask about the same ``topic``."""
+        return [value]
+
+    def add(self, value: Any, image: Array | None = None) -> Any:
+        """The sum of a small ``value`` over the ranks; ``image`` is summed in place."""
+        return value
+
+    def together(self) -> AbstractContextManager[None]:
+        """A stretch of work that ends on every rank if it raises on one."""
+        return nullcontext()
+
+
+class MPIRanks(Ranks):
+    """The ranks of an MPI communicator.
+
+    Every exchange begins with the same small all-gather. A rank that fails sends its error through
+    that call, wherever the others have got to, so none of them is left waiting.
+    """
+
+    distributed = True
+
+    def __init__(self, comm: Any) -> None:
+        self._comm = comm
+        self.rank = comm.Get_rank()
+        self._agreed: BaseException | None = None
+        host, cores = socket.gethostname(), allowed_cores()
+        places = self.gather((host, cores), "cores")
+        neighbours = [other for name, other in places if name == host]
+        rivals = sum(bool(other & cores) for other in neighbours)
+        share = min(len(cores) // rivals, cpu_quota() // len(neighbours))
+        # One count for all, so that the replicated model is rounded alike everywhere.
+        self._threads = max(1, min(self.gather(min(share, thread_count()), "threads")))
+
+    def gather(self, value: Value, topic: str) -> list[Value]:
+        topics, values = zip(*self._comm.allgather((topic, value)), strict=True)
+        if "error" in topics:
+            rank = topics.index("error")
+            kind, text = values[rank]
+            self._agreed = kind(f"On rank {rank}: {text}")
+            raise self._agreed
+        if len(set(topics)) > 1:
+            self._agreed = RuntimeError(
+                f"The ranks are out of step ({', '.join(topics)}). Every rank must make the "
+                "same call with the same options, on the same kind of processor."
+            )
+            raise self._agreed
+        return list(values)
+
+    def add(self, value: Any, image: Array | None = None) -> Any:
+        from mpi4py import MPI
+
+        values = self.gather(value, "sum" if image is None else f"sum of {image.nbytes} bytes")
+        if image is not None:
+            self._comm.Allreduce(MPI.IN_PLACE, image, op=MPI.SUM)
+        return sum(values)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        try:
+            with limit_threads(min(self._threads, thread_count())):
+                yield
+        except BaseException as error:
+            if error is self._agreed:
+                raise
+            kind = next((kind for kind in _PASSED_ON if isinstance(error, kind)), None)
+            report = (kind, str(error)) if kind else (RuntimeError, repr(error))
+            self.gather(report, "error")
+        else:
+            self.gather(None, "end")

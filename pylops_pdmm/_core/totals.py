@@ -1,0 +1,29 @@
+"""Several named sums that travel through a sweep as one value."""
+
+import cmath
+from typing import Any
+
+import numpy as np
+
+
+class Totals(dict[Any, Any]):
+    """Numbers or arrays by name. Adding two adds the entries that share a name."""
+
+    def __add__(self, other: Any) -> "Totals":
+        if not isinstance(other, Totals):  # The zero that a sum starts from.
+            return self
+        merged = Totals(self)
+        for name, value in other.items():
+            merged[name] = merged[name] + value if name in merged else value
+        return merged
+
+    __radd__ = __add__
+
+
+def all_finite(value: Any) -> bool:
+    """Whether a number, an array or every entry of a `Totals` is free of NaN and infinity."""
+    if isinstance(value, Totals):
+        return all(all_finite(entry) for entry in value.values())
+    if isinstance(value, np.ndarray):
+        value = np.add.reduce(value, axis=None)
+    return cmath.isfinite(value)

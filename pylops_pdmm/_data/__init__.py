@@ -1,0 +1,1 @@
+"""The counts, their likelihood, and the sweep that joins them to the operators."""

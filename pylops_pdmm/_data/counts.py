@@ -1,0 +1,205 @@
+"""The measured counts, their background and their mask, read a block at a time."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core import checks
+from .._core.arrays import Array, Index, Shape, chunks, total
+from .._core.scratch import Scratch
+from .._core.threads import parallel_map
+
+
+class CountBuffers:
+    """The work space for a block of counts and for their likelihood."""
+
+    def __init__(self) -> None:
+        self.counts, self.mean, self.ratio, self.logs = Scratch(), Scratch(), Scratch(), Scratch()
+
+
+@dataclass(slots=True)
+class DataBlock:
+    """One block of the data in working precision. It holds until this thread reads the next."""
+
+    #: Zero where skipped. It may be the user's own array, and is never written to.
+    counts: Array
+    background: Array | float
+    #: True where a measurement is not to be used; None if all are used.
+    skip: Array | None
+    buffers: CountBuffers = field(default_factory=CountBuffers)
+
+    def sum(self, values: Array) -> float:
+        """The sum of ``values`` over the measurements in use."""
+        return total(values if self.skip is None else np.where(self.skip, 0, values))
+
+    def clear(self, values: Array) -> Array:
+        """Zero ``values`` in place where the measurement is skipped."""
+        if self.skip is not None:
+            np.copyto(values, 0, where=self.skip)
+        return values
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Views of the user's arrays, in their own types, all shaped like the data."""
+
+    values: Array
+    background: Array | float
+    precision: np.dtype[Any]
+    #: Non-zero where a measurement is used.
+    valid: Array | None = None
+    #: True where it is not.
+    masked: Array | None = None
+    #: A factor on the values, for a share of the photons that stands in for all.
+    gain: float = 1.0
+    buffers: CountBuffers = field(default_factory=CountBuffers)
+
+    def skip(self, index: Index) -> Array | None:
+        """Which measurements of a block are left out; None if none is."""
+        skip = None if self.masked is None else self.masked[index]
+        if self.valid is not None:
+            skip = self.valid[index] == 0 if skip is None else skip | (self.valid[index] == 0)
+        return skip if skip is not None and skip.any() else None
+
+    def read(self, index: Index) -> DataBlock:
+        """One block of the data."""
+        values, skip = self.values[index], self.skip(index)
+        counts = values
+        if skip is not None or self.gain != 1 or values.dtype != self.precision:
+            counts = self.buffers.counts.get(values.shape, self.precision)
+            np.copyto(counts, values, casting="unsafe")
+        if skip is not None:
+            np.copyto(counts, 0, where=skip)
+        if self.gain != 1:
+            counts *= self.gain
+        background = self.background
+        if isinstance(background, np.ndarray):
+            background = background[index].astype(self.precision, copy=False)
+            if skip is not None:
+                background = np.where(skip, 0, background)
+        return DataBlock(counts, background, skip, self.buffers)
+
+
+class Summary(NamedTuple):
+    """Totals over the valid measurements."""
+
+    used: float
+    photons: float
+    background: float
+    #: Measurements with counts and no background, which only x can explain.
+    without_background: float
+    fractional: float
+    saturated: float
+
+    @property
+    def mean(self) -> float:
+        """The mean count."""
+        return self.photons / max(self.used, 1)
+
+    @property
+    def signal(self) -> float:
+        """The photons that are due to x, or the least that could hide in the background's noise."""
+        return max(self.photons - self.background, min(math.sqrt(self.photons), self.photons))
+
+
+def checked_counts(
+    y: Any, background: Any, valid: Any, shape: Shape, precision: np.dtype[Any]
+) -> Counts:
+    """Lay the three arguments out in ``shape``. With ``y=None`` the counts are zero."""
+    values = np.broadcast_to(np.uint8(0), shape) if y is None else checks.numeric(y, "y", real=True)
+    if not checks.same_order(values.shape, shape):
+        raise ValueError(_shape_message(values.shape, shape))
+    masked = np.ma.getmaskarray(y).reshape(shape) if np.ma.is_masked(y) else None
+    if valid is not None:
+        valid = checks.flags(np.ma.filled(valid, 0), "valid")
+        valid = _spread(valid, "valid", values.shape, shape)
+    level: Any = checks.numeric(background, "background", real=True)
+    if np.ma.is_masked(background):
+        level = np.where(np.ma.getmaskarray(background), np.nan, level)
+    if level.size == 1:
+        level = checks.number(float(level.item()), "background")
+    else:
+        level = _spread(level, "background", values.shape, shape)
+    return Counts(values.reshape(shape), level, precision, valid, masked)
+
+
+def _shape_message(given: Shape, shape: Shape) -> str:
+    start = f"y has shape {given}, but the operator's data have shape {shape}"
+    if math.prod(given) != math.prod(shape):
+        return f"{start}: {math.prod(given)} values, not {math.prod(shape)}."
+    return f"{start}. The length is right but the axes are not: put them in order with np.moveaxis."
+
+
+def _spread(array: Array, name: str, given: Shape, shape: Shape) -> Array:
+    """Broadcast ``array`` to the data, in the operator's shape or in the one that ``y`` has."""
+    if checks.same_order(array.shape, shape):
+        return array.reshape(shape)
+    for target in (given, shape):
+        try:
+            return np.broadcast_to(array, target).reshape(shape)
+        except ValueError:
+            continue
+    raise ValueError(
+        f"{name} has shape {array.shape}, which does not broadcast to the data's shape {shape}."
+    )
+
+
+def summarise(counts: Counts) -> Array:
+    """Check every valid value, and return the fields of `Summary`."""
+    dtype = counts.values.dtype
+    ceiling = np.iinfo(dtype).max if dtype.kind in "iu" else None
+
+    def survey(index: Index) -> Array | None:
+        with np.errstate(all="ignore"):
+            data = counts.read(index)
+        values, background, skip = data.counts, data.background, data.skip
+        levels = np.asarray(background)
+        if not all(part.min() >= 0 and np.isfinite(part.max()) for part in (values, levels)):
+            return None
+        used = values.size - (0 if skip is None else np.count_nonzero(skip))
+        saturated = 0.0
+        if ceiling is not None and values.max() >= values.dtype.type(ceiling):
+            saturated = data.sum(counts.values[index] == ceiling)
+        return np.array(
+            [
+                used,
+                total(values),
+                total(levels) * (1 if levels.ndim else used),
+                0 if levels.all() else np.count_nonzero((values > 0) & (levels == 0)),
+                np.count_nonzero(values != np.floor(values)) if dtype.kind == "f" else 0,
+                saturated,
+            ]
+        )
+
+    sums = parallel_map(survey, list(chunks(counts.values.shape)))
+    if any(part is None for part in sums):
+        raise ValueError(_bad_values_message(counts))
+    return np.sum([part for part in sums if part is not None], axis=0)
+
+
+def _bad_values_message(counts: Counts) -> str:
+    found: dict[str, tuple[int, Shape, float]] = {}
+    for index in chunks(counts.values.shape):
+        with np.errstate(all="ignore"):
+            data = counts.read(index)
+        for name, values in (("y", data.counts), ("background", np.asarray(data.background))):
+            bad = np.argwhere(~(np.isfinite(values) & (values >= 0)))
+            if len(bad):
+                offset = [part.start for part in index] + [0] * (values.ndim - len(index))
+                first = (0, tuple((bad[0] + offset).tolist()), float(values[tuple(bad[0])]))
+                number, where, value = found.get(name, first)
+                found[name] = (number + len(bad), where, value)
+    name = "y" if "y" in found else "background"
+    number, where, value = found[name]
+    message = (
+        f"{name} has {number} negative or non-finite (NaN, infinite) values; the first is "
+        f"{value:g}, at index {where}. Leave dead pixels and gaps out with valid=."
+    )
+    if name == "y":
+        message += (
+            " If a dark frame was subtracted, pass the raw counts instead, and the dark frame as "
+            "background=."
+        )
+    return message

@@ -1,0 +1,62 @@
+"""The rank's own share of a pylops-mpi problem."""
+
+import math
+import sys
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import Shape
+from .._core.ranks import MPIRanks, Ranks
+
+
+def _is(value: Any, name: str) -> bool:
+    # Importing pylops_mpi starts MPI, so only a user's own import counts.
+    module = sys.modules.get("pylops_mpi")
+    return module is not None and isinstance(value, getattr(module, name))
+
+
+def ranks_of(Op: Any) -> Ranks:
+    """The processes that share ``Op``."""
+    if _is(Op, "MPIVStack"):
+        return MPIRanks(Op.base_comm)
+    if _is(Op, "MPILinearOperator"):
+        raise TypeError(
+            f"A distributed Op must be a pylops_mpi.MPIVStack itself, got {type(Op).__name__}. "
+            "Scale or compose the operators inside the stack."
+        )
+    return Ranks()
+
+
+def local_operators(Op: Any, ranks: Ranks) -> list[Any]:
+    """The operators that this process applies."""
+    if not ranks.distributed:
+        return [Op]
+    if not len(Op.ops) or any(part.shape[0] == 0 for part in Op.ops):
+        raise ValueError("this rank has no data. Give every rank an operator, or use fewer ranks.")
+    return list(Op.ops)
+
+
+def local_shares(value: Any, name: str, shapes: list[Shape], ranks: Ranks) -> list[Any]:
+    """An argument that is laid out like the data, split among this process's operators."""
+    scattered = _is(value, "DistributedArray")
+    if not ranks.distributed:
+        if scattered:
+            raise TypeError(f"{name} is a DistributedArray, so Op must be a pylops_mpi.MPIVStack.")
+        return [value]
+    if not scattered:
+        if name == "y" and value is not None:
+            raise TypeError(
+                f"With an MPIVStack, y must be a scattered pylops_mpi.DistributedArray, got "
+                f"{type(value).__name__}."
+            )
+        return [value] * len(shapes)
+    local, sizes = value.local_array, [math.prod(shape) for shape in shapes]
+    if value.partition.name != "SCATTER" or local.size != sum(sizes):
+        raise ValueError(
+            f"{name} must be scattered like the operators: this rank holds {local.size} values "
+            f"for {sum(sizes)} measurements. Give the DistributedArray matching local_shapes."
+        )
+    if len(shapes) == 1:
+        return [local]
+    return np.split(local.reshape(-1), np.cumsum(sizes)[:-1])

@@ -1,0 +1,168 @@
+"""The sweep: the only way in which a solver meets the operator and the data."""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+
+from .._core.arrays import Array, Index, chunks, epsilon
+from .._core.checks import NonFiniteError
+from .._core.domain import Domain
+from .._core.ranks import Ranks
+from .._core.threads import limit_blas, parallel_map
+from .._core.totals import all_finite
+from .._operators.blocks import Blocks
+from .counts import Counts, DataBlock, Summary, summarise
+
+
+class Part(NamedTuple):
+    """One operator and its data. Only an MPI rank can have more than one."""
+
+    blocks: Blocks
+    counts: Counts
+
+
+class Block(NamedTuple):
+    """Where a kernel is."""
+
+    #: Which of this process's parts, and the block's place in that part's data.
+    part: int
+    place: Index
+    source: Counts
+
+    def read(self) -> DataBlock:
+        """The data of this block."""
+        return self.source.read(self.place)
+
+
+#: Takes a block of ``A x``, may overwrite it, and returns something to be summed.
+Kernel: TypeAlias = Callable[[Array, Block], Any]
+
+
+class _Tally:
+    passes = 0
+
+
+class Measurements:
+    """Operators and counts, over all threads and ranks, for an x in ``domain``."""
+
+    def __init__(self, parts: Sequence[Part], domain: Domain, ranks: Ranks) -> None:
+        self.parts, self.domain, self.ranks = list(parts), domain, ranks
+        self._tally = _Tally()
+        self._uses_blas = any(part.blocks.uses_blas for part in parts)
+        self._summarise()
+
+    def _summarise(self) -> None:
+        sums = self.ranks.add(sum(summarise(part.counts) for part in self.parts))
+        self.summary = Summary(*sums.tolist())
+        #: The least mean count: far below rounding, it keeps ``y / m`` finite where ``m = 0``.
+        self.floor = (self.summary.mean or 1.0) * epsilon(self.domain.dtype) ** 3
+
+    def _sibling(self, parts: Sequence[Part], domain: Domain) -> Self:
+        sibling = copy.copy(self)
+        sibling.parts, sibling.domain = list(parts), domain
+        return sibling
+
+    def with_counts(self, counts: Sequence[Counts]) -> Self:
+        """The same operators with other data. Passes are counted together."""
+        parts = [Part(old.blocks, new) for old, new in zip(self.parts, counts, strict=True)]
+        sibling = self._sibling(parts, self.domain)
+        sibling._summarise()
+        return sibling
+
+    def with_domain(self, domain: Domain) -> Self:
+        """The same operators and data for other allowed x. Passes are counted together."""
+        return self._sibling(self.parts, domain)
+
+    def with_blocks(self, blocks: Sequence[Blocks]) -> Self:
+        """The same data behind other operators. Passes are counted together."""
+        parts = [Part(new, old.counts) for old, new in zip(self.parts, blocks, strict=True)]
+        return self._sibling(parts, self.domain)
+
+    @property
+    def passes(self) -> int:
+        """The applications of the operator and of its adjoint so far."""
+        return self._tally.passes
+
+    def spend(self, passes: int) -> None:
+        """Count applications made outside a sweep."""
+        self._tally.passes += passes
+
+    @property
+    def matrix(self) -> Any:
+        """The operator as a dense or sparse matrix, if it is one."""
+        return None if self.ranks.distributed else self.parts[0].blocks.matrix
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """The setting for any computation. Overflow is found from the results, not by warnings."""
+        with self.ranks.together(), np.errstate(all="ignore"), limit_blas(self._uses_blas):
+            yield
+
+    def _run(self, x: Array | None, kernel: Kernel, adjoint: bool) -> tuple[Any, Any]:
+        value: Any = 0.0
+        image = None
+        for number, (blocks, counts) in enumerate(self.parts):
+
+            def call(field: Array, index: Index, n: int = number, source: Counts = counts) -> Any:
+                return kernel(field, Block(n, index, source))
+
+            share, back = blocks.sweep(x, call, adjoint)
+            value = value + share
+            if back is not None:
+                back = self.domain.restrict(back)
+                image = back if image is None else np.add(image, back, out=image)
+        self._tally.passes += (x is not None) + adjoint
+        value = self.ranks.add(value, image)
+        if not (all_finite(value) and (image is None or all_finite(image))):
+            raise NonFiniteError(
+                "Op returned NaN or infinity, or values whose squares overflow its precision."
+            )
+        return value, image
+
+    def sweep(self, x: Array | None, kernel: Kernel) -> tuple[Any, Array]:
+        """The kernel's sum, and the adjoint of what it leaves. With ``x=None`` it fills blocks."""
+        return self._run(x, kernel, adjoint=True)
+
+    def total(self, x: Array, kernel: Kernel) -> Any:
+        """The kernel's sum over the blocks of ``A x``."""
+        return self._run(x, kernel, adjoint=False)[0]
+
+    def blocks(self) -> list[Block]:
+        """This process's data in pieces that fit the cache."""
+        return [
+            Block(number, index, part.counts)
+            for number, part in enumerate(self.parts)
+            for index in chunks(part.counts.values.shape)
+        ]
+
+    def scan(self, task: Callable[[Block], Any]) -> Any:
+        """The sum of ``task`` over the blocks, without applying the operator."""
+        return self.ranks.add(sum(parallel_map(task, self.blocks())))
+
+    def generator(self, block: Block, seed: int) -> np.random.Generator:
+        """Random numbers that belong to this block, whichever thread asks for them."""
+        place = [part.start for part in block.place]
+        return np.random.default_rng([seed, self.ranks.rank, block.part, len(place), *place])
+
+    def gram(self, x: Array) -> Array:
+        """``A^H A x``."""
+        return self.sweep(x, lambda field, block: 0.0)[1]
+
+    # The rest is for solvers that keep arrays of the data's size, and run in one process.
+
+    def new_field(self) -> Array:
+        """Zeros in the shape and type of ``A x``."""
+        return np.zeros(self.parts[0].blocks.dimsd, self.parts[0].blocks.dtype)
+
+    def forward(self, x: Array) -> Array:
+        """``A x``."""
+        self.spend(1)
+        return self.parts[0].blocks.forward(x)
+
+    def adjoint(self, field: Array) -> Array:
+        """``A^H field``, in the allowed subspace."""
+        self.spend(1)
+        return self.domain.restrict(self.parts[0].blocks.adjoint(field))

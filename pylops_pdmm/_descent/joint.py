@@ -1,0 +1,52 @@
+"""The accelerated steps on x and further unknowns together.
+
+One sweep gives the gradient in every part, and one quasi-Newton or forward-backward step moves them
+all, so the cost never rises. Each part has its own block of the metric. A block depends on the
+other parts, so the metric is made afresh from time to time.
+"""
+
+from collections.abc import Callable
+
+from .._core.arrays import Array
+from .._data.measurements import Measurements
+from .._gram.preconditioners import Metric
+from .._priors.part_prox import PartProx
+from .._problem.problem import Problem
+from .._problem.unknowns import Layout
+from .accelerated import dual_budget
+from .forward_backward import ForwardBackward
+from .quasi_newton import QuasiNewton
+from .stepper import Stepper, Stop
+
+#: The metric is renewed at each of this many first steps, while the parts change fast, and then
+#: once in as many.
+_RENEWAL = 10
+
+
+class Joint(Stepper):
+    """Steps on every unknown of ``problem``. ``x_metric`` gives the block for x."""
+
+    def __init__(
+        self, problem: Problem, x: Array, x_metric: Callable[[Measurements], Metric]
+    ) -> None:
+        self._layout = layout = Layout(problem.measurements, problem.unknowns)
+        self._x_metric, self._count = x_metric, 0
+        vector = layout.pack(x)
+        metric = layout.metric(vector, x_metric)
+        self._steps: QuasiNewton | ForwardBackward
+        if problem.smooth:
+            self._steps = QuasiNewton(layout.evaluate, vector, metric, problem.resolution)
+        else:
+            prox, budget = PartProx(problem.penalty, metric), dual_budget(problem)
+            self._steps = ForwardBackward(layout.evaluate, vector, prox, problem.resolution, budget)
+        self.x, self.cost, self.model = x, self._steps.cost, problem.measurements
+
+    def advance(self, tol: float) -> Stop | None:
+        stop = self._steps.advance(tol)
+        self._count += 1
+        vector = self._steps.x
+        if self._count < _RENEWAL or self._count % _RENEWAL == 0:
+            self._steps.use(self._layout.metric(vector, self._x_metric))
+        self.x, self.cost = vector[self._layout.x], self._steps.cost
+        self.model = self._layout.model(vector)
+        return stop

@@ -1,0 +1,55 @@
+"""What the loop asks of an algorithm."""
+
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TypeAlias
+
+from .._core.arrays import Array
+from .._data.measurements import Measurements
+
+#: From x to a smooth loss and half its gradient.
+Loss: TypeAlias = Callable[[Array], tuple[float, Array]]
+
+
+class Stop(enum.Enum):
+    """Why a run has ended."""
+
+    TOL = "converged: the step fell below tol"
+    PRECISION = "converged: the cost cannot fall further at this precision"
+    STALLED = "stalled: the inner loop found no step that lowers the cost"
+    NITER = "reached niter without converging"
+    CALLBACK = "stopped by a callback"
+    NONFINITE = (
+        "stopped: Op returned NaN or infinity (non-finite values); x is the last good iterate"
+    )
+    INTERRUPTED = "interrupted; x is the last good iterate"
+
+    @property
+    def converged(self) -> bool:
+        """Whether x is a minimiser, as nearly as was asked or is possible."""
+        return self in (Stop.TOL, Stop.PRECISION)
+
+
+class Stepper(ABC):
+    """An algorithm under way. It never changes an ``x`` in place."""
+
+    x: Array
+    cost: float
+    #: The measurements at the present values of the further unknowns, if there are any.
+    model: Measurements | None = None
+
+    @abstractmethod
+    def advance(self, tol: float) -> Stop | None:
+        """Do one iteration, and say whether it was the last."""
+
+    def descend(self, niter: int, tol: float, gain: float = 0.0) -> Array:
+        """Iterate quietly, until twice in a row the cost falls by less than ``gain`` of itself."""
+        slow = 0
+        for _ in range(niter):
+            before = self.cost
+            stop = self.advance(tol)
+            slow = slow + 1 if before - self.cost < gain * abs(before) else 0
+            if stop or (gain and slow == 2):
+                break
+        return self.x

@@ -1,0 +1,1 @@
+"""The Gram solve: its three routes, and the metrics that steps are measured in."""

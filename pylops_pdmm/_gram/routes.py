@@ -1,0 +1,172 @@
+"""The Gram solve: which of its three routes fits an operator, and the metric that each gives.
+
+A diagonal G is divided by. A G that is small enough is formed and factorised. Any other is left to
+LSQR. The accelerated steps need only the rough shape of G, so they begin in the survey's deflated
+diagonal, which costs no passes, and move to the route's own solve if they prove slow.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from .._core import checks
+from .._core.arrays import Array, epsilon, total
+from .._data.measurements import Measurements
+from .dense import MEMORY_LIMIT, dense_bytes, dense_gram, require_room
+from .factorised import Factorised
+from .lsqr import Lsqr
+from .preconditioners import Diagonal, Metric
+from .survey import deflate, survey_gram
+
+#: The automatic choice factorises only in this many bytes: time grows faster than memory.
+_AUTOMATIC_LIMIT = 2**28
+#: Forming G from an operator takes one sweep for each unknown.
+_SMALL_OPERATOR = 128
+#: The share of its diagonal that is added to G for a dual iteration, whose speed falls with the
+#: condition number. It is left out if the scaled G has no eigenvalue below `_WELL_CONDITIONED`.
+_DAMPING, _WELL_CONDITIONED = 0.1, 0.02
+#: Otherwise the shift is this many square roots of the rounding unit: enough for a stable solve.
+_LEAST_SHIFT = 10
+#: The mean of the diagonal must lie within this power of the type's range, so that its products
+#: with x and with the counts still fit.
+_RANGE_USED = 2 / 3
+#: Steps in the approximate metric that cost about as much as turning to LSQR would.
+_STEPS_BEFORE_LSQR = 100
+#: Forming G takes as long as a step for every ten unknowns; most runs end within the least number.
+_UNKNOWNS_PER_STEP, _LEAST_STEPS_BEFORE_FACTORS = 10, 40
+
+
+class Gram:
+    """``G = A^H A`` on the allowed x; its real part, for a real x.
+
+    Nothing costly is built until a metric is asked for. A ``damped`` metric is one that a dual
+    iteration runs in, and is kept well conditioned. Any ``M >= G`` still majorises the cost.
+    """
+
+    def __init__(self, measurements: Measurements, route: str) -> None:
+        checks.choice(route, "gram", ("auto", "diagonal", "cholesky", "lsqr"))
+        self._measurements, self._domain = measurements, measurements.domain
+        self._matrix, self.forced = measurements.matrix, route != "auto"
+        self._rng = np.random.default_rng(0)
+        self._exact: dict[bool, Metric] = {}
+        if route == "cholesky":
+            require_room(self._factor_bytes(MEMORY_LIMIT), 'gram="cholesky"', 'Use gram="auto".')
+        if route == "lsqr" and measurements.ranks.distributed:
+            raise ValueError('gram="lsqr" cannot run distributed. Leave gram="auto".')
+        survey = survey_gram(measurements, self._rng)
+        diagonal, is_diagonal, self._sample = survey.diagonal, survey.is_diagonal, survey.sample
+        if route == "diagonal" and not is_diagonal:
+            raise ValueError(
+                'gram="diagonal" does not fit this operator: A^H A is not diagonal. Use "auto".'
+            )
+        if route == "auto":
+            small = self._matrix is not None or self._domain.count <= _SMALL_OPERATOR
+            fits = not is_diagonal and small
+            fits = fits and self._factor_bytes(_AUTOMATIC_LIMIT) <= _AUTOMATIC_LIMIT
+            route = "diagonal" if is_diagonal else "cholesky" if fits else "lsqr"
+        self.route = route
+        #: The unknowns that some measurement sees.
+        self.seen = diagonal > 0
+        if self._domain.support is not None:
+            self.seen &= self._domain.support
+        self.mean = total(diagonal * self.seen) / max(int(np.count_nonzero(self.seen)), 1)
+        limits = np.finfo(diagonal.dtype)
+        if not limits.tiny**_RANGE_USED < self.mean < limits.max**_RANGE_USED:
+            raise ValueError(
+                f"Op is zero, or too small or large for {self._domain.dtype}: the mean squared "
+                f"norm of its columns is {self.mean:.3g}. Rescale it, or use double precision."
+            )
+        floor = max(part.blocks.gram_floor for part in measurements.parts)
+        least = max(measurements.ranks.gather(floor, "floor")) * diagonal.max()
+        #: The diagonal of G, or an estimate, made positive.
+        self.diagonal = np.maximum(np.where(self.seen, diagonal, self.mean), least)
+
+    def exact(self, damped: bool = False) -> Metric:
+        """The route's own solve: G, shifted no more than it has to be."""
+        if self.route == "diagonal":
+            return self._diagonal
+        if damped not in self._exact:
+            self._exact[damped] = self._build(damped)
+        return self._exact[damped]
+
+    def _build(self, damped: bool) -> Metric:
+        least = _LEAST_SHIFT * math.sqrt(epsilon(self._domain.dtype))
+        if self.route == "lsqr":
+            return Lsqr(self._measurements, self.diagonal, _DAMPING if damped else least)
+        gram, order = self._sparse if scipy.sparse.issparse(self._matrix) else self._dense()
+        try:
+            metric = Factorised(gram, self.diagonal, order, 0.0, self._domain)
+            if metric.smallest_eigenvalue() > (_WELL_CONDITIONED if damped else least):
+                return metric
+        except np.linalg.LinAlgError:
+            pass
+        return Factorised(gram, self.diagonal, order, _DAMPING if damped else least, self._domain)
+
+    def approximate(self, damped: bool = False) -> Metric:
+        """A metric for accelerated steps, which need its shape only roughly and make no passes."""
+        if self.route == "cholesky":
+            wide = damped and self._measurements.summary.used < self._domain.count
+            cheap = self._matrix is not None and self._domain.count <= _SMALL_OPERATOR
+            if self.forced or (not wide and (cheap or not self._deflated[1])):
+                return self.exact(damped)
+        return self._deflated[0]
+
+    @property
+    def uneven(self) -> bool:
+        """Whether the eigenvalues of G, scaled by its diagonal, are widely spread."""
+        return self._deflated != (self._diagonal, True)
+
+    @property
+    def steps_before_exact(self) -> float:
+        """The unpenalised steps in the approximate metric after which the exact one pays."""
+        if self.route != "lsqr":
+            return max(_LEAST_STEPS_BEFORE_FACTORS, self._domain.count // _UNKNOWNS_PER_STEP)
+        if self._measurements.ranks.distributed:
+            return math.inf
+        return 0 if self.forced else _STEPS_BEFORE_LSQR
+
+    def nbytes(self) -> int:
+        """The memory that the metrics built so far hold."""
+        built = [vars(self).get("_diagonal"), *self._exact.values()]
+        return self.seen.nbytes + sum(metric.nbytes() for metric in built if metric is not None)
+
+    @cached_property
+    def _diagonal(self) -> Diagonal:
+        return Diagonal(self.diagonal, self._domain)
+
+    @cached_property
+    def _deflated(self) -> tuple[Metric, bool]:
+        """The diagonal with the outlying eigenvalues, and whether that is close to G."""
+        if self._sample is None:
+            return self._diagonal, True
+        return deflate(self._measurements, self._diagonal, self.seen, self._sample, self._rng)
+
+    def _factor_bytes(self, limit: int) -> float:
+        """The memory that factorising takes, found without using more than ``limit``."""
+        entry = 16 if self._domain.is_complex else 8
+        if not scipy.sparse.issparse(self._matrix):
+            return dense_bytes(self._domain)
+        products = min(total(np.diff(self._matrix.indptr) ** 2.0), self._domain.count**2)
+        if 3 * entry * products > limit:
+            return 3 * entry * products
+        gram = self._sparse[0].tocoo()
+        first = np.arange(gram.shape[0])
+        np.minimum.at(first, gram.row, gram.col)
+        return 3 * entry * total(np.arange(gram.shape[0]) - first + 1)
+
+    @cached_property
+    def _sparse(self) -> tuple[Any, Array]:
+        """G, in an order that keeps its factors inside a narrow band."""
+        free = self._domain.free
+        columns = self._matrix[:, free].astype(np.result_type(self._matrix.dtype, np.float64))
+        gram = (columns.conj().T @ columns).tocsr()
+        gram = gram if self._domain.is_complex else gram.real
+        order = reverse_cuthill_mckee(gram, symmetric_mode=True)
+        return gram[order][:, order], free[order]
+
+    def _dense(self) -> tuple[Array, Array]:
+        return dense_gram(self._measurements), self._domain.free

@@ -1,1 +1,0 @@
-"""What is worked out from the data: the start, the weight, the fit and the error bound."""

@@ -1,0 +1,1 @@
+"""What comes before a solve: simulated counts, the start and the weight."""

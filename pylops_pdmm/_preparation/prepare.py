@@ -1,0 +1,138 @@
+"""From a checked problem to a start and a weight, for the solvers and for users."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.arrays import Array, Seed
+from .._core.ranks import Ranks
+from .._data.distributed import ranks_of
+from .._priors.regularisers import Regulariser
+from .._problem.arguments import checked_problem, checked_start
+from .._problem.problem import Problem
+from .start import find_start
+from .weight import WeightSearch, natural_weight, search_weight
+
+
+class Prepared(NamedTuple):
+    """A problem whose weight is settled, and where to start on it."""
+
+    problem: Problem
+    x: Array
+    search: WeightSearch | None = None
+
+
+def shared_generator(rng: Seed, ranks: Ranks) -> np.random.Generator:
+    """Random numbers that are the same on every rank: rank 0's."""
+    return ranks.gather(np.random.default_rng(rng), "rng")[0]
+
+
+def prepare(problem: Problem, x0: Any, rng: np.random.Generator) -> Prepared:
+    """Find what the user left open. A given ``x0`` remains the start."""
+    if automatic := problem.automatic:
+        problem = problem.weighted(natural_weight(problem))
+    x = find_start(problem, rng) if x0 is None else checked_start(x0, problem)
+    if not automatic:
+        return Prepared(problem, x)
+    search, fit = search_weight(problem, x, rng)
+    return Prepared(problem.weighted(search.weight), fit if x0 is None else x, search)
+
+
+def _prepared(Op: Any, y: ArrayLike, x0: Any, rng: Seed, **options: Any) -> Prepared:
+    problem = checked_problem(Op, y, ranks_of(Op), x=x0, **options)
+    with problem.measurements.working():
+        return prepare(problem, x0, shared_generator(rng, problem.measurements.ranks))
+
+
+def initial_guess(
+    Op: Any,
+    y: ArrayLike,
+    background: ArrayLike = 0.0,
+    *,
+    reg: Any = None,
+    valid: ArrayLike | None = None,
+    constraint: str | None = None,
+    support: ArrayLike | None = None,
+    gram: str = "auto",
+    rng: Seed = 0,
+) -> Array:
+    """The start that every solver uses when it is given none.
+
+    Candidates are tried from the cheapest on: a constant, eigenvectors on a screened support if
+    ``reg`` asks for sparsity, converged spectral estimates, and on small problems random vectors.
+    Each is warmed up on a smoothed loss. The search ends once one leaves no more misfit than
+    noise would, and returns the one with the lowest cost.
+
+    Parameters
+    ----------
+    Op, y, background, reg, valid, constraint, support, gram, rng
+        As in :func:`pdmm`.
+
+    Returns
+    -------
+    numpy.ndarray
+        The start, shaped ``Op.dims``.
+
+    Examples
+    --------
+    >>> Op, y, x, b = pp.datasets.random_matrix(200, 40, entries="gaussian", photons=1000)
+    >>> pp.nrmse(pp.initial_guess(Op, y, b), x) < 0.05
+    True
+    """
+    known = {"valid": valid, "constraint": constraint, "support": support}
+    problem, x, _ = _prepared(Op, y, None, rng, background=background, reg=reg, gram=gram, **known)
+    return x.reshape(problem.domain.dims)
+
+
+def select_weight(
+    Op: Any,
+    y: ArrayLike,
+    reg: Regulariser,
+    x0: ArrayLike | None = None,
+    *,
+    background: ArrayLike = 0.0,
+    valid: ArrayLike | None = None,
+    constraint: str | None = None,
+    support: ArrayLike | None = None,
+    gram: str = "auto",
+    rng: Seed = 0,
+) -> WeightSearch:
+    """Choose a regulariser's weight from the counts alone. This is what ``"auto"`` does.
+
+    Parameters
+    ----------
+    Op, y, x0, background, valid, constraint, support, gram, rng
+        As in :func:`pdmm`.
+    reg : L1, TV or Wavelet
+        The regulariser. Its own weight plays no part.
+
+    Returns
+    -------
+    WeightSearch
+        The weight, and the curve that was searched.
+
+    Notes
+    -----
+    Each photon is dealt at random to one of two independent data sets, 80 % to the first. That one
+    is fitted, with the weight adjusted for its greater noise, and the likelihood of the second
+    scores the fit. Counts that are not whole numbers cannot be dealt, so a fifth of the
+    measurements is held out instead. The search begins where the penalty pulls as hard as the
+    noise, which holds in any units, and goes by factors of two with warm starts. It keeps two
+    arrays of the size and type of ``y``.
+
+    Examples
+    --------
+    >>> Op, y, x, b = pp.datasets.masked_dft(size=32)
+    >>> search = pp.select_weight(Op, y, pp.TV("auto"), background=b)
+    >>> bool(search.weights[0] < search.weight < search.weights[-1])
+    True
+    """
+    if not isinstance(reg, Regulariser):
+        raise TypeError(f"reg must be an L1, TV or Wavelet to have a weight chosen, got {reg!r}.")
+    known = {"valid": valid, "constraint": constraint, "support": support}
+    reg = replace(reg, weight="auto")
+    search = _prepared(Op, y, x0, rng, background=background, reg=reg, gram=gram, **known).search
+    assert search is not None
+    return search

@@ -1,0 +1,155 @@
+"""Starts that are the leading eigenvector of ``A^H diag(weights) A``."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from .._core.arrays import CHUNK, Array, Seed, abs2, spans, total
+from .._data.counts import DataBlock
+from .._data.distributed import ranks_of
+from .._data.measurements import Block, Measurements
+from .._gram.eigenvector import leading_eigenpair
+from .._gram.preconditioners import Diagonal, Metric
+from .._problem.arguments import checked_problem
+from .._problem.problem import Problem
+
+#: Screening an operator takes one pass for each unknown.
+_SCREENED_OPERATOR = 2048
+#: The numbers of non-zeros to try, the likeliest first.
+_SPARSITIES = (8, 4, 16, 32)
+#: The weight ``1 - 1/ratio`` has no lower bound, and LOBPCG slows with the spread of the spectrum.
+_LEAST_RATIO = 0.05
+#: The residual and the most steps for a candidate, which the warm-up refines, and for the paper's
+#: start, which is returned as it is.
+_ROUGH, _PRECISE = (3e-3, 150), (1e-8, 1000)
+
+
+def spectral_init(
+    Op: Any,
+    y: ArrayLike,
+    background: ArrayLike = 0.0,
+    *,
+    valid: ArrayLike | None = None,
+    rng: Seed = 0,
+) -> Array:
+    r"""The paper's start: a leading eigenvector, scaled to the counts.
+
+    Solvers use :func:`initial_guess` by default, which succeeds from far fewer measurements.
+
+    Parameters
+    ----------
+    Op, y, background, valid, rng
+        As in :func:`pdmm`.
+
+    Returns
+    -------
+    numpy.ndarray
+        The start, shaped ``Op.dims``.
+
+    Notes
+    -----
+    With :math:`v` the eigenvector of :math:`A^H \operatorname{diag}(y - b) A` that has the largest
+    eigenvalue, the start is :math:`\alpha v`, where
+    :math:`\alpha^2 = (y - b)^T |A v|^2 / \|A v\|_4^4`. It is zero if that is negative.
+
+    Examples
+    --------
+    >>> Op, y, x, b = pp.datasets.random_matrix(2000, 10, entries="gaussian", photons=10)
+    >>> pp.nrmse(pp.spectral_init(Op, y, b), x) < 0.3
+    True
+    """
+    problem = checked_problem(Op, y, ranks_of(Op), background=background, valid=valid)
+    measurements, domain = problem.measurements, problem.domain
+    unit = measurements.summary.mean or 1.0
+
+    def excess(data: DataBlock) -> Array:
+        return data.clear((data.counts - data.background) / unit)
+
+    def moments(field: Array, block: Block) -> Array:
+        data, power = block.read(), abs2(field).astype(np.float64)
+        return np.array([total(excess(data) * power) * unit, data.sum(power * power)])
+
+    with measurements.working():
+        metric = Diagonal(np.full(domain.size, problem.gram.mean), domain)
+        start = domain.random(np.random.default_rng(rng))
+        x = _eigenvector(measurements, excess, metric, start, *_PRECISE)
+        fit, size = measurements.total(x, moments)
+    return (x * math.sqrt(max(fit, 0) / size if size else 0)).reshape(domain.dims)
+
+
+def _eigenvector(
+    measurements: Measurements,
+    weights: Callable[[DataBlock], Array],
+    metric: Metric,
+    start: Array,
+    tol: float,
+    niter: int,
+) -> Array:
+    def weigh(field: Array, block: Block) -> float:
+        field *= weights(block.read())
+        return 0.0
+
+    def product(x: Array) -> Array:
+        return measurements.sweep(x, weigh)[1]
+
+    return leading_eigenpair(product, metric, start, tol, niter)[1]
+
+
+def spectral_candidate(measurements: Measurements, metric: Metric, start: Array) -> Array:
+    """The eigenvector, relative to ``metric``, for weights that tame the largest counts."""
+    summary = measurements.summary
+    # One photon is the offset that suits Poisson noise; it means nothing in other units.
+    offset = 0.0 if summary.fractional else 1.0
+
+    def weights(data: DataBlock) -> Array:
+        ratio = (data.counts + offset) / (summary.signal / summary.used + data.background + offset)
+        values = 1 - 1 / np.maximum(ratio, _LEAST_RATIO)
+        # Below the leading eigenvalue, so that what no valid measurement sees cannot lead.
+        return values if data.skip is None else np.where(data.skip, -1, values)
+
+    return _eigenvector(measurements, weights, metric, start, *_ROUGH)
+
+
+def screened_candidates(problem: Problem, rng: np.random.Generator) -> Iterator[Array]:
+    """For a sparse x: eigenvectors on the few columns whose power follows the counts best."""
+    measurements, domain = problem.measurements, problem.domain
+    if measurements.matrix is None and domain.count > _SCREENED_OPERATOR:
+        return
+    scores = np.where(problem.gram.seen, _column_scores(measurements), -np.inf)
+    ranking = np.argsort(-scores, kind="stable")
+    for count in _SPARSITIES:
+        if count < np.count_nonzero(problem.gram.seen) / 2:
+            support = np.zeros(domain.size, bool)
+            support[ranking[:count]] = True
+            few = replace(domain, support=support)
+            metric = Diagonal(problem.gram.diagonal, few)
+            yield spectral_candidate(measurements.with_domain(few), metric, few.random(rng))
+
+
+def _column_scores(measurements: Measurements) -> Array:
+    """``sum_i (y_i - mean y) |a_ij|**2``, over the squared norm of column ``j``."""
+    domain, matrix, summary = measurements.domain, measurements.matrix, measurements.summary
+    level = (summary.photons - summary.background) / summary.used
+
+    def rows(data: DataBlock) -> Array:
+        excess = data.clear(data.counts - data.background - level)
+        return np.stack([excess.ravel(), data.clear(np.ones_like(excess)).ravel()])
+
+    sums = np.zeros((2, domain.size))
+    if matrix is None:
+        for j in domain.free:
+            sums[:, j] = measurements.total(
+                np.eye(1, domain.size, j, domain.dtype)[0],
+                lambda field, block: rows(block.read()) @ abs2(field).ravel(),
+            )
+    else:
+        weights = np.concatenate([rows(block.read()) for block in measurements.blocks()], axis=1)
+        step = matrix.shape[0] if scipy.sparse.issparse(matrix) else CHUNK // domain.size
+        for part in spans(matrix.shape[0], step):
+            sums += weights[:, part] @ abs(matrix[part]) ** 2
+    return np.divide(sums[0], sums[1], out=np.full(domain.size, -np.inf), where=sums[1] > 0)

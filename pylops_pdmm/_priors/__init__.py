@@ -1,0 +1,1 @@
+"""What is known about x beforehand: regularisers, and their proximal step."""

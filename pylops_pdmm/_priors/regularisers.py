@@ -1,0 +1,172 @@
+"""The regularisers that users choose from."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
+
+import pywt
+
+from .._core import checks
+from .._core.arrays import Shape
+from .._core.domain import Domain
+from .._operators.intake import Intake
+from .dual_form import Penalty
+from .norms import Norm, TransformNorm
+from .pyproximal_terms import ProxPenalty
+from .total_variation import TotalVariation
+from .wavelets import WaveletNorm
+
+
+@dataclass(eq=False)
+class Regulariser(ABC):
+    """A weight, and a penalty that is built once the model is known."""
+
+    weight: float | Literal["auto"]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.weight, str):
+            checks.choice(self.weight, "weight, if it is not a number,", ("auto",))
+        else:
+            self.weight = checks.number(self.weight, "weight")
+
+    @abstractmethod
+    def _penalty(self, domain: Domain) -> Norm: ...
+
+
+@dataclass(eq=False)
+class L1(Regulariser):
+    r"""The l1 norm of x, or of a linear transform of it.
+
+    Parameters
+    ----------
+    weight : float or "auto"
+        The factor :math:`\lambda`. ``"auto"`` chooses it with :func:`select_weight`.
+    Op : pylops.LinearOperator or matrix, optional
+        The transform :math:`T`; the identity by default. It needs no cheap proximal operator, and
+        may be left at a real type when x is complex.
+
+    Notes
+    -----
+    The penalty is :math:`\lambda \sum_l |(T x)_l|`.
+
+    Examples
+    --------
+    >>> import pylops
+    >>> steps = pp.L1(2.0, pylops.FirstDerivative(50, kind="forward"))
+    >>> steps.weight
+    2.0
+    """
+
+    Op: Any = None
+
+    def _penalty(self, domain: Domain) -> Norm:
+        if self.Op is None:
+            return Norm(domain)
+        transform = Intake(self.Op, "reg.Op")
+        if not checks.same_order(transform.dims, domain.dims):
+            raise ValueError(
+                f"reg.Op takes a model of shape {transform.dims}, but x has shape {domain.dims}."
+            )
+        return TransformNorm(domain, transform.blocks(domain.is_complex))
+
+
+@dataclass(eq=False)
+class TV(Regulariser):
+    r"""Total variation: forward differences along every axis of the model, without wrap-around.
+
+    Parameters
+    ----------
+    weight : float or "auto"
+        The factor :math:`\lambda`. ``"auto"`` chooses it with :func:`select_weight`.
+    isotropic : bool, optional
+        Sum the length of the gradient at each pixel, not the magnitudes of its components.
+    dims : tuple of int, optional
+        The shape of the image, for an operator whose own ``dims`` is flat, such as a matrix.
+
+    Notes
+    -----
+    With :math:`D_a` the difference along axis :math:`a`, the penalty is
+    :math:`\lambda \sum_j \sum_a |(D_a x)_j|`, or if isotropic
+    :math:`\lambda \sum_j (\sum_a |(D_a x)_j|^2)^{1/2}`.
+
+    Examples
+    --------
+    >>> pp.TV("auto", isotropic=True)
+    TV(weight='auto', isotropic=True, dims=None)
+    """
+
+    isotropic: bool = False
+    _: KW_ONLY
+    dims: Sequence[int] | None = None
+
+    def _penalty(self, domain: Domain) -> Norm:
+        return TotalVariation(domain, _image_shape(self.dims, domain), bool(self.isotropic))
+
+
+@dataclass(eq=False)
+class Wavelet(Regulariser):
+    r"""The l1 norm of the coefficients in an orthogonal wavelet basis.
+
+    Parameters
+    ----------
+    weight : float or "auto"
+        The factor :math:`\lambda`. ``"auto"`` chooses it with :func:`select_weight`.
+    wavelet : str, optional
+        The name of an orthogonal wavelet in PyWavelets, such as ``"db4"``.
+    level : int, optional
+        The number of levels; by default as many as the shortest axis allows.
+    dims : tuple of int, optional
+        The shape of the image, for an operator whose own ``dims`` is flat, such as a matrix.
+
+    Notes
+    -----
+    Each axis is padded with zeros to a power of two, and the filters wrap around. The coarsest
+    coefficients are penalised like the others.
+
+    Examples
+    --------
+    >>> pp.Wavelet(5.0, "db2", level=3).level
+    3
+    """
+
+    wavelet: str = "haar"
+    level: int | None = None
+    _: KW_ONLY
+    dims: Sequence[int] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        known = self.wavelet in pywt.wavelist(kind="discrete") and self.wavelet != "dmey"
+        if not (known and pywt.Wavelet(self.wavelet).orthogonal):
+            raise ValueError(
+                'wavelet must name an orthogonal wavelet, such as "haar", "db4", "sym8" or '
+                f'"coif2"; got {self.wavelet!r}. Pass any other transform to L1.'
+            )
+        if self.level is not None:
+            checks.integer(self.level, "level", 1)
+
+    def _penalty(self, domain: Domain) -> Norm:
+        return WaveletNorm(domain, _image_shape(self.dims, domain), self.wavelet, self.level)
+
+
+def _image_shape(dims: Sequence[int] | None, domain: Domain) -> Shape:
+    shape = domain.dims if dims is None else checks.sizes(dims, "reg.dims", len(dims))
+    if not checks.same_order(shape, domain.dims):
+        raise ValueError(f"reg.dims is {shape}, but x has shape {domain.dims}.")
+    return shape
+
+
+def checked_penalty(reg: Any, domain: Domain) -> tuple[Penalty | None, bool]:
+    """The penalty that ``reg`` stands for, and whether its weight is still to be chosen."""
+    if reg is None:
+        return None, False
+    if isinstance(reg, Regulariser):
+        reg.__post_init__()  # Its fields can be assigned to.
+        penalty = reg._penalty(domain)
+        if reg.weight == "auto":
+            return penalty, True
+        return (penalty.weighted(reg.weight) if reg.weight else None), False
+    if callable(reg) and callable(getattr(reg, "prox", None)):
+        return ProxPenalty(domain, reg), False
+    raise TypeError(f"reg must be an L1, TV or Wavelet, or a PyProximal operator; got {reg!r}.")

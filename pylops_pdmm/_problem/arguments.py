@@ -1,0 +1,123 @@
+"""Where input enters: from a solver's arguments to a problem that the rest can trust."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core import checks
+from .._core.arrays import Array, complex_type
+from .._core.domain import Domain, checked_support
+from .._core.ranks import Ranks
+from .._data.counts import checked_counts
+from .._data.distributed import local_operators, local_shares
+from .._data.measurements import Block, Measurements, Part
+from .._gram.routes import Gram
+from .._operators.intake import Intake
+from .._priors.regularisers import checked_penalty
+from .problem import Problem
+
+
+def checked_measurements(
+    Op: Any,
+    y: Any,
+    ranks: Ranks,
+    *,
+    x: Any = None,
+    background: Any = 0.0,
+    valid: Any = None,
+    constraint: str | None = None,
+    support: Any = None,
+) -> Measurements:
+    """Check the operator and the data against each other. ``x`` only helps to choose its type."""
+    checks.choice(constraint, "constraint", (None, "real", "nonnegative"))
+    operators = local_operators(Op, ranks)
+    intakes = [Intake(part) for part in operators]
+    mine = [
+        (intake.dims, getattr(part, "origin", None), intake.precision, intake.is_real)
+        for intake, part in zip(intakes, operators, strict=True)
+    ]
+    everyone = [facts for rank in ranks.gather(mine, "operators") for facts in rank]
+    shapes, origins, precisions, realness = (set(column) for column in zip(*everyone, strict=True))
+    dims = max(sorted(shapes), key=len)
+    if not all(checks.same_order(shape, dims) for shape in shapes) or len(origins - {None}) > 1:
+        raise ValueError(
+            f"The operators describe different models, of shapes {sorted(shapes)}. Give every "
+            "Ptychography the same dims, with positions counted from the same corner."
+        )
+    if len(precisions) > 1:
+        raise ValueError("The operators differ in precision. Give them all the same dtype.")
+    precision = precisions.pop()
+    real = constraint is not None or (all(realness) and not np.iscomplexobj(x))
+    dtype = precision if real else complex_type(precision)
+    domain = Domain(dims, dtype, checked_support(support, dims), constraint == "nonnegative")
+
+    layout = [intake.dimsd for intake in intakes]
+    given = {"y": y, "background": background, "valid": valid}
+    shares = [local_shares(value, name, layout, ranks) for name, value in given.items()]
+    parts = []
+    for intake, counts, level, mask in zip(intakes, *shares, strict=True):
+        if counts is not None and not isinstance(counts, np.ndarray):
+            counts = checks.numeric(counts, "y", real=True)
+        blocks = intake.blocks(not real, None if counts is None else np.atleast_1d(counts).shape)
+        parts.append(Part(blocks, checked_counts(counts, level, mask, blocks.dimsd, precision)))
+    measurements = Measurements(parts, domain, ranks)
+    measurements.spend(max(ranks.gather(max(intake.passes for intake in intakes), "passes")))
+    if measurements.summary.used == 0:
+        raise ValueError(
+            "No measurement is valid: valid=, or the mask of y, leaves all of them out. valid is "
+            "True where a measurement is to be used."
+        )
+    return measurements
+
+
+def checked_problem(
+    Op: Any, y: Any, ranks: Ranks, *, reg: Any = None, gram: str = "auto", **data: Any
+) -> Problem:
+    """The problem that a solver's arguments describe."""
+    if y is None:
+        raise TypeError("y must hold the photon counts, got None.")
+    with ranks.together():
+        measurements = checked_measurements(Op, y, ranks, **data)
+    with measurements.working():
+        penalty, automatic = checked_penalty(reg, measurements.domain)
+        problem = Problem(measurements, Gram(measurements, gram), penalty, automatic)
+        _require_light(measurements)
+    if (saturated := int(measurements.summary.saturated)) and ranks.rank == 0:
+        checks.warn(
+            f"{saturated} counts are at the largest value of their integer type, so the detector "
+            "may have saturated or flagged them. Leave them out with valid=."
+        )
+    return problem
+
+
+def _require_light(measurements: Measurements) -> None:
+    """Raise if counts fell where no x can put light and there is no background."""
+
+    def dark(field: Array, block: Block) -> int:
+        if field.all():
+            return 0
+        data = block.read()
+        return int(np.count_nonzero((field == 0) & (data.counts > 0) & (data.background == 0)))
+
+    if not measurements.summary.without_background:
+        return
+    rng = np.random.default_rng(0)
+    for _ in range(2):  # Once can be a chance cancellation.
+        if not (rows := measurements.total(measurements.domain.random(rng), dark)):
+            return
+    raise ValueError(
+        f"y has counts in {int(rows)} measurements that Op cannot light: those rows are zero, on "
+        "the support if there is one, and so is their background. No x explains such counts. "
+        "Give a positive background=, or leave them out with valid=."
+    )
+
+
+def checked_start(x0: Any, problem: Problem) -> Array:
+    """The user's ``x0``, flat, and projected on the constraints if it does not meet them."""
+    x = problem.domain.checked(x0, "x0")
+    if not x.any() and problem.measurements.summary.photons > 0:
+        raise ValueError(
+            "x0 is zero, at least once the constraints are applied. The gradient vanishes there, "
+            "so no solver can leave it. Pass x0=None for a start that is made from the data."
+        )
+    return problem.admit(x)

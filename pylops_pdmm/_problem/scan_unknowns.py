@@ -1,0 +1,78 @@
+"""The unknowns of a scan, and the metric of its object while they change."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import Array, inner, norm, total
+from .._core.totals import Totals
+from .._data.measurements import Measurements
+from .._gram.preconditioners import Diagonal
+from .._operators.scan_sweep import ScanBlocks
+from .unknowns import Unknown
+
+#: The share of its largest entry that is added to each metric, to keep barely lit pixels tame.
+_DAMPING = 0.02
+#: Object pixels that fewer photons than this pass through are held back ever more firmly.
+_DIM_PHOTONS = 5
+#: An unlit pixel is held back by the inverse square of this.
+_UNLIT = 1e-3
+
+
+def scans_of(measurements: Measurements) -> list[ScanBlocks]:
+    """This process's operators, which must be scans."""
+    scans = [part.blocks for part in measurements.parts if isinstance(part.blocks, ScanBlocks)]
+    if len(scans) < len(measurements.parts):
+        raise TypeError(
+            "blind_pdmm needs Op to be a Ptychography operator, or an MPIVStack of them."
+        )
+    return scans
+
+
+def summed_over_scans(measurements: Measurements, share: Callable[[ScanBlocks], Array]) -> Array:
+    """The sum of ``share`` over the scans of all ranks."""
+    values = np.sum([share(scan) for scan in scans_of(measurements)], axis=0)
+    measurements.ranks.add(0.0, values)
+    return values
+
+
+def object_metric(measurements: Measurements, penalised: bool) -> Diagonal:
+    """The illumination of each pixel, damped where it is weak."""
+    light = summed_over_scans(measurements, lambda s: s.illumination(s.probe, fractions=False))
+    damping: Any = _DAMPING * float(light.max()) or 1.0
+    if not penalised:
+        # Quasi-Newton steps would learn their way past a constant, and on to fit the noise.
+        one_photon = total(light) / measurements.summary.signal
+        damping *= 1 + (_UNLIT + light / min(_DIM_PHOTONS * one_photon, damping / 2)) ** -2
+    return Diagonal((light + damping).ravel(), measurements.domain)
+
+
+class Probe(Unknown):
+    """The probe, whose power is held: its coordinates give only its direction.
+
+    That removes the scale ambiguity, without which any penalty could be evaded by shrinking x.
+    """
+
+    name = "probe"
+
+    def __init__(self, probe: Array) -> None:
+        self._shape, self._norm = probe.shape, norm(probe)
+
+    def coordinates(self, measurements: Measurements) -> Array:
+        return scans_of(measurements)[0].probe.ravel()
+
+    def bind(self, measurements: Measurements, coordinates: Array, learning: bool) -> Measurements:
+        probe = coordinates.reshape(self._shape) * (self._norm / norm(coordinates))
+        scans = [scan.with_probe(probe, learning=learning) for scan in scans_of(measurements)]
+        return measurements.with_blocks(scans)
+
+    def gradient(self, coordinates: Array, totals: Totals) -> Array:
+        gradient, length = totals[self.name].ravel(), norm(coordinates)
+        across = gradient - coordinates * (inner(coordinates, gradient) / length**2)
+        return across * (self._norm / length)
+
+    def curvature(self, measurements: Measurements, x: Array, coordinates: Array) -> Array:
+        seen = summed_over_scans(measurements, lambda scan: scan.exposure(x))
+        seen *= (self._norm / norm(coordinates)) ** 2
+        return seen + (_DAMPING * float(seen.max()) or 1.0)

@@ -1,0 +1,45 @@
+"""What the life cycle asks of an algorithm."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import Array
+from .._descent.rescue import Rescued
+from .._descent.stepper import Stepper
+from .._preparation.prepare import Prepared, prepare
+from .._problem.problem import Problem
+from .memory import Footprint
+
+
+class Algorithm(ABC):
+    """An algorithm and its own options, which are the fields of a dataclass."""
+
+    def check(self, problem: Problem) -> None:  # noqa: B027
+        """Raise if the algorithm cannot honour something about the problem."""
+
+    def prepare(self, problem: Problem, x0: Any, rng: np.random.Generator) -> Prepared:
+        """Find the start and the weight, where the user left them open."""
+        return prepare(problem, x0, rng)
+
+    @abstractmethod
+    def stepper(self, problem: Problem, x: Array) -> Stepper:
+        """The bare algorithm, about to take its first step from ``x``."""
+
+    @abstractmethod
+    def memory(self, sizes: Footprint) -> float:
+        """The peak bytes in the algorithm's own arrays."""
+
+    def begin(self, problem: Problem, x: Array) -> Stepper:
+        """A run from ``x``."""
+        return Rescued(self.stepper, problem, x)
+
+
+def require_one_process(problem: Problem, what: str) -> None:
+    """Raise if ``problem`` is distributed."""
+    if problem.measurements.ranks.distributed:
+        raise ValueError(
+            f"{what} keeps arrays of the data's size and cannot run distributed over MPI. "
+            "Use pdmm, with accelerate=True, or blind_pdmm."
+        )

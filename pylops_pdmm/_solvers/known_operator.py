@@ -1,0 +1,38 @@
+"""The options that all solvers share when the operator is known."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .._core import checks
+from .._core.arrays import Array, Seed
+from .life_cycle import CountSolver
+
+
+class KnownOperatorSolver(CountSolver):
+    """A solver for x alone."""
+
+    def setup(
+        self,
+        y: ArrayLike,
+        x0: ArrayLike | None = None,
+        niter: int | None = None,
+        *,
+        background: ArrayLike = 0.0,
+        reg: Any = None,
+        valid: ArrayLike | None = None,
+        constraint: str | None = None,
+        support: ArrayLike | None = None,
+        tol: float = 1e-6,
+        gram: str = "auto",
+        nstarts: int = 1,
+        rng: Seed = 0,
+        show: bool = False,
+        **options: Any,
+    ) -> Array:
+        """Check the input, choose the Gram solve and the weight, and return the flat start.
+
+        The arguments are those of the solver's function. ``options`` are the algorithm's own, such
+        as ``accelerate`` for :func:`pdmm` or ``rho`` for :func:`admm`.
+        """
+        return self._setup(**checks.arguments(locals()))

@@ -1,0 +1,268 @@
+"""PyLops' life cycle, which all solvers share: ``setup``, ``step``, ``run`` and ``finalize``."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pylops.optimization.basesolver import Solver
+
+from .._core import checks
+from .._core.arrays import Array, Seed
+from .._core.checks import NonFiniteError
+from .._data.distributed import ranks_of
+from .._data.measurements import Measurements
+from .._descent.stepper import Stepper, Stop
+from .._preparation.prepare import shared_generator
+from .._preparation.weight import WeightSearch
+from .._problem.arguments import checked_problem
+from .._problem.problem import Problem
+from .algorithm import Algorithm
+from .diagnostics import fit_in_words, warn_if_shifted
+from .log import Log, is_listed
+from .memory import footprint
+from .restarts import best_start
+from .result import Result
+
+_UNITS = {"B": 1, "KB": 2**10, "MB": 2**20, "GB": 2**30}
+
+
+class CountSolver(Solver):
+    """A PyLops solver for photon counts. A subclass names its algorithm and spells out `setup`."""
+
+    #: The back end that PyLops' callbacks look for.
+    ncp = np
+    default_niter: ClassVar[int] = 500
+    _algorithm_type: ClassVar[Any]
+
+    def __init__(self, Op: Any, callbacks: Sequence[Any] | None = None) -> None:
+        super().__init__(Op, callbacks)
+        self.niter, self.tol = self.default_niter, 0.0
+        self._ranks = ranks_of(Op)
+        self._log = Log(type(self).__name__, self._ranks)
+        self._algorithm: Algorithm = self._algorithm_type()
+        self._problem: Problem | None = None
+        self._search: WeightSearch | None = None
+        #: The run under way. None after it has failed, until the next step begins another.
+        self._stepper: Stepper | None = None
+        #: The last good iterate, and the further unknowns that go with it.
+        self._x: Array = np.zeros(0)
+        self._model: Measurements | None = None
+        self._costs: list[float] = []
+        self._stop: Stop | None = None
+        #: Whether x0 was flat, so that the result is too.
+        self._flat = False
+
+    @property
+    def _ready(self) -> Problem:
+        if self._problem is None:
+            raise RuntimeError("Call setup, or solve, first.")
+        return self._problem
+
+    @property
+    def _fitted(self) -> Measurements:
+        return self._model or self._ready.measurements
+
+    @property
+    def x(self) -> Array:
+        """A flat copy of the last good iterate, from which :meth:`run` can go on."""
+        return self._x.astype(self._ready.domain.dtype)
+
+    @property
+    def cost(self) -> Array:
+        """The cost at the start and after each iteration so far."""
+        return np.array(self._costs)
+
+    @property
+    def y(self) -> Array:
+        """A flat copy of this process's counts, with zero where they are not valid."""
+        blocks = self._ready.measurements.blocks()
+        return np.concatenate([block.read().counts.flatten() for block in blocks])
+
+    @property
+    def passes(self) -> int:
+        """The applications of the operator and of its adjoint so far."""
+        return self._ready.measurements.passes
+
+    def _setup(
+        self,
+        y: ArrayLike,
+        x0: ArrayLike | None,
+        niter: int | None,
+        tol: float,
+        rng: Seed,
+        show: bool,
+        options: dict[str, Any],
+        nstarts: int = 1,
+        **known: Any,
+    ) -> Array:
+        """``options`` are the algorithm's own, and ``known`` is what describes the problem."""
+        self.tstart = time.time()
+        self._problem = self._stepper = self._stop = self._model = None
+        with self._ranks.together():
+            self.niter = checks.integer(self.default_niter if niter is None else niter, "niter")
+            self.tol = checks.number(tol, "tol")
+            checks.integer(nstarts, "nstarts", 1)
+            self._algorithm = algorithm = self._configured(options)
+            generator = shared_generator(rng, self._ranks)
+            problem = checked_problem(self.Op, y, self._ranks, x=x0, **known)
+            with problem.measurements.working():
+                algorithm.check(problem)
+                problem, x, self._search = algorithm.prepare(problem, x0, generator)
+                if nstarts > 1:
+                    x = best_start(
+                        algorithm, problem, x, nstarts, (self.niter, self.tol), generator
+                    )
+                stepper = algorithm.begin(problem, x)
+        self._problem, self._costs = problem, []
+        self._flat = x0 is not None and np.ndim(x0) == 1
+        self._keep(stepper, None)
+        if show:
+            self._log.header(problem, self.tol, self.niter)
+            self._log.row(self._costs, self.passes)
+        return self.x
+
+    def _configured(self, options: dict[str, Any]) -> Algorithm:
+        own = {option.name for option in dataclasses.fields(self._algorithm_type)}
+        if unknown := sorted(options.keys() - own):
+            raise TypeError(f"{type(self).__name__} has no option {', '.join(unknown)}.")
+        return self._algorithm_type(**options)
+
+    def _keep(self, stepper: Stepper, stop: Stop | None) -> None:
+        """Take the stepper's iterate as the last good one."""
+        self._stepper, self._x, self._model, self._stop = stepper, stepper.x, stepper.model, stop
+        self._costs.append(stepper.cost)
+        self.iiter = len(self._costs) - 1
+
+    def step(self, x: Array, show: bool = False) -> Array:
+        """Do one iteration from ``x`` and return the next iterate, flat.
+
+        If ``x`` is not the last iterate, the algorithm starts afresh from it.
+        """
+        problem = self._ready
+        stepper, self._stepper, self._stop = self._stepper, None, Stop.INTERRUPTED
+        try:
+            with problem.measurements.working():
+                if any(self._ranks.gather(not _same(x, self._x), "moved")):
+                    stepper = self._restart(problem.admit(problem.domain.checked(x, "x")))
+                stepper = stepper or self._restart(self._x)
+                stop = stepper.advance(self.tol)
+                if not math.isfinite(stepper.cost):
+                    raise NonFiniteError
+        except NonFiniteError:
+            if not np.isfinite(x).all():
+                raise
+            self._stop = Stop.NONFINITE
+            checks.warn(f"{type(self).__name__} {self._stop.value}.", RuntimeWarning)
+            return self.x
+        self._keep(stepper, stop)
+        if show:
+            self._log.row(self._costs, self.passes)
+        return self.x
+
+    def _restart(self, x: Array) -> Stepper:
+        return self._algorithm.begin(self._ready.with_model(self._fitted), x)
+
+    def run(
+        self,
+        x: Array,
+        niter: int | None = None,
+        show: bool = False,
+        itershow: Sequence[int] = (10, 10, 10),
+        progress: bool = False,
+    ) -> Array:
+        """Iterate from ``x`` until convergence, or until ``niter`` iterations in all are done."""
+        with self._ranks.together():
+            niter = self.niter if niter is None else checks.integer(niter, "niter")
+            listed = [checks.integer(count, "itershow") for count in itershow]
+            with self._log.progress(progress, self.iiter, niter) as advance_bar:
+                while self.iiter < niter:
+                    x = self.step(x, show=show and is_listed(self.iiter, niter, listed))
+                    if self._stop is Stop.NONFINITE:
+                        break
+                    self.callback(x)
+                    advance_bar(self._costs[-1])
+                    asked = any(getattr(hook, "stop", False) for hook in self.callbacks or ())
+                    if any(self._ranks.gather(asked, "stop")):
+                        self._stop = self._stop or Stop.CALLBACK
+                    if self._stop:
+                        break
+        return x
+
+    def finalize(self, show: bool = False) -> Result:
+        """Stop the clock and return the result so far. The run can still go on afterwards."""
+        problem = self._ready
+        super().finalize(show=False)
+        stop = self._stop or Stop.NITER
+        result = self._result(
+            x=self.x if self._flat else self.x.reshape(problem.domain.dims),
+            iiter=self.iiter,
+            cost=self.cost,
+            converged=stop.converged,
+            message=stop.value,
+            passes=self.passes,
+            weight=problem.weight,
+            gram=problem.gram.route,
+            search=self._search,
+        )
+        warn_if_shifted(self._fitted, self._images())
+        if show:
+            fit = "" if stop is Stop.NONFINITE else fit_in_words(problem, self._fitted, self._x)
+            self._log.footer(self.iiter, self.telapsed, stop, fit)
+        return result
+
+    def _result(self, **fields: Any) -> Result:
+        return Result(**fields)
+
+    def _images(self) -> list[Array]:
+        """What has been estimated, each in its shape."""
+        return [self._x.reshape(self._ready.domain.dims)]
+
+    def solve(
+        self,
+        y: ArrayLike,
+        x0: ArrayLike | None = None,
+        niter: int | None = None,
+        *,
+        show: bool = False,
+        itershow: Sequence[int] = (10, 10, 10),
+        progress: bool = False,
+        callback: Callable[[Array], Any] | None = None,
+        **options: Any,
+    ) -> Result:
+        """:meth:`setup`, :meth:`run` and :meth:`finalize`, with the arguments of the function."""
+        with self._ranks.together():
+            if callback is not None:
+                if not callable(callback):
+                    raise TypeError(f"callback must be a function of x, got {callback!r}.")
+                self.callback = callback
+            self.run(
+                self.setup(y=y, x0=x0, niter=niter, show=show, **options),
+                show=show,
+                itershow=itershow,
+                progress=progress,
+            )
+            return self.finalize(show)
+
+    def memory_usage(self, show: bool = False, unit: str = "B") -> float:
+        """The solver's peak memory in this process, beside the operator and the user's arrays.
+
+        Before :meth:`setup` the estimate is for the default options. ``unit`` is ``"B"``,
+        ``"KB"``, ``"MB"`` or ``"GB"`` and applies to what is shown; bytes are returned.
+        """
+        checks.choice(unit, "unit", _UNITS)
+        sizes = footprint(self.Op, self._ranks, self._problem)
+        usage = float(sizes.shared + self._algorithm.memory(sizes))
+        if show:
+            self._log.say(
+                f"{type(self).__name__} predicted memory usage: {usage / _UNITS[unit]:.2f} {unit}"
+            )
+        return usage
+
+
+def _same(given: Any, iterate: Array) -> bool:
+    flat = np.asarray(given).reshape(-1)
+    return flat.size == iterate.size and not np.count_nonzero(flat != iterate)

@@ -1,0 +1,32 @@
+"""``nstarts``: several runs that the user does not see, of which the best is then repeated."""
+
+import math
+
+import numpy as np
+
+from .._core.arrays import Array
+from .._preparation.start import random_start
+from .._problem.problem import Problem
+from .algorithm import Algorithm
+
+
+def best_start(
+    algorithm: Algorithm,
+    problem: Problem,
+    first: Array,
+    count: int,
+    limits: tuple[int, float],
+    rng: np.random.Generator,
+) -> Array:
+    """Of ``first`` and ``count - 1`` random starts, the one whose run ends at the lowest cost.
+
+    ``limits`` are ``niter`` and ``tol``.
+    """
+    best, lowest = first, math.inf
+    for number in range(count):
+        x = random_start(problem, rng) if number else first
+        run = algorithm.begin(problem, x)
+        run.descend(*limits)
+        if run.cost < lowest:
+            best, lowest = x, run.cost
+    return best

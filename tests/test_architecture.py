@@ -1,0 +1,92 @@
+"""The order of the rooms, and the interface that has been released."""
+
+import ast
+import functools
+import inspect
+from pathlib import Path
+
+import pytest
+from reference import gaussian_problem
+
+import pylops_pdmm as pp
+import pylops_pdmm.proximal
+
+PACKAGE = Path(pp.__file__).parent
+#: From the ground up. The public modules stand above them all.
+ROOMS = [
+    "_core",
+    "_operators",
+    "_data",
+    "_gram",
+    "_priors",
+    "_problem",
+    "_descent",
+    "_preparation",
+    "_assessment",
+    "_solvers",
+]
+RELEASED = Path(__file__).with_name("released.txt").read_text().splitlines()[1:]
+
+
+def rooms_imported(source, package):
+    """The top-level parts of pylops_pdmm that a module of ``package`` imports."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            targets = [alias.name.split(".") for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else []
+            base = base + (node.module.split(".") if node.module else [])
+            targets = [[*base, alias.name] for alias in node.names]
+        else:
+            continue
+        yield from ([*target, "__init__"][1] for target in targets if target[0] == "pylops_pdmm")
+
+
+def test_the_import_check_sees_every_form():
+    source = "from .._solvers.pdmm import a\nfrom .. import b\ndef f():\n import pylops_pdmm"
+    assert list(rooms_imported(source, ["pylops_pdmm", "_core"])) == ["_solvers", "b", "__init__"]
+
+
+def test_every_room_has_a_place():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(ROOMS)
+
+
+@pytest.mark.parametrize("room", ROOMS)
+def test_imports_point_down(room):
+    for path in (PACKAGE / room).rglob("*.py"):
+        package = list(path.parent.relative_to(PACKAGE.parent).parts)
+        used = set(rooms_imported(path.read_text(encoding="utf-8"), package))
+        assert used <= set(ROOMS[: ROOMS.index(room) + 1]), path
+
+
+@pytest.mark.parametrize("line", RELEASED)
+def test_a_released_name_and_its_arguments_stay(line):
+    name, called, arguments = line.rstrip(")").partition("(")
+    target = functools.reduce(getattr, name.split("."), pylops_pdmm)
+    if not called:
+        return
+    positional, _, keywords = (part.replace(",", "").split() for part in arguments.partition("*"))
+    present = {n: p for n, p in inspect.signature(target).parameters.items() if n != "self"}
+    by_position = [n for n, p in present.items() if p.kind == p.POSITIONAL_OR_KEYWORD]
+    assert by_position[: len(positional)] == positional
+    assert set(keywords) <= set(present)
+    added = [p for n, p in present.items() if n not in positional + keywords]
+    assert all(p.default is not p.empty or p.kind == p.VAR_KEYWORD for p in added)
+
+
+@pytest.mark.parametrize("name", [n for n in pp.__all__ if inspect.isfunction(getattr(pp, n))])
+def test_a_function_spells_out_and_documents_its_options(name):
+    function = getattr(pp, name)
+    for parameter in inspect.signature(function).parameters.values():
+        assert parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+        assert parameter.name in function.__doc__
+
+
+def test_options_that_ask_for_nothing_are_still_accepted():
+    neutral = {"constraint": None, "support": None, "gram": "auto", "nstarts": 1, "reg": None}
+    Op, y, _, _ = pp.datasets.ptychography(24, 8)
+    assert pp.blind_pdmm(Op, y, niter=1, **neutral).iiter == 1
+    assert pp.BlindPDMM(Op).solve(y, niter=1, **neutral).iiter == 1
+    A, y, _ = gaussian_problem()
+    for solve in (pp.wirtinger_flow, pp.gerchberg_saxton):
+        assert solve(A, y, niter=1, **neutral).iiter == 1
