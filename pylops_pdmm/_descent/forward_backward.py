@@ -11,10 +11,9 @@ point to step from. The gradient there is extrapolated alike, so an iteration is
 
 A trial is kept only if the cost falls. Otherwise the history is dropped, and then the length is
 cut. The proximal step is inexact, so it may find no gain although one exists. Then the iteration
-leaves x as it is, and the dual ascent goes on in the next, for as long as its duality gap closes.
+leaves x as it is, and the dual ascent goes on in the next.
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -22,7 +21,7 @@ import numpy as np
 from .._core.arrays import Array, epsilon, inner, norm
 from .._core.threads import parallel_map
 from .._gram.preconditioners import Metric
-from .._priors.dual_ascent import GAP_ROUNDING, Effort, Proposal, Prox
+from .._priors.dual_ascent import Effort, Proposal, Prox
 from .._priors.part_prox import PartProx
 from .history import History
 from .quasi_newton import MAX_CURVATURE, SHORT_STEP_MARGIN, has_usable_curvature, longest_step
@@ -35,11 +34,9 @@ _BACKTRACK = 3
 #: Combinations of moves with less than this share of their own curvature nearly cancel, and are
 #: left out of the model.
 _LEAST_EIGENVALUE = 0.01
-#: A duality gap is still closing if it has fallen to this share of its best so far.
-_CLOSING = 0.7
-#: A gap that is closing is followed down to this many times the rounding of the cost.
-_CLOSED_GAP = 100
-#: The iterations without a move after which a gap that is not closing ends the run.
+#: A gap is a difference of sums far larger than the cost, and can have this much more rounding.
+_GAP_ROUNDING = 1e4
+#: The iterations without a move after which a run has stalled.
 _MOST_IDLE = 10
 
 
@@ -64,8 +61,8 @@ class ForwardBackward(Stepper):
         #: The pairs stored since the last reset, and each move times the present subgradient.
         self._count = 0
         self._along: Array = np.zeros(0)
-        #: The duality gaps of the iterations since x last moved.
-        self._gaps: list[float] = []
+        #: The iterations since x last moved.
+        self._idle = 0
         #: Half a subgradient of the whole cost at x.
         self._residual: Array | None = None
         self._length = min(
@@ -96,8 +93,8 @@ class ForwardBackward(Stepper):
             if _is_short(norm(trial.x - self.x), self._length, near):
                 return Stop.TOL
             if trial.gain <= noise:
-                self._gaps.append(trial.gap)
-                return _verdict_while_idle(self._gaps, noise)
+                self._idle += 1
+                return _verdict_while_idle(trial.gap, self._idle, noise)
             self._length /= _BACKTRACK
 
     def _centre(self) -> Array:
@@ -128,7 +125,7 @@ class ForwardBackward(Stepper):
     def _accept(
         self, trial: Proposal, smooth: float, gradient: Array, centre: Array, near: float
     ) -> Stop | None:
-        self._gaps.clear()
+        self._idle = 0
         length, slot = self._length, self._count % MEMORY
         count = min(self._count + 1, MEMORY)
 
@@ -178,9 +175,8 @@ def _nothing_to_gain(trial: Proposal, x: Array, noise: float) -> bool:
     return trial.gain + trial.gap <= 2 * noise or np.array_equal(trial.x, x)
 
 
-def _verdict_while_idle(gaps: list[float], noise: float) -> Stop | None:
-    """Whether to end a run whose last iterations, with these duality gaps, found no step."""
-    closing = gaps[-1] < _CLOSING * min(gaps[:-1], default=math.inf)
-    if gaps[-1] <= (_CLOSED_GAP if closing else GAP_ROUNDING) * noise:
+def _verdict_while_idle(gap: float, idle: int, noise: float) -> Stop | None:
+    """Whether to end a run whose last ``idle`` iterations found no step, at this duality gap."""
+    if gap <= _GAP_ROUNDING * noise:
         return Stop.PRECISION
-    return None if closing or len(gaps) < _MOST_IDLE else Stop.STALLED
+    return Stop.STALLED if idle >= _MOST_IDLE else None

@@ -5,8 +5,8 @@ The first inverse Hessian is a multiple of ``M^-1``, not of the identity, so wit
 step is ``x - M^-1 g``: the PDMM step for ``z = y/m``. And the two-loop recursion runs on the small
 matrix of inner products, so each loop reads the stored vectors once.
 
-An iteration tries the quasi-Newton step and shortens it, by quadratic interpolation, until Armijo's
-condition holds. If no length does, the history is dropped and the PDMM step is shortened alike. If
+An iteration tries the quasi-Newton step and shortens it, by quadratic interpolation, until the cost
+falls. If no length does, the history is dropped and the PDMM step is shortened alike. If
 that fails too, the cost cannot fall at this precision. There is no curvature condition, which would
 cost sweeps: a pair with unusable curvature is just not stored.
 """
@@ -26,10 +26,6 @@ MAX_CURVATURE = 1e6
 #: A step within ``tol`` ends a run only if the PDMM step is at most this many times ``tol``. A
 #: short step proves nothing if a poor model or the line search made it short.
 SHORT_STEP_MARGIN = 100
-#: Armijo's constant: the share of the predicted fall that a step must achieve.
-_SUFFICIENT_DECREASE = 1e-4
-#: The usual safeguards on the factor by which interpolation shortens a step.
-_LEAST_SHRINK, _MOST_SHRINK = 0.1, 0.5
 #: The pairs to keep, and the size of x above which reading that many would rival a sweep.
 _LONG_HISTORY, _SHORT_HISTORY, _LARGE = 12, 5, 2**15
 
@@ -101,10 +97,9 @@ class QuasiNewton(Stepper):
         while math.isfinite(slope) and slope > 0:
             x = self.x - direction
             cost, gradient = self._loss(x)
-            if cost < self.cost - _SUFFICIENT_DECREASE * min(slope, self.cost):
+            if cost < self.cost:
                 return x, cost, gradient
-            shrink = slope / (2 * (cost - self.cost + slope))
-            shrink = min(max(shrink, _LEAST_SHRINK), _MOST_SHRINK)
+            shrink = slope / (2 * (cost - self.cost + slope))  # At most a half.
             direction *= shrink
             slope *= shrink
             if slope < noise:

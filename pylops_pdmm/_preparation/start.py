@@ -28,9 +28,8 @@ from .._problem.problem import Problem
 from .spectral import screened_candidates, spectral_candidate
 from .warm_up import SMALL_PROBLEM, Verdict, judge, warmed_up
 
-#: A constant goes first if its amplitudes correlate with the measured ones by this much, and by
-#: this many standard deviations of a chance correlation.
-_LEAST_CORRELATION, _CORRELATION_SIGMAS = 0.25, 4
+#: A constant goes first if its amplitudes correlate with the measured ones by this much.
+_LEAST_CORRELATION = 0.25
 #: Random candidates, for a small problem whose measurements times unknowns are at most this.
 _RESTARTS, _RESTART_WORK = 24, 2**20
 #: Two candidates whose cosine is above this are the same minimum.
@@ -76,8 +75,7 @@ def _candidates(problem: Problem, rng: np.random.Generator) -> Iterator[tuple[Ar
     def constant() -> Array:
         return np.ones(domain.size, domain.dtype)
 
-    least = max(_LEAST_CORRELATION, _CORRELATION_SIGMAS / math.sqrt(used))
-    promising = _scaled(problem, constant())[1] > least
+    promising = _scaled(problem, constant())[1] > _LEAST_CORRELATION
     if promising:
         yield constant(), False
     if isinstance(problem.penalty, Norm) and problem.penalty.is_identity:

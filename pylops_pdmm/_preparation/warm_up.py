@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array, abs2, norm, total
+from .._core.arrays import Array, abs2, total
 from .._data.counts import Summary
 from .._data.likelihood import cost_and_slope, expected_counts, smoothed_gradient
 from .._data.measurements import Block
@@ -28,9 +28,6 @@ _LEAST_RATIO = 4
 #: A stage ends at this many iterations, at this step, or once the loss falls by less than a share
 #: of itself. A small problem can afford to cross the plateaus that few measurements leave.
 _STEPS, _TOL, _GAIN, _THOROUGH_GAIN = 200, 1e-4, 2e-3, 1e-4
-#: The smoothed loss is flatter, so a penalty can pull x to zero, where it would stay. A stage that
-#: shrinks x to this share is discarded.
-_COLLAPSE = 0.05
 #: A misfit up to this multiple of the noise passes. A local minimum leaves several times as much.
 _NOISE_MARGIN = 1.15
 #: A misfit below this share of the photons passes in any units.
@@ -59,7 +56,7 @@ def warmed_up(problem: Problem, x: Array) -> Array:
             )
 
         warmer = descent(problem, x, loss).descend(_STEPS, _TOL, gain)
-        if norm(warmer) > _COLLAPSE * norm(x):
+        if warmer.any():  # This loss is flatter, so a penalty can pull x to zero, and hold it.
             x = warmer
     return x
 

@@ -22,14 +22,10 @@ from .._core.threads import parallel_map
 from .._gram.preconditioners import Diagonal, Metric
 from .dual_form import Nonnegative, Penalty
 
-#: A gap is a difference of sums far larger than the cost, and can have this much more rounding.
-GAP_ROUNDING = 1e4
 #: The step is accurate enough once the gap is this share of the gain.
 _GAP_SHARE = 0.2
 #: The fewest steps between two measurements of the gap.
 _SHORTEST_RUN = 5
-#: A gap that two runs have not brought below this share of its earlier best has stopped closing.
-_STAGNATION = 0.9
 #: With no gain to show, a call still returns after this many budgets, so callbacks get their turn.
 _MOST_BUDGETS = 30
 
@@ -137,7 +133,7 @@ class Prox:
             count = 1  # One step is exact.
         else:
             count = effort.budget if self._unfinished else min(_SHORTEST_RUN, effort.budget)
-        done, gaps = 0, []
+        done = 0
         while True:
             for _ in range(count if self._terms else 0):
                 previous, self._speed = self._speed, (1 + math.sqrt(1 + 4 * self._speed**2)) / 2
@@ -145,12 +141,11 @@ class Prox:
                 self.ascend(work, length, self._ahead, (previous - 1) / self._speed)
             done += count
             proposal = self._assess(centre, length, present, work)
-            gaps.append(proposal.gap)
             # Where w is what holds the run up, its momentum carries over to the next call.
             self._unfinished = proposal.gap > max(proposal.gain, effort.noise)
             if _is_accurate(proposal, effort):
                 return proposal
-            if done >= effort.budget and _will_do(proposal, present, gaps, done, effort):
+            if done >= effort.budget and _will_do(proposal, present, done, effort):
                 return proposal
             count = max(_SHORTEST_RUN, done // 2)
             count = min(count, effort.budget - done) if done < effort.budget else count
@@ -180,19 +175,10 @@ def _is_accurate(proposal: Proposal, effort: Effort) -> bool:
     return proposal.gap <= max(_GAP_SHARE * proposal.gain, effort.noise)
 
 
-def _will_do(
-    proposal: Proposal, present: Proposal, gaps: list[float], done: int, effort: Effort
-) -> bool:
+def _will_do(proposal: Proposal, present: Proposal, done: int, effort: Effort) -> bool:
     """Whether to stop once the budget is spent: with any gain, or when none is to be expected."""
     return (
         proposal.gain > effort.noise
         or done >= _MOST_BUDGETS * effort.budget
-        or _has_stagnated(gaps, effort.noise)
         or norm(proposal.x - present.x) < effort.near
     )
-
-
-def _has_stagnated(gaps: list[float], noise: float) -> bool:
-    """Whether the gap has stopped closing at a level that its own rounding can explain."""
-    latest, earlier = min(gaps[-2:]), min(gaps[:-2], default=math.inf)
-    return latest > _STAGNATION * earlier and latest < GAP_ROUNDING * noise

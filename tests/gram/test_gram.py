@@ -105,3 +105,9 @@ def test_fewer_measurements_than_unknowns(route, accelerate):
     result = pp.pdmm(A, y, np.ones(20), gram=route, accelerate=accelerate)
     assert never_rises(result)
     assert result.cost[-1] < 1e-5
+
+
+def test_single_precision_constants_do_not_hide_a_diagonal():
+    F = pylops.signalprocessing.FFT(200)
+    phases = np.exp(1j * np.arange(200) ** 2).astype(np.complex64)
+    assert gram_of(pylops.Diagonal(phases, dtype=complex) @ F).route == "diagonal"

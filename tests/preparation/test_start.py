@@ -82,3 +82,11 @@ def test_the_papers_cameraman():
     automatic = pp.pdmm(Op, y, background=b, reg=pp.TV("auto"))
     assert pp.nrmse(automatic.x, x) <= 0.056
     assert automatic.passes <= 8 * result.passes
+
+
+def test_a_constant_in_the_null_space_is_no_candidate():
+    for seed in range(5):
+        A, _, x = gaussian_problem(seed=seed)
+        A -= A.mean(axis=1, keepdims=True)
+        found = pp.pdmm(A, 3 * pp.simulate_counts(A, x, rng=seed)).x
+        assert np.linalg.norm(found) < 10 * np.linalg.norm(x)
