@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pylops
 import pylops_mpi
+import pyproximal
 from mpi4py import MPI
 from pylops.optimization.callback import Callbacks
 from reference import coded_problem, gaussian_problem, opaque
@@ -74,7 +75,9 @@ def blind():
 
 
 def statistics():
-    result = pp.pdmm(stack, counts, background=0.1, reg=pp.TV("auto"), show=True, progress=True)
+    result = pp.pdmm(
+        stack, counts, background=0.1, reg=pp.TV("auto"), show=rank == 0, progress=True
+    )
     fit = pp.goodness_of_fit(stack, result.x, counts, 0.1, draws=0)
     serial = pp.goodness_of_fit(Op, result.x, y, 0.1, draws=0)
     return result.weight, pp.nrmse(result.x, x), fit.frame_scores, serial.frame_scores
@@ -132,6 +135,52 @@ def different_calls():
 def different_scans():
     scan = pp.Ptychography(np.ones((4, 4)), [(3 * rank, 0), (3 * rank + 1, 1)])
     return pp.pdmm(pylops_mpi.MPIVStack([scan]), scattered(np.ones(32)))
+
+
+def different_start():
+    return pp.pdmm(stack, counts, np.full(120, 1.0 + (rank == 1)))
+
+
+def start_on_one_rank():
+    return pp.pdmm(stack, counts, np.ones(120) if rank == 1 else None)
+
+
+def different_weight():
+    return pp.pdmm(stack, counts, reg=pp.TV(1.0 + (rank == 1)))
+
+
+def different_set():
+    return pp.pdmm(stack, counts, reg=pyproximal.Box(0, 50 + rank), constraint="real")
+
+
+def different_support():
+    return pp.pdmm(stack, counts, support=np.arange(120) != rank)
+
+
+def different_tol():
+    return pp.pdmm(stack, counts, tol=1e-3 / (1 + rank))
+
+
+def different_estimate():
+    return pp.goodness_of_fit(stack, x + rank, counts)
+
+
+def scattered_start():
+    return pp.pdmm(stack, counts, pylops_mpi.DistributedArray.to_dist(x.ravel()))
+
+
+def scattered_along_rows():
+    even = pylops_mpi.MPIVStack([pp.MaskedFFT(masks[: 6 // size])])
+    return pp.pdmm(even, pylops_mpi.DistributedArray.to_dist(y[:6], axis=1))
+
+
+def broadcast_start():
+    start = pylops_mpi.DistributedArray.to_dist(x.ravel(), partition=pylops_mpi.Partition.BROADCAST)
+    return pp.pdmm(Op, y, x.ravel()).x, pp.pdmm(stack, counts, start).x
+
+
+def simulated():
+    return pp.simulate_counts(Op, x, 0.1, 5).ravel(), pp.simulate_counts(stack, x, 0.1, 5).asarray()
 
 
 def baseline():

@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.arrays import Array, Seed, as_real, epsilon, norm, real_type
+from .._core.domain import Domain
 from .._data.distributed import ranks_of
 from .._data.likelihood import expected_counts
 from .._data.measurements import Block, Measurements
 from .._gram.dense import require_room
 from .._gram.routes import Gram
-from .._preparation.prepare import shared_generator
-from .._problem.arguments import checked_measurements
+from .._problem.arguments import checked_measurements, checked_x
 
 #: Up to this many real unknowns the exact bound is the cheaper.
 _EXACT = 2048
@@ -72,22 +72,23 @@ def cramer_rao(
     >>> pp.cramer_rao(np.eye(2), [3.0, 5.0]).round(6)
     array([0.25, 0.25])
     """
-    checks.choice(method, "method", ("auto", "exact", "probes"))
-    checks.number(accuracy, "accuracy", positive=True)
     ranks = ranks_of(Op)
     known: dict[str, Any] = {"valid": valid, "constraint": constraint, "support": support}
     with ranks.together():
+        checks.choice(method, "method", ("auto", "exact", "probes"))
+        checks.number(accuracy, "accuracy", positive=True)
         measurements = checked_measurements(Op, None, ranks, x=x, background=background, **known)
     domain = measurements.domain
     with measurements.working():
-        fisher = _Fisher(measurements, domain.checked(x, "x"))
+        ranks.agree(method=method, accuracy=accuracy)
+        fisher = _Fisher(measurements, checked_x(x, "x", measurements))
         if method == "exact" or (method == "auto" and fisher.size <= _EXACT):
             variances = fisher.exact()
         else:
-            variances = fisher.probed(accuracy, shared_generator(rng, ranks))
+            variances = fisher.probed(accuracy, ranks.generator(rng))
     bound = np.zeros(domain.size)
     bound[domain.free] = variances
-    return bound.reshape(domain.dims)
+    return domain.shaped(bound)
 
 
 class _Fisher:
@@ -97,9 +98,11 @@ class _Fisher:
         self._measurements, self._domain = measurements, measurements.domain
         self._free, self._gram = self._domain.free, Gram(measurements, "auto")
         if unseen := self._domain.count - np.count_nonzero(self._gram.seen):
-            raise _unidentifiable(f"no measurement sees {unseen} of its elements")
+            raise _unidentifiable(f"no measurement sees {unseen} of its elements", self._domain)
         if not x.any():
-            raise _unidentifiable("it is zero, where the counts do not change to first order")
+            raise _unidentifiable(
+                "it is zero, where the counts do not change to first order", self._domain
+            )
         self._parts = 2 if self._domain.is_complex else 1
         self.size = self._parts * self._domain.count
         self._fields = [np.empty(p.blocks.dimsd, p.blocks.dtype) for p in measurements.parts]
@@ -142,7 +145,9 @@ class _Fisher:
         values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 * np.outer(scale, scale))
         least = max(1e-12, 10 * epsilon(self._domain.dtype)) * values[-1]
         if hidden := np.count_nonzero(values <= least):
-            raise _unidentifiable(f"the counts do not change along {hidden} directions")
+            raise _unidentifiable(
+                f"the counts do not change along {hidden} directions", self._domain
+            )
         return self._by_element(
             scale**2 * (vectors**2 @ (1 / values)) - self._phase**2 / self._fill
         )
@@ -164,7 +169,9 @@ class _Fisher:
         except checks.NonFiniteError:
             failed = True
         if failed:
-            raise _unidentifiable("its Fisher matrix is singular, or too nearly so to be solved")
+            raise _unidentifiable(
+                "its Fisher matrix is singular, or too nearly so to be solved", self._domain
+            )
         return solution
 
     def probed(self, accuracy: float, rng: np.random.Generator) -> Array:
@@ -184,8 +191,8 @@ class _Fisher:
         return np.maximum(mean, 0)
 
 
-def _unidentifiable(reason: str) -> ValueError:
+def _unidentifiable(reason: str, domain: Domain) -> ValueError:
     return ValueError(
         f"x is not identifiable, so no finite bound exists: {reason}. Add measurements, or say "
-        "what is known with support= or constraint=."
+        f"what is known with support={' or constraint=' * domain.is_complex}."
     )

@@ -54,6 +54,8 @@ class Deviance(NamedTuple):
     mean: Array
     variance: Array
     outlier: Outlier
+    #: The largest deviance that one count would have, were the rest of the misfit all there is.
+    tail: float
 
     @property
     def excess(self) -> Array:
@@ -67,6 +69,8 @@ def frame_deviance(measurements: Measurements, x: Array) -> Deviance:
     frames = [shape[0] if len(shape) > 1 else 1 for shape in shapes]
     before = sum(measurements.ranks.gather(sum(frames), "frames")[: measurements.ranks.rank])
     found: dict[Shape, tuple[int, Array, Outlier]] = {}
+    tails: list[float] = []
+    decades = math.log10(max(measurements.summary.used / 100, 1))
 
     def kernel(field: Array, block: Block) -> float:
         data = block.read()
@@ -86,6 +90,10 @@ def frame_deviance(measurements: Measurements, x: Array) -> Deviance:
         chance = float(pdtrc(math.ceil(counts) - 1, level)) if counts > level else 1.0
         outlier = Outlier(chance, tuple(where.tolist()), counts, level)
         found[block.part, *corner] = offset + corner[0] * stacked, np.array(sums), outlier
+        in_use = terms if data.skip is None else terms[~data.skip]
+        if in_use.size:  # An exponential tail gains as much with each further factor of ten.
+            tenth, hundredth = np.quantile(in_use, [0.9, 0.99], method="lower")
+            tails.append(hundredth + (hundredth - tenth) * decades)
         return 0.0
 
     measurements.total(x, kernel)
@@ -93,7 +101,11 @@ def frame_deviance(measurements: Measurements, x: Array) -> Deviance:
     for _, (first, sums, _) in sorted(found.items()):
         table[:, first : first + sums.shape[1]] += sums
     outliers = [outlier for _, _, outlier in found.values()]
-    mine = table, min(outliers, key=lambda o: (o.chance, o.mean - o.counts, o.where))
-    tables, worst = zip(*measurements.ranks.gather(mine, "deviance"), strict=True)
+    mine = (
+        table,
+        min(outliers, key=lambda o: (o.chance, o.mean - o.counts, o.where)),
+        max(tails, default=0),
+    )
+    tables, worst, longest = zip(*measurements.ranks.gather(mine, "deviance"), strict=True)
     observed, mean, variance = np.concatenate(tables, axis=1)
-    return Deviance(observed, mean, variance, min(worst))
+    return Deviance(observed, mean, variance, min(worst), max(longest))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc, stdtr
+from scipy.special import chdtrc, kl_div, stdtr
 
 from .._core import checks
 from .._core.arrays import Array, Seed
@@ -14,16 +14,20 @@ from .._data.distributed import ranks_of
 from .._data.likelihood import expected_counts
 from .._data.measurements import Block
 from .._descent.accelerated import descent
-from .._preparation.prepare import shared_generator
-from .._problem.arguments import checked_problem
+from .._problem.arguments import checked_problem, checked_x
 from .._problem.problem import Problem
+from .advice import causes_of_misfit, lack_of_data
 from .deviance import Deviance, frame_deviance
+from .misfit import UNEXPLAINED
 from .symptoms import SHIFTED, looks_shifted
 
 #: Up to this many measurements, simulated data sets cost next to nothing.
 _SMALL = 2**15
 #: How the false alarms are shared among the tests.
 _SHARES = {"high": 0.65, "low": 0.05, "short": 0.05, "frame": 0.15, "pixel": 0.1}
+#: Once the other counts leave this multiple of the noise's deviance, a hot pixel must have this
+#: multiple of the largest deviance that their misfit would give.
+_POOR, _ABOVE_THE_TAIL = 1.2, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +51,10 @@ class Fit:
     bad_frames : numpy.ndarray
         The frames that fail on their own.
     hot_pixel : tuple of int or None
-        The index of the count furthest above its mean, if noise cannot explain it.
+        The index of the count furthest above its mean, if neither noise nor the misfit of the
+        other counts can explain it.
     message : str
-        All this in words.
+        All this in words. It also says if there are too few measurements to determine x.
     """
 
     passed: bool
@@ -118,23 +123,26 @@ def goodness_of_fit(
     >>> pp.goodness_of_fit(Op, x, y, b).passed, pp.goodness_of_fit(Op, 2 * x, y, b).passed
     (True, False)
     """
-    if not 0 < checks.number(level, "level") < 1:
-        raise ValueError(f"level must lie between 0 and 1, such as 0.99; got {level}.")
-    if draws is not None and checks.integer(draws, "draws") in (1, 2):
-        raise ValueError(f"draws must be 0, or at least 3 to show a spread; got {draws}.")
+    ranks = ranks_of(Op)
+    with ranks.together():
+        if not 0 < checks.number(level, "level") < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.99; got {level}.")
+        if draws is not None and checks.integer(draws, "draws") in (1, 2):
+            raise ValueError(f"draws must be 0, or at least 3 to show a spread; got {draws}.")
+        ranks.agree(level=level, draws=draws)
     known: dict[str, Any] = {"valid": valid, "constraint": constraint, "support": support}
-    problem = checked_problem(Op, y, ranks_of(Op), x=x, background=background, **known)
+    problem = checked_problem(Op, y, ranks, x=x, background=background, **known)
     if draws is None:
         draws = 24 if problem.measurements.summary.used <= _SMALL else 6
     with problem.measurements.working():
-        generator = shared_generator(rng, problem.measurements.ranks)
-        return _assess(problem, problem.domain.checked(x, "x"), level, draws, generator)
+        estimate = checked_x(x, "x", problem.measurements)
+        return _assess(problem, estimate, level, draws, ranks.generator(rng))
 
 
 def describe_fit(problem: Problem, x: Array) -> str:
     """The verdict for a solver's log: on a large problem, the one that takes a single pass."""
     draws = 12 if problem.measurements.summary.used <= _SMALL else 0
-    return _assess(replace(problem, penalty=None), x, 0.99, draws, np.random.default_rng(0)).message
+    return _assess(problem, x, 0.99, draws, np.random.default_rng(0)).message
 
 
 def _polished(problem: Problem, x: Array) -> tuple[Deviance, float]:
@@ -174,7 +182,12 @@ def _upper_tail(scores: Any, variance: Any) -> Any:
 
 
 def _assess(problem: Problem, x: Array, level: float, draws: int, rng: np.random.Generator) -> Fit:
-    used = problem.measurements.summary.used
+    used, causes, lack = (
+        problem.measurements.summary.used,
+        causes_of_misfit(problem),
+        lack_of_data(problem),
+    )
+    problem = replace(problem, penalty=None)
     if draws:
         found, fall = _polished(problem, x)
         trials = [_polished(_simulated(problem, x, rng), x) for _ in range(draws)]
@@ -195,6 +208,8 @@ def _assess(problem: Problem, x: Array, level: float, draws: int, rng: np.random
     scores = (found.excess - allowance) / np.sqrt(np.maximum(variance, 1e-12))
     frame_chances = _upper_tail(scores, variance) * len(scores) if len(scores) > 1 else np.ones(1)
     chances |= {"frame": float(frame_chances.min()), "pixel": found.outlier.chance * used}
+    if not _stands_out(found):
+        del chances["pixel"]
     if len(scores) == 1:
         del chances["frame"]
     adjusted = {name: chance / _SHARES[name] for name, chance in chances.items()}
@@ -207,18 +222,28 @@ def _assess(problem: Problem, x: Array, level: float, draws: int, rng: np.random
     expected = float(found.mean.sum() + allowance.sum() + regained) / used
     message = (
         f"The deviance is {deviance:.4g} a measurement; Poisson noise would leave "
-        f"{'' if draws else 'up to '}{expected:.4g}. {_verdict(failed, found, bad, scores)}"
-    )
+        f"{'' if draws else 'up to '}{expected:.4g}. "
+        f"{_verdict(failed, found, bad, scores, causes)} {lack}"
+    ).rstrip()
     hot = found.outlier.where if "pixel" in failed else None
     pvalue = min(1.0, *adjusted.values())
     return Fit(not failed, pvalue, deviance, expected, score, scores, bad, hot, message)
 
 
-def _verdict(failed: set[str], found: Deviance, bad: Array, scores: Array) -> str:
+def _stands_out(found: Deviance) -> bool:
+    """Whether the worst count is to be judged alone, and is not just the tail of a poor fit."""
+    _, _, counts, mean = found.outlier
+    own = 2 * float(kl_div(counts, mean))
+    rest = float(found.observed.sum()) - own
+    if rest <= _POOR * found.mean.sum():
+        return True
+    return counts > UNEXPLAINED * mean and own > _ABOVE_THE_TAIL * found.tail
+
+
+def _verdict(failed: set[str], found: Deviance, bad: Array, scores: Array, causes: str) -> str:
     _, where, counts, mean = found.outlier
     sentences = {
-        "high": "The fit is poor: suspect a local minimum (try nstarts=), the FFT convention "
-        "(fftshift=), the background, or a detector gain above one.",
+        "high": f"The fit is poor. {causes}",
         "low": "The fit is too good for photon counts: suspect the gain, or smoothed data.",
         "short": "x is well short of the best fit near it: it has not converged, or the weight is "
         "too large.",

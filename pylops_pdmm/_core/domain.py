@@ -17,7 +17,24 @@ class Domain:
     dims: Shape
     dtype: np.dtype[Any]
     support: Array | None = None
-    nonnegative: bool = False
+    #: The user's ``constraint``.
+    constraint: str | None = None
+    #: Whether the user gets flat vectors back.
+    flat: bool = False
+
+    @property
+    def nonnegative(self) -> bool:
+        """Whether x is held at or above zero."""
+        return self.constraint == "nonnegative"
+
+    @property
+    def real_unknowns(self) -> int:
+        """The real numbers that make up x, less the global phase, which no count can tell."""
+        return 2 * self.count - 1 if self.is_complex else self.count
+
+    def shaped(self, x: Array) -> Array:
+        """``x`` as the user gets it."""
+        return x if self.flat else x.reshape(self.dims)
 
     @property
     def size(self) -> int:

@@ -1,14 +1,17 @@
 """The processes that solve one problem together: a single one, or the ranks of a communicator."""
 
+import hashlib
 import socket
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
-from .arrays import Array
+import numpy as np
+
+from .arrays import Array, Seed
 from .checks import NonFiniteError
 from .cores import allowed_cores, cpu_quota
-from .threads import limit_threads, thread_count
+from .threads import THREAD_LIMIT, thread_count
 
 Value = TypeVar("Value")
 
@@ -18,7 +21,7 @@ _PASSED_ON = (NonFiniteError, ValueError, TypeError, MemoryError, KeyboardInterr
 class Ranks:
     """One process on its own."""
 
-    rank = 0
+    rank, size = 0, 1
     distributed = False
 
     def gather(self, value: Value, topic: str) -> list[Value]:
@@ -28,6 +31,13 @@ class Ranks:
     def add(self, value: Any, image: Array | None = None) -> Any:
         """The sum of a small ``value`` over the ranks; ``image`` is summed in place."""
         return value
+
+    def agree(self, **arguments: Any) -> None:
+        """Raise on every rank unless all have the same ``arguments``."""
+
+    def generator(self, rng: Seed) -> np.random.Generator:
+        """Random numbers that are the same on every rank: rank 0's."""
+        return self.gather(np.random.default_rng(rng), "rng")[0]
 
     def together(self) -> AbstractContextManager[None]:
         """A stretch of work that ends on every rank if it raises on one."""
@@ -45,7 +55,7 @@ class MPIRanks(Ranks):
 
     def __init__(self, comm: Any) -> None:
         self._comm = comm
-        self.rank = comm.Get_rank()
+        self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self._agreed: BaseException | None = None
         host, cores = socket.gethostname(), allowed_cores()
         places = self.gather((host, cores), "cores")
@@ -78,10 +88,21 @@ class MPIRanks(Ranks):
             self._comm.Allreduce(MPI.IN_PLACE, image, op=MPI.SUM)
         return sum(values)
 
+    def agree(self, **arguments: Any) -> None:
+        mine = {name: _fingerprint(value) for name, value in arguments.items()}
+        first, *others = self.gather(mine, "arguments")
+        for rank, theirs in enumerate(others, 1):
+            if names := [name for name in first | theirs if first.get(name) != theirs.get(name)]:
+                self._agreed = ValueError(
+                    f"The ranks are out of step: {' and '.join(names)} on rank {rank} differs from "
+                    "rank 0. Only the operators and their data may differ between ranks."
+                )
+                raise self._agreed
+
     @contextmanager
     def together(self) -> Iterator[None]:
         try:
-            with limit_threads(min(self._threads, thread_count())):
+            with THREAD_LIMIT.holding(min(self._threads, thread_count())):
                 yield
         except BaseException as error:
             if error is self._agreed:
@@ -91,3 +112,10 @@ class MPIRanks(Ranks):
             self.gather(report, "error")
         else:
             self.gather(None, "end")
+
+
+def _fingerprint(value: Any) -> Any:
+    """Something small that is equal on two ranks if ``value`` is."""
+    if isinstance(value, np.ndarray):
+        return value.dtype.str, hashlib.blake2b(np.ascontiguousarray(value).data).digest()
+    return [_fingerprint(item) for item in value] if isinstance(value, list | tuple) else value

@@ -5,26 +5,25 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Self, TypeVar
-
-from threadpoolctl import ThreadpoolController
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, TypeVar
 
 from . import checks
 from .cores import allowed_cores, cpu_quota
+from .settings import Choice, Setting
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-_limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("limit", default=None)
+THREAD_LIMIT: Setting[int | None] = Setting("threads", None)
 
 
-class limit_threads:
+class limit_threads(Choice[int | None]):
     """Limit the threads that the solvers and operators of this package use.
 
-    The limit holds from the call on, or for the length of a ``with`` block. Without one, they use
-    every core that the process may run on, or ``OMP_NUM_THREADS`` if that is set.
+    The limit holds from the call on, for solves in every thread. As a ``with`` block it holds for
+    the length of the block, and for solves in that thread. Without one, they use every core that
+    the process may run on, or ``OMP_NUM_THREADS`` if that is set.
 
     Parameters
     ----------
@@ -38,18 +37,12 @@ class limit_threads:
     """
 
     def __init__(self, count: int | None) -> None:
-        self._token = _limit.set(None if count is None else checks.integer(count, "count", 1))
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        _limit.reset(self._token)
+        super().__init__(THREAD_LIMIT, None if count is None else checks.integer(count, "count", 1))
 
 
 def thread_count() -> int:
     """The threads that the caller may use now."""
-    if (limit := _limit.get()) is not None:
+    if (limit := THREAD_LIMIT.get()) is not None:
         return limit
     cores = min(len(allowed_cores()), cpu_quota())
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
@@ -65,12 +58,21 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+def _submit(task: Callable[[int], Value], lane: int) -> Future[Value]:
+    try:
+        return _pool().submit(contextvars.copy_context().run, task, lane)
+    except RuntimeError:  # Python closes every pool once the main thread has ended.
+        done: Future[Value] = Future()
+        done.set_result(task(lane))
+        return done
+
+
 def run_lanes(task: Callable[[int], Value], lanes: int) -> list[Value]:
     """``[task(0), ..., task(lanes - 1)]``, one thread each, the first on the caller's."""
     if lanes <= 1:
         return [task(0)]
-    with limit_threads(1):
-        futures = [_pool().submit(contextvars.copy_context().run, task, i) for i in range(1, lanes)]
+    with THREAD_LIMIT.holding(1):
+        futures = [_submit(task, lane) for lane in range(1, lanes)]
         try:
             return [task(0), *(future.result() for future in futures)]
         except BaseException:
@@ -97,20 +99,3 @@ def parallel_map(
 
     run_lanes(work, min(lanes or thread_count(), len(items)))
     return results
-
-
-@functools.cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  The controller sees only the libraries already loaded.
-
-    return ThreadpoolController().select(user_api="blas")
-
-
-def limit_blas(needed: bool) -> AbstractContextManager[Any]:
-    """Hold BLAS to the limit; unless ``needed``, to one thread, as its idle ones starve ours."""
-    if (count := _limit.get() if needed else 1) is None:
-        return nullcontext()
-    present = [library.num_threads for library in _blas().lib_controllers]
-    if max(present, default=0) <= count:
-        return nullcontext()
-    return _blas().limit(limits=min([count, *present]))

@@ -1,6 +1,7 @@
 """The measured counts, their background and their mask, read a block at a time."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -92,6 +93,8 @@ class Summary(NamedTuple):
     without_background: float
     fractional: float
     saturated: float
+    #: The largest count.
+    peak: float
 
     @property
     def mean(self) -> float:
@@ -170,13 +173,20 @@ def summarise(counts: Counts) -> Array:
                 0 if levels.all() else np.count_nonzero((values > 0) & (levels == 0)),
                 np.count_nonzero(values != np.floor(values)) if dtype.kind == "f" else 0,
                 saturated,
+                values.max(),
             ]
         )
 
     sums = parallel_map(survey, list(chunks(counts.values.shape)))
     if any(part is None for part in sums):
         raise ValueError(_bad_values_message(counts))
-    return np.sum([part for part in sums if part is not None], axis=0)
+    return combined([part for part in sums if part is not None])
+
+
+def combined(summaries: Sequence[Array]) -> Array:
+    """The fields of `Summary` for several sets of measurements together."""
+    table = np.array(summaries)
+    return np.append(table[:, :-1].sum(axis=0), table[:, -1].max())
 
 
 def _bad_values_message(counts: Counts) -> str:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Shape
+from .._core.arrays import Array, Shape
 from .._core.ranks import MPIRanks, Ranks
+from .._operators.blocks import applies_as
 
 
 def _is(value: Any, name: str) -> bool:
@@ -18,7 +19,7 @@ def _is(value: Any, name: str) -> bool:
 
 def ranks_of(Op: Any) -> Ranks:
     """The processes that share ``Op``."""
-    if _is(Op, "MPIVStack"):
+    if _is(Op, "MPIVStack") and applies_as(Op, sys.modules["pylops_mpi"].MPIVStack):
         return MPIRanks(Op.base_comm)
     if _is(Op, "MPILinearOperator"):
         raise TypeError(
@@ -39,18 +40,23 @@ def local_operators(Op: Any, ranks: Ranks) -> list[Any]:
 
 def local_shares(value: Any, name: str, shapes: list[Shape], ranks: Ranks) -> list[Any]:
     """An argument that is laid out like the data, split among this process's operators."""
-    scattered = _is(value, "DistributedArray")
+    is_distributed = _is(value, "DistributedArray")
     if not ranks.distributed:
-        if scattered:
+        if is_distributed:
             raise TypeError(f"{name} is a DistributedArray, so Op must be a pylops_mpi.MPIVStack.")
         return [value]
-    if not scattered:
+    if not is_distributed:
         if name == "y" and value is not None:
             raise TypeError(
                 f"With an MPIVStack, y must be a scattered pylops_mpi.DistributedArray, got "
                 f"{type(value).__name__}."
             )
         return [value] * len(shapes)
+    if value.axis != 0:
+        raise ValueError(
+            f"{name} is scattered along axis {value.axis}, but an MPIVStack gives each rank whole "
+            "frames. Scatter it along axis 0."
+        )
     local, sizes = value.local_array, [math.prod(shape) for shape in shapes]
     if value.partition.name != "SCATTER" or local.size != sum(sizes):
         raise ValueError(
@@ -60,3 +66,23 @@ def local_shares(value: Any, name: str, shapes: list[Shape], ranks: Ranks) -> li
     if len(shapes) == 1:
         return [local]
     return np.split(local.reshape(-1), np.cumsum(sizes)[:-1])
+
+
+def local_model(value: Any, name: str) -> Any:
+    """An argument that is laid out like x, which every rank holds whole."""
+    if not _is(value, "DistributedArray"):
+        return value
+    if value.partition.name == "SCATTER":
+        raise ValueError(
+            f"{name} is scattered, but every rank needs all of it. Pass a NumPy array, or a "
+            "DistributedArray with partition=Partition.BROADCAST."
+        )
+    return value.local_array
+
+
+def scattered(local: Array, Op: Any, ranks: Ranks) -> Any:
+    """The flat data of this rank's operators, as the DistributedArray that ``Op`` would give."""
+    shapes = ranks.gather(local.shape, "shapes")
+    return sys.modules["pylops_mpi"].DistributedArray(
+        Op.shape[0], Op.base_comm, local_array=local, local_shapes=shapes
+    )

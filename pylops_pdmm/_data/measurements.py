@@ -1,20 +1,22 @@
 """The sweep: the only way in which a solver meets the operator and the data."""
 
 import copy
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from .._core.arrays import Array, Index, chunks, epsilon
+from .._core.arrays import Array, Index, Shape, chunks, epsilon
+from .._core.blas import limit_blas
 from .._core.checks import NonFiniteError
 from .._core.domain import Domain
 from .._core.ranks import Ranks
-from .._core.threads import limit_blas, parallel_map
+from .._core.threads import parallel_map
 from .._core.totals import all_finite
 from .._operators.blocks import Blocks
-from .counts import Counts, DataBlock, Summary, summarise
+from .counts import Counts, DataBlock, Summary, combined, summarise
 
 
 class Part(NamedTuple):
@@ -31,6 +33,12 @@ class Block(NamedTuple):
     part: int
     place: Index
     source: Counts
+
+    def locate(self, where: Sequence[int], offsets: Sequence[int]) -> Shape:
+        """The index, in the data of all ranks, of the element at ``where`` in this block."""
+        corner = [part.start for part in self.place] + [0] * (len(where) - len(self.place))
+        corner[0] += offsets[self.part]
+        return tuple(int(start + step) for start, step in zip(corner, where, strict=True))
 
     def read(self) -> DataBlock:
         """The data of this block."""
@@ -55,8 +63,8 @@ class Measurements:
         self._summarise()
 
     def _summarise(self) -> None:
-        sums = self.ranks.add(sum(summarise(part.counts) for part in self.parts))
-        self.summary = Summary(*sums.tolist())
+        mine = combined([summarise(part.counts) for part in self.parts])
+        self.summary = Summary(*combined(self.ranks.gather(mine, "summary")).tolist())
         #: The least mean count: far below rounding, it keeps ``y / m`` finite where ``m = 0``.
         self.floor = (self.summary.mean or 1.0) * epsilon(self.domain.dtype) ** 3
 
@@ -141,6 +149,12 @@ class Measurements:
     def scan(self, task: Callable[[Block], Any]) -> Any:
         """The sum of ``task`` over the blocks, without applying the operator."""
         return self.ranks.add(sum(parallel_map(task, self.blocks())))
+
+    def frame_offsets(self) -> list[int]:
+        """How far along the first axis of all ranks' data each of this process's parts begins."""
+        lengths = [len(part.counts.values) for part in self.parts]
+        before = sum(self.ranks.gather(sum(lengths), "frames")[: self.ranks.rank])
+        return list(itertools.accumulate(lengths[:-1], initial=before))
 
     def generator(self, block: Block, seed: int) -> np.random.Generator:
         """Random numbers that belong to this block, whichever thread asks for them."""

@@ -30,6 +30,8 @@ class Blocks(ABC):
     fourier = False
     #: No diagonal entry of the Gram solve is let fall below this share of the largest.
     gram_floor = 0.0
+    #: Whether it is linear over the complex numbers, and not only over the reals.
+    clinear = True
     #: The dense or sparse matrix, if the operator is one.
     matrix: Any = None
 
@@ -127,7 +129,9 @@ class BlockOperator(LinearOperator):
     def _rmatvec(self, x: Array) -> Array:
         return self._blocks.fresh().adjoint(x)
 
-    def _scaled(self, factor: Any) -> Self:
+    def _scaled(self, factor: Any) -> Any:
+        if not applies_as(self, BlockOperator):
+            return super().dot(factor)
         scaled = copy.copy(self)
         scaled._blocks = copy.copy(self._blocks)
         # A Python number, because a NumPy double would promote complex64.
@@ -141,10 +145,18 @@ class BlockOperator(LinearOperator):
     def __rmul__(self, x: Any) -> Any:
         return self._scaled(x) if np.isscalar(x) else NotImplemented
 
-    def __neg__(self) -> Self:
+    def __neg__(self) -> Any:
         return self._scaled(-1.0)
+
+
+def applies_as(Op: Any, kind: type) -> bool:
+    """Whether ``Op`` is a ``kind`` whose products no subclass or instance has changed."""
+    return isinstance(Op, kind) and all(
+        getattr(getattr(Op, name), "__func__", None) is getattr(kind, name)
+        for name in ("matvec", "rmatvec", "_matvec", "_rmatvec")
+    )
 
 
 def own_blocks(Op: Any) -> FourierBlocks | None:
     """The blocks of one of this package's operators, ready for a run."""
-    return Op._blocks.fresh() if isinstance(Op, BlockOperator) else None
+    return Op._blocks.fresh() if applies_as(Op, BlockOperator) else None

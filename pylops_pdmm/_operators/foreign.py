@@ -1,31 +1,44 @@
 """Operators written by others: found out by probing, repaired where possible, swept whole."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pylops
 
 from .._core.arrays import Array, Shape, chunks, complex_type, epsilon, gaussian, norm, precision_of
 from .._core.checks import NonFiniteError
+from .._core.local_warnings import raising_warnings
 from .._core.threads import parallel_map
 from .blocks import Blocks, FieldKernel
+
+#: The relative error that the tests of linearity and of the adjoint allow, by the bytes in a real
+#: number. Operators often hold single-precision constants or iterate, so it is far above rounding.
+_TOLERANCE = {8: 1e-4, 4: 2e-3}
+#: An imaginary part within this many rounding units is what complex FFTs leave of zero.
+_ROUNDING_UNITS = 30
+_REAL_PART = type(pylops.Identity(1).toreal())
 
 
 class ForeignOperator:
     """A PyLops or SciPy operator, whose declared type and adjoint are not taken on trust.
 
     Stock PyLops operators left at float64 drop the imaginary part of their input. One that maps
-    real vectors to real vectors is therefore always applied to the two parts apart.
+    real vectors to real vectors is therefore applied to the two parts apart, unless it is meant to
+    treat them differently, like ``Real``, ``Imag`` and ``Conj``.
     """
 
     def __init__(self, Op: Any, name: str) -> None:
         self._Op, self._name = Op, name
         self.precision = precision_of(Op.dtype)
         self._complex = complex_type(self.precision)
+        self._tolerance = _TOLERANCE[self.precision.itemsize]
         self._rng = np.random.default_rng(0)
         self.passes = 0
+        #: Whether it is linear over the complex numbers, as far as the model can tell.
+        self.clinear = True
+        self._complex_model = False
         self._probe = gaussian(self._rng, Op.shape[1], self.precision)
         self._feed = self._complex if np.dtype(Op.dtype).kind == "c" else self.precision
         try:
@@ -33,7 +46,7 @@ class ForeignOperator:
         except (np.exceptions.ComplexWarning, TypeError):
             self._feed = self._complex
             self._response = self._trial(Op.matvec, self._probe.astype(self._feed))
-        noise = 30 * epsilon(self.precision) * norm(self._response.real)
+        noise = _ROUNDING_UNITS * epsilon(self.precision) * norm(self._response.real)
         #: Whether it maps real vectors to real vectors.
         self.is_real = norm(self._response.imag) <= noise
         if not self.is_real:
@@ -59,8 +72,7 @@ class ForeignOperator:
 
     def _strictly(self, product: Callable[[Array], Array], vector: Array) -> Array:
         self.passes += 1
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", np.exceptions.ComplexWarning)
+        with raising_warnings(np.exceptions.ComplexWarning):
             result = np.asarray(product(vector)).ravel()
         if not np.isfinite(result).all():
             raise NonFiniteError(f"{self._name} returned NaN or infinity for a finite input.")
@@ -77,37 +89,71 @@ class ForeignOperator:
     def _loses_imaginary_part(self) -> ValueError:
         return ValueError(
             f"{self._name} or its adjoint loses the imaginary part of complex vectors. Build every "
-            'part of it with dtype="complex128" or "complex64", and FFTs without real=True. If it '
-            'is meant for real x only, pass constraint="real".'
+            'part of it with dtype="complex128" or "complex64", and FFTs without real=True.'
+            + self._complex_model
+            * ' If it is meant for real x only, pass constraint="real".'
         )
 
-    def verify(self, complex_model: bool) -> None:
+    def verify(self, complex_model: bool, *, real_linear_allowed: bool = False) -> None:
         """Raise unless the operator is linear on the model's vectors and its adjoint is right."""
-        tolerance = 1e-4 if self.precision == np.float64 else 2e-3
-        size = norm(self._response)
-        fully_complex = complex_model and not self.is_real
-        if fully_complex:
-            turned = self._trial(self.forward, 1j * self._probe)
-            if norm(turned - 1j * self._response) > tolerance * size:
-                raise self._loses_imaginary_part()
+        self._complex_model = complex_model
+        if complex_model and self._is_only_real_linear():
+            if not real_linear_allowed:
+                raise ValueError(
+                    f"{self._name} is linear only over the reals (clinear=False), as Real, Imag, "
+                    "Conj and real FFTs are: it drops or conjugates the imaginary part of x. Give "
+                    'every part a complex dtype, pass constraint="real" if x is real, or write it '
+                    "for a real x that stacks the real and imaginary parts."
+                )
+            self.clinear, self.is_real, self._feed = False, False, self._complex
+            self._probe = gaussian(self._rng, self._probe.size, self._complex)
+            self._response = self._trial(self.forward, self._probe)
+        self._verify_adjoint(complex_model and self.clinear and not self.is_real)
+        del self._probe, self._response
+
+    def _is_only_real_linear(self) -> bool:
+        """Whether ``A(i v)`` is not ``i A(v)``, other than by the accident of a real dtype."""
+        declared = _declares_real_linear(self._Op)
+        if self._feed.kind != "c" and not declared:
+            return False
+        try:
+            turned = self._strictly(self._Op.matvec, (1j * self._probe).astype(self._complex))
+        except (np.exceptions.ComplexWarning, TypeError) as error:
+            if self.is_real and not declared:
+                return False
+            raise self._loses_imaginary_part() from error
+        return norm(turned - 1j * self._response) > self._tolerance * norm(self._response)
+
+    def _verify_adjoint(self, over_complex: bool) -> None:
         dtype = self.precision if self.is_real else self._complex
         field = gaussian(self._rng, self._Op.shape[0], dtype)
         try:
             image = self._trial(self.adjoint, field)
         except (NotImplementedError, AttributeError) as error:
             raise ValueError(f"{self._name} has no adjoint: define its rmatvec.") from error
-        if fully_complex and image.any() and not image.imag.any():
+        if over_complex and image.any() and not image.imag.any():
             raise self._loses_imaginary_part()
         there, back = complex(np.vdot(field, self._response)), complex(np.vdot(image, self._probe))
-        if not fully_complex:
+        if not over_complex:
             there, back = there.real, back.real
-        if abs(there - back) > tolerance * (size + abs(there)):
+        if abs(there - back) > self._tolerance * (norm(self._response) + abs(there)):
             raise ValueError(
                 f"The adjoint of {self._name} is wrong: <u, A v> = {there:.6g} but "
                 f"<A^H u, v> = {back:.6g}. Look for a missing conjugate or scale factor in "
                 "rmatvec, and check it with pylops.utils.dottest."
             )
-        del self._probe, self._response
+
+
+def _declares_real_linear(Op: Any) -> bool:
+    """Whether any part of ``Op`` says that it is only real-linear.
+
+    PyLops loses ``clinear`` in several ways of combining operators, and ``toreal`` never sets it.
+    """
+    if not getattr(Op, "clinear", True) or type(Op) is _REAL_PART:
+        return True
+    held = [getattr(Op, name, None) for name in ("Op", "A", "args", "ops")]
+    parts = [part for item in held for part in (item if isinstance(item, list | tuple) else [item])]
+    return any(isinstance(p, pylops.LinearOperator) and _declares_real_linear(p) for p in parts)
 
 
 class ForeignBlocks(Blocks):
@@ -119,7 +165,7 @@ class ForeignBlocks(Blocks):
         self, operator: ForeignOperator, dims: Shape, dimsd: Shape, dtype: np.dtype[Any]
     ) -> None:
         self._operator, self.dims, self.dimsd, self.dtype = operator, dims, dimsd, dtype
-        self._chunks = list(chunks(dimsd))
+        self._chunks, self.clinear = list(chunks(dimsd)), operator.clinear
 
     def workspace(self) -> int:
         return 2 * math.prod(self.dimsd) * self.dtype.itemsize

@@ -9,7 +9,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from .._core.arrays import Shape, complex_type, real_type
-from .blocks import Blocks, own_blocks
+from .blocks import Blocks, applies_as, own_blocks
 from .foreign import ForeignBlocks, ForeignOperator
 from .matrix import MatrixBlocks, checked_matrix
 
@@ -28,23 +28,29 @@ def _matrix_of(Op: Any, name: str) -> Any:
             )
         return checked_matrix(Op, name)
     # Derived operators keep the attribute A of the original, which is not what they apply.
-    if type(Op) is pylops.MatrixMult and Op.A.shape == Op.shape:
+    if applies_as(Op, pylops.MatrixMult) and Op.A.shape == Op.shape:
         return checked_matrix(Op.A, name)
     return None
 
 
+def _declared(Op: Any, name: str, size: int) -> Shape:
+    """``dims`` or ``dimsd``. Some operators give a bare number, or that of the one they wrap."""
+    shape = tuple(np.atleast_1d(getattr(Op, name, size)).tolist())
+    return shape if math.prod(shape) == size else (int(size),)
+
+
 def _data_shape(Op: Any) -> Shape:
     """The operator's ``dimsd``, with the frames that a stack of like operators does not report."""
-    if isinstance(Op, pylops.VStack):
+    if applies_as(Op, pylops.VStack):
         frames = {_data_shape(part) for part in Op.ops}
         if len(frames) == 1 and len(frame := frames.pop()) > 1:
             return (len(Op.ops), *frame)
-    return tuple(int(size) for size in getattr(Op, "dimsd", Op.shape[:1]))
+    return _declared(Op, "dimsd", Op.shape[0])
 
 
 def _model_shape(Op: Any) -> Shape:
-    dims = tuple(int(size) for size in getattr(Op, "dims", Op.shape[1:]))
-    if isinstance(Op, pylops.VStack) and len(dims) == 1:
+    dims = _declared(Op, "dims", Op.shape[1])
+    if applies_as(Op, pylops.VStack) and len(dims) == 1:
         shaped = {shape for part in Op.ops if len(shape := _model_shape(part)) > 1}
         return shaped.pop() if len(shaped) == 1 else dims
     return dims
@@ -59,6 +65,8 @@ class Intake:
         self._foreign: ForeignOperator | None = None
         shaped = Op if is_operator(Op) else self._matrix
         self.dims, self.dimsd = _model_shape(shaped), _data_shape(shaped)
+        #: Whether the user has asked for flat vectors from an operator that has shapes.
+        self.flat = bool(getattr(Op, "forceflat", None)) and np.size(Op.dims) > 1
         if self._own is not None:
             self.precision, self.is_real = real_type(self._own.dtype), False
         elif self._matrix is not None:
@@ -73,7 +81,13 @@ class Intake:
         """The applications spent on probing."""
         return 0 if self._foreign is None else self._foreign.passes
 
-    def blocks(self, complex_model: bool, data_shape: Shape | None = None) -> Blocks:
+    def blocks(
+        self,
+        complex_model: bool,
+        data_shape: Shape | None = None,
+        *,
+        real_linear_allowed: bool = False,
+    ) -> Blocks:
         """The blocks, verified for this kind of x. They take on a finer ``data_shape``."""
         if self._own is not None:
             return self._own if complex_model else self._own.for_real_model()
@@ -85,5 +99,5 @@ class Intake:
         dtype = self.precision if real else complex_type(self.precision)
         if self._foreign is None:
             return MatrixBlocks(self._matrix, self.dims, dimsd, dtype)
-        self._foreign.verify(complex_model)
+        self._foreign.verify(complex_model, real_linear_allowed=real_linear_allowed)
         return ForeignBlocks(self._foreign, self.dims, dimsd, dtype)

@@ -16,7 +16,9 @@ _BLOCK_BYTES = 6 * 2**20
 def checked_matrix(matrix: Any, name: str) -> Any:
     """``matrix`` in a type that BLAS takes, and real if it has no imaginary part."""
     sparse = scipy.sparse.issparse(matrix)
-    matrix = scipy.sparse.csr_array(matrix) if sparse else checks.numeric(matrix, name)
+    if np.ma.is_masked(matrix):
+        raise ValueError(f"{name} has masked entries; fill them first.")
+    matrix = _canonical(matrix) if sparse else checks.numeric(matrix, name)
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be a matrix with two axes, got shape {matrix.shape}.")
     dtype = precision_of(matrix.dtype)
@@ -28,6 +30,15 @@ def checked_matrix(matrix: Any, name: str) -> Any:
             matrix = matrix.real
     matrix = matrix.astype(dtype, copy=False)
     return matrix if sparse or matrix.flags.forc else np.ascontiguousarray(matrix)
+
+
+def _canonical(matrix: Any) -> Any:
+    """``matrix`` as sorted rows without duplicates, which SciPy will never rearrange in place."""
+    if matrix.format == "csr" and (view := scipy.sparse.csr_array(matrix)).has_canonical_format:
+        return view
+    rows = scipy.sparse.csr_array(matrix.copy())
+    rows.sum_duplicates()
+    return rows
 
 
 def multiply(matrix: Any, vector: Array) -> Array:

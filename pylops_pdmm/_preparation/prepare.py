@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.arrays import Array, Seed
-from .._core.ranks import Ranks
 from .._data.distributed import ranks_of
 from .._priors.regularisers import Regulariser
 from .._problem.arguments import checked_problem, checked_start
@@ -24,11 +23,6 @@ class Prepared(NamedTuple):
     search: WeightSearch | None = None
 
 
-def shared_generator(rng: Seed, ranks: Ranks) -> np.random.Generator:
-    """Random numbers that are the same on every rank: rank 0's."""
-    return ranks.gather(np.random.default_rng(rng), "rng")[0]
-
-
 def prepare(problem: Problem, x0: Any, rng: np.random.Generator) -> Prepared:
     """Find what the user left open. A given ``x0`` remains the start."""
     if automatic := problem.automatic:
@@ -43,7 +37,7 @@ def prepare(problem: Problem, x0: Any, rng: np.random.Generator) -> Prepared:
 def _prepared(Op: Any, y: ArrayLike, x0: Any, rng: Seed, **options: Any) -> Prepared:
     problem = checked_problem(Op, y, ranks_of(Op), x=x0, **options)
     with problem.measurements.working():
-        return prepare(problem, x0, shared_generator(rng, problem.measurements.ranks))
+        return prepare(problem, x0, problem.measurements.ranks.generator(rng))
 
 
 def initial_guess(
@@ -83,7 +77,7 @@ def initial_guess(
     """
     known = {"valid": valid, "constraint": constraint, "support": support}
     problem, x, _ = _prepared(Op, y, None, rng, background=background, reg=reg, gram=gram, **known)
-    return x.reshape(problem.domain.dims)
+    return problem.domain.shaped(x)
 
 
 def select_weight(

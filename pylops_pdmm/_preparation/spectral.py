@@ -76,10 +76,10 @@ def spectral_init(
 
     with measurements.working():
         metric = Diagonal(np.full(domain.size, problem.gram.mean), domain)
-        start = domain.random(np.random.default_rng(rng))
+        start = domain.random(measurements.ranks.generator(rng))
         x = _eigenvector(measurements, excess, metric, start, *_PRECISE)
         fit, size = measurements.total(x, moments)
-    return (x * math.sqrt(max(fit, 0) / size if size else 0)).reshape(domain.dims)
+    return domain.shaped(x * math.sqrt(max(fit, 0) / size if size else 0))
 
 
 def _eigenvector(

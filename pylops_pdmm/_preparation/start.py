@@ -42,10 +42,9 @@ def find_start(problem: Problem, rng: np.random.Generator) -> Array:
     """The best of the candidates that had to be tried."""
     best: Verdict | None = None
     candidates = _candidates(problem, rng) if problem.measurements.summary.photons > 0 else ()
-    for direction, by_chance in candidates:
-        if (x := _scaled(problem, direction)[0]) is None:
+    for x, by_chance in candidates:
+        if x is None:
             continue
-        del direction
         verdict = judge(problem, warmed_up(problem, x))
         last = _ends_the_search(verdict, best, by_chance)
         if best is None or verdict.cost < best.cost:
@@ -67,31 +66,31 @@ def _noise(problem: Problem, rng: np.random.Generator) -> Array:
     return problem.domain.random(rng) / np.sqrt(problem.gram.diagonal)
 
 
-def _candidates(problem: Problem, rng: np.random.Generator) -> Iterator[tuple[Array, bool]]:
-    """Directions, the most promising first, and whether each was drawn without a look at y."""
+def _candidates(problem: Problem, rng: np.random.Generator) -> Iterator[tuple[Array | None, bool]]:
+    """Scaled candidates, the most promising first, and whether each is a random one."""
     measurements, domain, gram = problem.measurements, problem.domain, problem.gram
     used = measurements.summary.used
 
-    def constant() -> Array:
-        return np.ones(domain.size, domain.dtype)
+    def scaled(direction: Array) -> Array | None:
+        return _scaled(problem, direction)[0]
 
-    promising = _scaled(problem, constant())[1] > _LEAST_CORRELATION
-    if promising:
-        yield constant(), False
+    constant, correlation = _scaled(problem, np.ones(domain.size, domain.dtype))
+    if promising := correlation > _LEAST_CORRELATION:
+        yield constant, False
     if isinstance(problem.penalty, Norm) and problem.penalty.is_identity:
-        yield from ((x, False) for x in screened_candidates(problem, rng))
+        yield from ((scaled(x), False) for x in screened_candidates(problem, rng))
     # Relative to G, the eigenvector suits correlated rows; without, it needs fewer measurements.
     metrics = [gram.approximate(damped=True)]
     if not isinstance(metrics[0], Diagonal):
         metrics.insert(1 if gram.uneven else 0, Diagonal(gram.diagonal, domain))
     for metric in metrics:
-        yield spectral_candidate(measurements, metric, _noise(problem, rng)), False
+        yield scaled(spectral_candidate(measurements, metric, _noise(problem, rng))), False
     if not promising:
-        yield constant(), False
+        yield constant, False
     for _ in range(
         _RESTARTS if used <= SMALL_PROBLEM and used * domain.count <= _RESTART_WORK else 0
     ):
-        yield _noise(problem, rng), True
+        yield scaled(_noise(problem, rng)), True
 
 
 def _scaled(problem: Problem, direction: Array) -> tuple[Array | None, float]:

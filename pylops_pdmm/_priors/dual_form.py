@@ -28,6 +28,8 @@ class Penalty(ABC):
 
     #: Whether T is the identity, so that in a diagonal metric one dual step is exact.
     is_identity = True
+    #: Whether T is linear over the complex numbers, and not only over the reals.
+    clinear = True
 
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
@@ -61,8 +63,16 @@ class Penalty(ABC):
         """The conjugate at the dual variable that `project` last made."""
         return 0.0
 
+    def admit(self, x: Array) -> Array:
+        """``x`` if the penalty is finite there, or else the nearest point where it is."""
+        return x
+
+    def fingerprint(self) -> Any:
+        """What two ranks compare to know that they hold the same penalty."""
+        return self.value(self.domain.random(np.random.default_rng(0)))
+
     def settle(self, x: Array) -> Array:
-        """``x`` if the penalty is finite everywhere, or else a point near it where it is."""
+        """``x = x(w)`` if the penalty is finite everywhere, or a point near it where it is."""
         return x
 
     def dual_step(self, metric: Metric) -> Any:
@@ -81,7 +91,12 @@ class Penalty(ABC):
         if unit == 0:
             return 1.0
         value = leading_eigenpair(
-            lambda x: normal(x) / unit, metric, start, _EIGEN_TOL, _EIGEN_STEPS
+            lambda x: normal(x) / unit,
+            metric,
+            start,
+            _EIGEN_TOL,
+            _EIGEN_STEPS,
+            clinear=self.clinear,
         )[0]
         return 1 / (_EIGEN_MARGIN * value * unit)
 

@@ -58,7 +58,7 @@ class TransformNorm(Norm):
 
     def __init__(self, domain: Domain, blocks: Blocks) -> None:
         super().__init__(domain)
-        self._blocks = blocks
+        self._blocks, self.clinear = blocks, blocks.clinear
         self.parts, self.shape = [self.whole], (1, math.prod(blocks.dimsd))
         if blocks.dtype.kind == "c":
             self.dtype = np.result_type(domain.dtype, np.complex64)

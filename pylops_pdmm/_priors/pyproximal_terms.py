@@ -1,31 +1,61 @@
-"""PyProximal operators as penalties."""
+"""PyProximal operators as penalties.
+
+Only the value and ``prox`` are used: the dual step follows from ``prox`` by Moreau's identity.
+Every iterate is a point that ``prox`` has returned, and so counts as feasible, although the
+operator's own test may find it a rounding error outside the set.
+"""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array, inner
+from .._core.arrays import Array, inner, norm
 from .._core.domain import Domain
+from .._core.local_warnings import raising_warnings
 from .._gram.preconditioners import Metric
 from .dual_form import Penalty
+from .pyproximal_values import Term, finite_value, orders_its_input, terms_of
+
+#: A proximal step this short, relative to the square of x, only projects on the operator's sets.
+_NEGLIGIBLE_STEP = 1e-12
+#: Alternating projections have met once they move x by less than this share of itself.
+_MET = 1e-6
+#: They will never meet if a round leaves this share of the distance between them.
+_NO_PROGRESS = 0.9999
 
 
 class ProxPenalty(Penalty):
-    """A PyProximal operator. Only its value and ``prox`` are used, through Moreau's identity."""
+    """A PyProximal operator, or anything else with a value and a ``prox``."""
 
     def __init__(self, domain: Domain, operator: Any) -> None:
         super().__init__(domain)
         self._operator = operator
+        #: The latest proximal point, and the dual variable that goes with it.
         self._last: tuple[Array, Array] | None = None
+        sample = domain.random(np.random.default_rng(0))
+        terms = list(terms_of(operator, sample))
+        if domain.is_complex:
+            self._require_complex_support(terms, sample)
+
+    def _require_complex_support(self, terms: list[Term], sample: Array) -> None:
+        remedy = 'Pass constraint="real" if x is real.'
+        for term in terms:
+            if orders_its_input(term.operator):
+                raise ValueError(
+                    f"reg holds a {type(term.operator).__name__.strip('_')}, which compares "
+                    f"numbers and means nothing for a complex x. {remedy}"
+                )
+        try:
+            with raising_warnings(np.exceptions.ComplexWarning):
+                self._prox(sample, 1.0)
+        except (np.exceptions.ComplexWarning, TypeError) as error:
+            raise ValueError(f"reg cannot take a complex x ({error}). {remedy}") from error
 
     def value(self, x: Array) -> float:
-        value = self._operator(x.copy())
-        if isinstance(value, bool | np.bool_):
-            return 0.0 if value else math.inf
-        return float(np.real(value))
+        return finite_value(self._operator, x)[0]
 
-    def prox(self, x: Array, tau: float) -> Array:
+    def _prox(self, x: Array, tau: float) -> Array:
         """The operator's proximal point, in the type of x."""
         point = np.asarray(self._operator.prox(x.copy(), tau)).ravel()
         if point.size != x.size or not np.isfinite(point).all():
@@ -33,18 +63,43 @@ class ProxPenalty(Penalty):
         return np.array(point if self.domain.is_complex else point.real, self.dtype)
 
     def project(self, dual: Array, step: Any) -> None:
-        point = self.prox(dual[0] / step, 0.5 / step)
+        point = self._prox(dual[0] / step, 0.5 / step)
         dual -= step * point
         self._last = point, dual[0].copy()
 
     def conjugate(self) -> float:
         assert self._last is not None
         point, dual = self._last
-        value = self.value(point)
-        return 2 * inner(dual, point) - (value if math.isfinite(value) else 0.0)
+        return 2 * inner(dual, point) - self.value(point)
+
+    def admit(self, x: Array) -> Array:
+        return x if finite_value(self._operator, x)[1] else self._allowed(self._projected(x))
 
     def settle(self, x: Array) -> Array:
-        return x if self._last is None else self.domain.project(self._last[0].copy())
+        return x if self._last is None else self._allowed(self._last[0])
+
+    def _projected(self, x: Array) -> Array:
+        return self._prox(x, _NEGLIGIBLE_STEP * (inner(x, x) / x.size or 1.0))
+
+    def _allowed(self, point: Array) -> Array:
+        """A point of the sets near ``point`` that meets the support and the constraint too."""
+        before = math.inf
+        while True:
+            x = self.domain.project(point.copy())
+            distance = norm(x - point)
+            if distance <= _MET * norm(point) or finite_value(self._operator, x)[1]:
+                return x
+            if distance > _NO_PROGRESS * before:
+                raise ValueError(
+                    "No x lies in the set of reg and meets support and constraint too."
+                )
+            point, before = self._projected(x), distance
+
+    def fingerprint(self) -> Any:
+        sample = self.domain.random(np.random.default_rng(0))
+        # The bounds of a set show only in points that lie beyond them.
+        points = [self._prox(sample * scale, scale) for scale in (1e-6, 1.0, 1e12)]
+        return self.value(sample), points
 
     def dual_step(self, metric: Metric) -> float:
         return float(np.min(super().dual_step(metric)))

@@ -44,7 +44,8 @@ class L1(Regulariser):
         The factor :math:`\lambda`. ``"auto"`` chooses it with :func:`select_weight`.
     Op : pylops.LinearOperator or matrix, optional
         The transform :math:`T`; the identity by default. It needs no cheap proximal operator, and
-        may be left at a real type when x is complex.
+        may be left at a real type when x is complex. It may be linear only over the reals, such
+        as ``pylops.Imag``.
 
     Notes
     -----
@@ -68,7 +69,7 @@ class L1(Regulariser):
             raise ValueError(
                 f"reg.Op takes a model of shape {transform.dims}, but x has shape {domain.dims}."
             )
-        return TransformNorm(domain, transform.blocks(domain.is_complex))
+        return TransformNorm(domain, transform.blocks(domain.is_complex, real_linear_allowed=True))
 
 
 @dataclass(eq=False)

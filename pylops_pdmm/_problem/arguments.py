@@ -9,7 +9,7 @@ from .._core.arrays import Array, complex_type
 from .._core.domain import Domain, checked_support
 from .._core.ranks import Ranks
 from .._data.counts import checked_counts
-from .._data.distributed import local_operators, local_shares
+from .._data.distributed import local_model, local_operators, local_shares
 from .._data.measurements import Block, Measurements, Part
 from .._gram.routes import Gram
 from .._operators.intake import Intake
@@ -47,9 +47,11 @@ def checked_measurements(
     if len(precisions) > 1:
         raise ValueError("The operators differ in precision. Give them all the same dtype.")
     precision = precisions.pop()
-    real = constraint is not None or (all(realness) and not np.iscomplexobj(x))
+    real = constraint is not None or (all(realness) and not np.iscomplexobj(local_model(x, "x0")))
     dtype = precision if real else complex_type(precision)
-    domain = Domain(dims, dtype, checked_support(support, dims), constraint == "nonnegative")
+    support = checked_support(local_model(support, "support"), dims)
+    ranks.agree(constraint=constraint, support=support, x0=(x is None, real))
+    domain = Domain(dims, dtype, support, constraint, all(intake.flat for intake in intakes))
 
     layout = [intake.dimsd for intake in intakes]
     given = {"y": y, "background": background, "valid": valid}
@@ -74,12 +76,14 @@ def checked_problem(
     Op: Any, y: Any, ranks: Ranks, *, reg: Any = None, gram: str = "auto", **data: Any
 ) -> Problem:
     """The problem that a solver's arguments describe."""
-    if y is None:
-        raise TypeError("y must hold the photon counts, got None.")
     with ranks.together():
+        if y is None:
+            raise TypeError("y must hold the photon counts, got None.")
         measurements = checked_measurements(Op, y, ranks, **data)
     with measurements.working():
         penalty, automatic = checked_penalty(reg, measurements.domain)
+        if ranks.distributed:
+            ranks.agree(reg=(automatic, penalty and penalty.fingerprint()), gram=gram)
         problem = Problem(measurements, Gram(measurements, gram), penalty, automatic)
         _require_light(measurements)
     if (saturated := int(measurements.summary.saturated)) and ranks.rank == 0:
@@ -112,9 +116,16 @@ def _require_light(measurements: Measurements) -> None:
     )
 
 
+def checked_x(x: Any, name: str, measurements: Measurements) -> Array:
+    """A flat, projected copy of the user's ``x``, which must be the same on every rank."""
+    checked = measurements.domain.checked(local_model(x, name), name)
+    measurements.ranks.agree(**{name: checked})
+    return checked
+
+
 def checked_start(x0: Any, problem: Problem) -> Array:
     """The user's ``x0``, flat, and projected on the constraints if it does not meet them."""
-    x = problem.domain.checked(x0, "x0")
+    x = checked_x(x0, "x0", problem.measurements)
     if not x.any() and problem.measurements.summary.photons > 0:
         raise ValueError(
             "x0 is zero, at least once the constraints are applied. The gradient vanishes there, "

@@ -12,7 +12,6 @@ from .._data.measurements import Measurements
 from .._gram.routes import Gram
 from .._priors.dual_form import Penalty
 from .._priors.norms import Norm
-from .._priors.pyproximal_terms import ProxPenalty
 from .unknowns import Unknown
 
 #: The estimate of the cost's rounding is a standard deviation; this many of them cover it.
@@ -88,10 +87,4 @@ class Problem:
 
     def admit(self, x: Array) -> Array:
         """``x``, moved into the set on which the penalty is finite if it lies outside."""
-        if isinstance(self.penalty, ProxPenalty) and math.isinf(self.penalty.value(x)):
-            x = self.domain.project(self.penalty.prox(x, 1 / self.gram.mean))
-            if math.isinf(self.penalty.value(x)):
-                raise ValueError(
-                    "reg is infinite even at its own proximal point, once constrained."
-                )
-        return x
+        return x if self.penalty is None else self.penalty.admit(x)

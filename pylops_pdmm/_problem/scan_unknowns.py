@@ -25,7 +25,8 @@ def scans_of(measurements: Measurements) -> list[ScanBlocks]:
     scans = [part.blocks for part in measurements.parts if isinstance(part.blocks, ScanBlocks)]
     if len(scans) < len(measurements.parts):
         raise TypeError(
-            "blind_pdmm needs Op to be a Ptychography operator, or an MPIVStack of them."
+            "blind_pdmm needs Op to be a Ptychography operator, or an MPIVStack of them. It cannot "
+            "refine a subclass that changes the products."
         )
     return scans
 

@@ -2,12 +2,12 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse.linalg
 
-from .._core.arrays import Array, norm
+from .._core.arrays import Array, as_real, norm
 from .._descent.stepper import Stepper, Stop
 from .._gram.preconditioners import Metric
 from .._priors.norms import Norm
@@ -57,15 +57,22 @@ class UnguardedStepper(Stepper):
 def conjugate_gradients(
     product: Callable[[Array], Array], target: Array, metric: Metric, steps: int
 ) -> Array:
-    """A few steps on ``product(x) = target`` from zero, preconditioned by ``metric``."""
+    """A few steps on ``product(x) = target`` from zero, preconditioned by ``metric``.
+
+    Vectors are taken as real, because a penalty's transform may be linear only over the reals.
+    """
     if (size := norm(target)) == 0:
         return np.zeros_like(target)
-    system, preconditioner = (
-        scipy.sparse.linalg.LinearOperator((target.size,) * 2, action, dtype=target.dtype)
-        for action in (product, metric.solve)
-    )
-    solution = scipy.sparse.linalg.cg(system, target / size, M=preconditioner, maxiter=steps)[0]
-    return solution * size
+    right = as_real(target / size)
+
+    def on_reals(action: Callable[[Array], Array]) -> Any:
+        return scipy.sparse.linalg.LinearOperator(
+            (right.size,) * 2, lambda v: as_real(action(v.view(target.dtype))), dtype=right.dtype
+        )
+
+    system, preconditioner = on_reals(product), on_reals(metric.solve)
+    solution = scipy.sparse.linalg.cg(system, right, M=preconditioner, maxiter=steps)[0]
+    return solution.view(target.dtype) * size
 
 
 class Splitting:

@@ -103,6 +103,7 @@ class BlindPDMM(CountSolver):
         valid: ArrayLike | None = None,
         tol: float = 1e-6,
         rng: Seed = 0,
+        preallocate: bool = False,
         show: bool = False,
     ) -> Array:
         """Check the input, scale the probe, and return the flat start. See :func:`blind_pdmm`."""

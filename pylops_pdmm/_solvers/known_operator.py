@@ -27,12 +27,14 @@ class KnownOperatorSolver(CountSolver):
         gram: str = "auto",
         nstarts: int = 1,
         rng: Seed = 0,
+        preallocate: bool = False,
         show: bool = False,
         **options: Any,
     ) -> Array:
         """Check the input, choose the Gram solve and the weight, and return the flat start.
 
         The arguments are those of the solver's function. ``options`` are the algorithm's own, such
-        as ``accelerate`` for :func:`pdmm` or ``rho`` for :func:`admm`.
+        as ``accelerate`` for :func:`pdmm` or ``rho`` for :func:`admm`. ``preallocate`` is PyLops'
+        switch. These solvers reuse their buffers either way.
         """
         return self._setup(**checks.arguments(locals()))

@@ -3,25 +3,25 @@
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pylops.optimization.basesolver import Solver
 
 from .._core import checks
 from .._core.arrays import Array, Seed
 from .._core.checks import NonFiniteError
-from .._data.distributed import ranks_of
+from .._data.distributed import local_model, ranks_of
 from .._data.measurements import Measurements
 from .._descent.stepper import Stepper, Stop
-from .._preparation.prepare import shared_generator
 from .._preparation.weight import WeightSearch
-from .._problem.arguments import checked_problem
+from .._problem.arguments import checked_problem, checked_x
 from .._problem.problem import Problem
 from .algorithm import Algorithm
-from .diagnostics import fit_in_words, warn_if_shifted
+from .diagnostics import examine, fit_in_words, warn_if_shifted
+from .hooks import HookedSolver
 from .log import Log, is_listed
 from .memory import footprint
 from .restarts import best_start
@@ -30,7 +30,7 @@ from .result import Result
 _UNITS = {"B": 1, "KB": 2**10, "MB": 2**20, "GB": 2**30}
 
 
-class CountSolver(Solver):
+class CountSolver(HookedSolver):
     """A PyLops solver for photon counts. A subclass names its algorithm and spells out `setup`."""
 
     #: The back end that PyLops' callbacks look for.
@@ -40,7 +40,7 @@ class CountSolver(Solver):
 
     def __init__(self, Op: Any, callbacks: Sequence[Any] | None = None) -> None:
         super().__init__(Op, callbacks)
-        self.niter, self.tol = self.default_niter, 0.0
+        self.niter, self.tol, self.preallocate = self.default_niter, 0.0, False
         self._ranks = ranks_of(Op)
         self._log = Log(type(self).__name__, self._ranks)
         self._algorithm: Algorithm = self._algorithm_type()
@@ -96,6 +96,7 @@ class CountSolver(Solver):
         rng: Seed,
         show: bool,
         options: dict[str, Any],
+        preallocate: bool,
         nstarts: int = 1,
         **known: Any,
     ) -> Array:
@@ -107,7 +108,9 @@ class CountSolver(Solver):
             self.tol = checks.number(tol, "tol")
             checks.integer(nstarts, "nstarts", 1)
             self._algorithm = algorithm = self._configured(options)
-            generator = shared_generator(rng, self._ranks)
+            self.preallocate, x0 = bool(preallocate), local_model(x0, "x0")
+            self._ranks.agree(niter=self.niter, tol=self.tol, nstarts=nstarts, **vars(algorithm))
+            generator = self._ranks.generator(rng)
             problem = checked_problem(self.Op, y, self._ranks, x=x0, **known)
             with problem.measurements.working():
                 algorithm.check(problem)
@@ -142,12 +145,12 @@ class CountSolver(Solver):
 
         If ``x`` is not the last iterate, the algorithm starts afresh from it.
         """
-        problem = self._ready
+        problem, x = self._ready, local_model(x, "x")
         stepper, self._stepper, self._stop = self._stepper, None, Stop.INTERRUPTED
         try:
             with problem.measurements.working():
                 if any(self._ranks.gather(not _same(x, self._x), "moved")):
-                    stepper = self._restart(problem.admit(problem.domain.checked(x, "x")))
+                    stepper = self._restart(problem.admit(checked_x(x, "x", problem.measurements)))
                 stepper = stepper or self._restart(self._x)
                 stop = stepper.advance(self.tol)
                 if not math.isfinite(stepper.cost):
@@ -177,6 +180,7 @@ class CountSolver(Solver):
         """Iterate from ``x`` until convergence, or until ``niter`` iterations in all are done."""
         with self._ranks.together():
             niter = self.niter if niter is None else checks.integer(niter, "niter")
+            self._ranks.agree(niter=niter)
             listed = [checks.integer(count, "itershow") for count in itershow]
             with self._log.progress(progress, self.iiter, niter) as advance_bar:
                 while self.iiter < niter:
@@ -197,20 +201,25 @@ class CountSolver(Solver):
         problem = self._ready
         super().finalize(show=False)
         stop = self._stop or Stop.NITER
+        with problem.measurements.working():
+            misfit, message = examine(problem, self._fitted, self._x, stop, self.iiter)
         result = self._result(
-            x=self.x if self._flat else self.x.reshape(problem.domain.dims),
+            x=self.x if self._flat else problem.domain.shaped(self.x),
             iiter=self.iiter,
             cost=self.cost,
             converged=stop.converged,
-            message=stop.value,
+            message=message,
             passes=self.passes,
             weight=problem.weight,
             gram=problem.gram.route,
             search=self._search,
+            deviance=misfit.deviance,
+            expected=misfit.expected,
         )
         warn_if_shifted(self._fitted, self._images())
-        if show:
-            fit = "" if stop is Stop.NONFINITE else fit_in_words(problem, self._fitted, self._x)
+        if any(self._ranks.gather(bool(show), "show")):
+            with problem.measurements.working():
+                fit = "" if stop is Stop.NONFINITE else fit_in_words(problem, self._fitted, self._x)
             self._log.footer(self.iiter, self.telapsed, stop, fit)
         return result
 
@@ -234,11 +243,7 @@ class CountSolver(Solver):
         **options: Any,
     ) -> Result:
         """:meth:`setup`, :meth:`run` and :meth:`finalize`, with the arguments of the function."""
-        with self._ranks.together():
-            if callback is not None:
-                if not callable(callback):
-                    raise TypeError(f"callback must be a function of x, got {callback!r}.")
-                self.callback = callback
+        with self._ranks.together(), self._calling(callback):
             self.run(
                 self.setup(y=y, x0=x0, niter=niter, show=show, **options),
                 show=show,
@@ -246,6 +251,22 @@ class CountSolver(Solver):
                 progress=progress,
             )
             return self.finalize(show)
+
+    @contextmanager
+    def _calling(self, callback: Callable[[Array], Any] | None) -> Iterator[None]:
+        """Make ``callback`` the solver's own, for one solve."""
+        if not (callback is None or callable(callback)):
+            raise TypeError(f"callback must be a function of x, got {callback!r}.")
+        before = vars(self).get("callback")
+        if callback is not None:
+            self.callback = callback
+        try:
+            yield
+        finally:
+            if callback is not None:
+                del self.callback
+                if before is not None:
+                    self.callback = before
 
     def memory_usage(self, show: bool = False, unit: str = "B") -> float:
         """The solver's peak memory in this process, beside the operator and the user's arrays.

@@ -1,7 +1,8 @@
 """What a solver returns."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from .._core.arrays import Array
@@ -15,16 +16,18 @@ class Result:
     Attributes
     ----------
     x : numpy.ndarray
-        The estimate, shaped ``Op.dims``; flat if ``x0`` was flat.
+        The estimate, shaped ``Op.dims``; flat if ``x0`` was flat or ``Op.forceflat`` is set.
     iiter : int
         The iterations done.
     cost : numpy.ndarray
         The cost at the start and after each iteration: the sum over valid measurements of
         ``m - y + y log(y/m)``, with ``m = abs(Op @ x)**2 + background``, plus the penalty.
     converged : bool
-        Whether the run stopped for ``tol`` or at the limit of the precision.
+        Whether the run stopped for ``tol`` or at the limit of the precision. That makes x a
+        stationary point, which need not be the right one: compare ``deviance`` with ``expected``.
     message : str
-        Why it stopped, in words.
+        Why it stopped, in words. It also says if the misfit is far above the noise, or if the data
+        cannot determine x.
     passes : int
         Applications of the operator and of its adjoint, those for the checks and start included.
     weight : float or None
@@ -33,6 +36,11 @@ class Result:
         The route of the Gram solve: ``"diagonal"``, ``"cholesky"`` or ``"lsqr"``.
     search : WeightSearch or None
         How the weight was chosen, if it was ``"auto"``.
+    deviance : float
+        Twice the cost without the penalty, for each valid measurement.
+    expected : float
+        About the deviance that noise alone would leave. Without a penalty or a bound, it allows for
+        the noise that x has fitted. :func:`goodness_of_fit` makes the comparison a test.
     """
 
     x: Array = field(repr=False)
@@ -44,6 +52,9 @@ class Result:
     weight: float | None
     gram: str
     search: WeightSearch | None = field(repr=False)
+    _: KW_ONLY
+    deviance: float = math.nan
+    expected: float = math.nan
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.iiter, self.cost))

@@ -1,0 +1,35 @@
+"""What to tell the user about a fit, in terms of the call that they made."""
+
+from .._operators.scan_sweep import ScanBlocks
+from .._problem.problem import Problem
+
+
+def causes_of_misfit(problem: Problem) -> str:
+    """What may have left a misfit far above the noise, with remedies that this call can take."""
+    domain, causes = problem.domain, []
+    if domain.constraint is not None:
+        causes.append("an x that is complex, against the constraint")
+    elif not domain.is_complex:
+        causes.append("an x that is complex, although Op is real (pass a complex x0)")
+    if problem.penalty is not None:
+        causes.append("a penalty that is too strong")
+    if not isinstance(problem.measurements.parts[0].blocks, ScanBlocks):
+        causes.append("a local minimum (try nstarts=)")
+    elif problem.unknowns:
+        causes.append("a starting probe that is too far off, wrong positions")
+    else:
+        causes.append("a rough probe (refine it with blind_pdmm), wrong positions")
+    if problem.measurements.parts[0].blocks.fourier:
+        causes.append("the FFT convention (fftshift=)")
+    return f"Suspect {', '.join(causes)}, the background, or a detector gain above one."
+
+
+def lack_of_data(problem: Problem) -> str:
+    """A sentence if the data cannot determine x and no prior helps them, or else nothing."""
+    used, unknowns = int(problem.measurements.summary.used), problem.domain.real_unknowns
+    if used >= unknowns or not problem.smooth:
+        return ""
+    return (
+        f"The data cannot determine x: {used} valid measurements are fewer than its {unknowns} "
+        "real unknowns. Without a prior it is underdetermined, and a good fit proves nothing."
+    )
