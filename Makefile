@@ -2,14 +2,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses=4
 
-.PHONY: demo test lint docs benchmarks-setup
+.PHONY: demo test test-engines lint docs benchmarks-setup
 
 demo: $(VENV)/.base
 	$(BIN)/python -m pylops_pdmm
 
 test: $(VENV)/.test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses=4
+	$(PYTEST)
+
+# The whole suite with each engine forced, the kernels on a plain processor, and all without Numba.
+test-engines: $(VENV)/.test $(VENV)-plain/.test
+	$(PYTEST) --engine numba
+	$(PYTEST) --engine numpy
+	NUMBA_CPU_NAME=generic $(PYTEST) tests/kernels/test_engines.py
+	$(subst $(VENV),$(VENV)-plain,$(PYTEST))
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -24,11 +32,17 @@ benchmarks-setup: $(VENV)/.test $(VENV)/.bench
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install -q "pip>=25.1"
-	$(BIN)/python -m pip install -q -e .
+	$(BIN)/python -m pip install -q -e ".[fast]"
 	touch $@
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/python -m pip install -q -e ".[$(if $(filter test,$*),mpi$(COMMA))proximal]" --group $*
+	touch $@
+
+$(VENV)-plain/.test: pyproject.toml
+	$(PYTHON) -m venv $(VENV)-plain
+	$(VENV)-plain/bin/python -m pip install -q "pip>=25.1"
+	$(VENV)-plain/bin/python -m pip install -q -e ".[mpi,proximal]" --group test
 	touch $@
 
 COMMA = ,

@@ -18,6 +18,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--engine", choices=["auto", "numba", "numpy"], default="auto")
+
+
+def pytest_configure(config):
+    pp.use_engine(config.getoption("engine"))
+
+
 @pytest.fixture(autouse=True)
 def _names(doctest_namespace):
     doctest_namespace.update(np=np, pp=pp)

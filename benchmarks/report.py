@@ -18,7 +18,7 @@ def hardware():
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     name = next((s.split(":")[1].strip() for s in lines if "model name" in s), platform.machine())
-    packages = ", ".join(f"{p} {version(p)}" for p in ("numpy", "scipy", "pylops"))
+    packages = ", ".join(f"{p} {version(p)}" for p in ("numpy", "scipy", "numba", "pylops"))
     return f"{name}, {os.cpu_count()} cores; Python {platform.python_version()}, {packages}"
 
 

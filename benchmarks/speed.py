@@ -127,7 +127,12 @@ def cameraman():
     stock = stock_masked_fft(masks, (255, 255), scale)
     lbfgsb = functools.partial(run_lbfgsb, Op=stock, y=y, x0=x0, background=0.1, weight=8.0)
     settings = [{"threads": t, "corner": c} for t in ("one", "all") for c in (3e-3, 1e-3, 2e-3)]
-    close = {"pdmm": entries["pdmm"], "L-BFGS-B": (lbfgsb, settings)}
+    single = scale * pp.MaskedFFT(masks, (255, 255), dtype="complex64")
+    close = {
+        "pdmm": entries["pdmm"],
+        "pdmm in complex64": own_entries(single, y, x0, **options)["pdmm"],
+        "L-BFGS-B": (lbfgsb, settings),
+    }
     rows = []
     for gap, field in ((100, entries), (10, close)):
         results = race(field, best + gap, rounds=5, patience=20)
@@ -155,7 +160,7 @@ def flow(niter=100):
         assert pp.wirtinger_flow(Op, y, x0, niter, background=b, tol=0).iiter == niter
 
     samples = []
-    for _ in range(9):
+    for _ in range(25):
         with blas_threads("one"):
             single = seconds(bare)
         samples.append([single, seconds(bare), (settle(), seconds(ours))[1]])

@@ -13,6 +13,7 @@ from ._assessment.errors import (
 )
 from ._assessment.fit import Fit, goodness_of_fit
 from ._core.threads import limit_threads
+from ._kernels.engine import use_engine
 from ._operators.masked_fft import MaskedFFT
 from ._operators.ptychography import Ptychography
 from ._preparation.prepare import initial_guess, select_weight
@@ -65,5 +66,6 @@ __all__ = [
     "select_weight",
     "simulate_counts",
     "spectral_init",
+    "use_engine",
     "wirtinger_flow",
 ]

@@ -9,7 +9,8 @@ import pylops
 from numpy.typing import DTypeLike
 
 from ._core import checks
-from ._core.arrays import Array, Seed, abs2, gaussian, inner, norm
+from ._core.arrays import Array, Seed, abs2, gaussian
+from ._kernels.vectors import inner, norm
 from ._operators.masked_fft import MaskedFFT
 from ._operators.ptychography import Ptychography
 from ._preparation.simulation import simulate_counts

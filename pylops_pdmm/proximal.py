@@ -7,12 +7,13 @@ import pylops
 from numpy.typing import ArrayLike
 
 from ._core import checks
-from ._core.arrays import Array, inner
+from ._core.arrays import Array
 from ._core.ranks import Ranks
-from ._data.likelihood import poisson_prox
 from ._data.measurements import Block
 from ._descent.quasi_newton import QuasiNewton
 from ._gram.preconditioners import Diagonal
+from ._kernels.likelihood import poisson_prox
+from ._kernels.vectors import inner
 from ._problem.arguments import checked_problem
 from ._problem.problem import Problem
 

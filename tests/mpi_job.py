@@ -192,6 +192,7 @@ def double_loop():
 
 
 if __name__ == "__main__":
+    pp.use_engine(os.environ["ENGINE"])
     outcomes = {}
     for name in sys.argv[2:]:
         try:

@@ -15,6 +15,7 @@ PACKAGE = Path(pp.__file__).parent
 #: From the ground up. The public modules stand above them all.
 ROOMS = [
     "_core",
+    "_kernels",
     "_operators",
     "_data",
     "_gram",

@@ -55,8 +55,9 @@ def job(request, tmp_path_factory):
     command = [MPIEXEC, "-launcher", "fork", "-iface", "lo", "-hosts", "127.0.0.1"]
     command += ["-n", str(request.param), sys.executable, Path(__file__).with_name("mpi_job.py")]
     command += [output, *ERRORS, *ANSWERS, "statistics", "threads", "stop_on_one_rank"]
-    environment = {**os.environ, **loopback, "MPIEXEC_TIMEOUT": "150"}
-    run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=160)
+    environment = {**os.environ, **loopback, "MPIEXEC_TIMEOUT": "250"}
+    environment["ENGINE"] = request.config.getoption("engine")
+    run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=260)
     assert run.returncode == 0, run.stderr
     return pickle.loads(output.read_bytes()) | {"printed": run.stdout}
 

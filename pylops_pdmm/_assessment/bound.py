@@ -7,13 +7,14 @@ import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.arrays import Array, Seed, as_real, epsilon, norm, real_type
+from .._core.arrays import Array, Seed, as_real, epsilon, real_type
 from .._core.domain import Domain
 from .._data.distributed import ranks_of
-from .._data.likelihood import expected_counts
 from .._data.measurements import Block, Measurements
 from .._gram.dense import require_room
 from .._gram.routes import Gram
+from .._kernels.likelihood import expected_counts
+from .._kernels.vectors import norm
 from .._problem.arguments import checked_measurements, checked_x
 
 #: Up to this many real unknowns the exact bound is the cheaper.

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import gammaln, kl_div, pdtrc, xlogy
 
 from .._core.arrays import Array, Shape
-from .._data.likelihood import expected_counts
 from .._data.measurements import Block, Measurements
+from .._kernels.likelihood import expected_counts
 
 _LEAST, _MOST, _KNOTS = 1e-10, 200.0, 2000
 

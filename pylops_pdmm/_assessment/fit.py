@@ -11,9 +11,9 @@ from scipy.special import chdtrc, kl_div, stdtr
 from .._core import checks
 from .._core.arrays import Array, Seed
 from .._data.distributed import ranks_of
-from .._data.likelihood import expected_counts
 from .._data.measurements import Block
 from .._descent.accelerated import descent
+from .._kernels.likelihood import expected_counts
 from .._problem.arguments import checked_problem, checked_x
 from .._problem.problem import Problem
 from .advice import causes_of_misfit, lack_of_data

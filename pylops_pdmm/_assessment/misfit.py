@@ -13,9 +13,9 @@ from scipy.special import kl_div
 
 from .._core.arrays import Array, Shape, total
 from .._core.totals import Totals
-from .._data.counts import DataBlock
-from .._data.likelihood import cost_and_slope, expected_counts
 from .._data.measurements import Block, Measurements
+from .._kernels.data_block import DataBlock
+from .._kernels.likelihood import cost_and_slope, expected_counts
 from .._problem.problem import Problem
 from .deviance import deviance_moments
 
@@ -66,9 +66,10 @@ def measure_misfit(problem: Problem, model: Measurements, x: Array, settled: boo
             terms = kl_div(data.counts[unexplained].astype(np.float64), mean[unexplained])
             sums["flag_cost"] = total(terms)
             for name, mask in zip(places, (unexplained, data.counts == summary.peak), strict=True):
-                found = np.argwhere(mask)
+                found = np.flatnonzero(mask)
                 sums[name] = len(found)
-                places[name].extend(block.locate(where, offsets) for where in found[:_LISTED])
+                first = np.transpose(np.unravel_index(found[:_LISTED], mask.shape))
+                places[name].extend(block.locate(where, offsets) for where in first)
         return sums
 
     sums = model.total(x, kernel)

@@ -2,8 +2,9 @@
 
 import math
 
-from .._core.arrays import Array, inner
+from .._core.arrays import Array
 from .._data.measurements import Measurements
+from .._kernels.vectors import inner
 
 SHIFTED = (
     "The estimate changes sign from pixel to pixel, as it does when the frames are centred and the "

@@ -17,11 +17,6 @@ Seed: TypeAlias = int | np.random.Generator | None
 #: few enough to stay in cache.
 CHUNK = 2**16
 
-#: Products that are summed in the working precision before the sum moves to float64.
-_RUN = 1024
-#: A smaller sum of single-precision products may have lost terms to underflow.
-_UNDERFLOW = 1e-24
-
 
 def real_type(dtype: DTypeLike) -> np.dtype[Any]:
     """The real type of the same precision."""
@@ -31,6 +26,11 @@ def real_type(dtype: DTypeLike) -> np.dtype[Any]:
 def complex_type(dtype: DTypeLike) -> np.dtype[Any]:
     """The complex type of the same precision."""
     return np.result_type(dtype, np.complex64)
+
+
+def single_type(dtype: DTypeLike) -> np.dtype[Any]:
+    """The single-precision type of the same kind."""
+    return np.dtype(np.complex64 if np.dtype(dtype).kind == "c" else np.float32)
 
 
 def precision_of(dtype: DTypeLike) -> np.dtype[Any]:
@@ -49,26 +49,6 @@ def epsilon(dtype: DTypeLike) -> float:
 def as_real(a: Array) -> Array:
     """``a`` as a flat real vector, real and imaginary parts interleaved; a view if it can be."""
     return a.ravel().view(a.real.dtype)
-
-
-def inner(a: Array, b: Array) -> float:
-    """``Re(a^H b)``, accumulated in float64 over short runs."""
-    if a.size <= 4 * _RUN:
-        value = float(np.vdot(a, b).real)
-    else:
-        left, right = as_real(a), as_real(b)
-        whole = left.size - left.size % _RUN
-        runs = np.vecdot(left[:whole].reshape(-1, _RUN), right[:whole].reshape(-1, _RUN))
-        value = float(runs.sum(dtype=np.float64)) + float(left[whole:] @ right[whole:])
-    if _UNDERFLOW < abs(value) < math.inf:
-        return value
-    # The products may have left the range of single precision.
-    return float(np.einsum("i,i", as_real(a), as_real(b), dtype=np.float64))
-
-
-def norm(a: Array) -> float:
-    """The Euclidean norm."""
-    return math.sqrt(inner(a, a))
 
 
 def total(a: Array) -> float:
@@ -100,6 +80,8 @@ def gaussian(rng: np.random.Generator, shape: int | Shape, dtype: DTypeLike) -> 
 
 def spans(length: int, step: int) -> list[slice]:
     """Cut ``range(length)`` into near-equal slices of at most ``step``."""
+    if 0 < length <= step:
+        return [slice(0, length)]
     count = -(-length // max(step, 1))
     return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
 

@@ -27,6 +27,7 @@ class LocalFilter:
     def __init__(self, action: Literal["error", "ignore"]) -> None:
         self._action, self._lock, self._users = action, threading.Lock(), 0
         self._category: Any = _Claiming("InThisThread", (Warning,), {"action": action})
+        self._lists: dict[int, Any] = {}
 
     @contextmanager
     def __call__(self, *categories: type[Warning]) -> Iterator[None]:
@@ -34,6 +35,8 @@ class LocalFilter:
         with self._lock:
             self._users += 1
             warnings.simplefilter(self._action, self._category)
+            # Someone else's catch_warnings may swap the list meanwhile, and later put it back.
+            self._lists[id(warnings.filters)] = warnings.filters
         setattr(_asked, self._action, before + categories)
         try:
             yield
@@ -41,9 +44,14 @@ class LocalFilter:
             setattr(_asked, self._action, before)
             with self._lock:
                 self._users -= 1
-                filters: Any = warnings.filters
                 if not self._users:
-                    filters[:] = [entry for entry in filters if entry[2] is not self._category]
+                    self._withdraw()
+
+    def _withdraw(self) -> None:
+        lists: list[Any] = [warnings.filters, *self._lists.values()]
+        for filters in lists:
+            filters[:] = [entry for entry in filters if entry[2] is not self._category]
+        self._lists.clear()
 
 
 raising_warnings, ignoring_warnings = LocalFilter("error"), LocalFilter("ignore")

@@ -11,7 +11,7 @@ from .arrays import Array, Shape
 #: Bytes in a cache line. A vector load that straddles two of them takes twice as long.
 CACHE_LINE = 64
 #: Below this many bytes a fresh array is cheaper than finding the old one.
-_LEAST_BYTES = 2**14
+_LEAST_BYTES = 2**16
 
 
 def aligned_empty(shape: Shape, dtype: DTypeLike) -> Array:

@@ -8,7 +8,10 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
+import numpy as np
+
 from . import checks
+from .arrays import CHUNK, Array, spans
 from .cores import allowed_cores, cpu_quota
 from .settings import Choice, Setting
 
@@ -99,3 +102,15 @@ def parallel_map(
 
     run_lanes(work, min(lanes or thread_count(), len(items)))
     return results
+
+
+def in_runs(task: Callable[[slice], Value], size: int) -> list[Value]:
+    """``task`` on runs of a vector, on threads. One core cannot use all the bandwidth."""
+    return [task(slice(size))] if size <= 2 * CHUNK else parallel_map(task, spans(size, 2 * CHUNK))
+
+
+def copy_on_threads(source: Array, target: Array) -> Array:
+    """Copy one contiguous array to another."""
+    given, out = source.reshape(-1), target.reshape(-1)
+    in_runs(lambda part: np.copyto(out[part], given[part]), out.size)
+    return target

@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from .arrays import CHUNK, as_real
+from .threads import in_runs
+
 
 class Totals(dict[Any, Any]):
     """Numbers or arrays by name. Adding two adds the entries that share a name."""
@@ -25,5 +28,8 @@ def all_finite(value: Any) -> bool:
     if isinstance(value, Totals):
         return all(all_finite(entry) for entry in value.values())
     if isinstance(value, np.ndarray):
-        value = np.add.reduce(value, axis=None)
+        if value.size <= CHUNK:
+            return cmath.isfinite(np.add.reduce(value, axis=None))
+        flat = as_real(value)
+        return all(in_runs(lambda part: np.isfinite(flat[part]).all(), flat.size))
     return cmath.isfinite(value)

@@ -3,43 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core import checks
-from .._core.arrays import Array, Index, Shape, chunks, total
+from .._core.arrays import CHUNK, Array, Index, Shape, chunks, total
 from .._core.scratch import Scratch
 from .._core.threads import parallel_map
-
-
-class CountBuffers:
-    """The work space for a block of counts and for their likelihood."""
-
-    def __init__(self) -> None:
-        self.counts, self.mean, self.ratio, self.logs = Scratch(), Scratch(), Scratch(), Scratch()
-
-
-@dataclass(slots=True)
-class DataBlock:
-    """One block of the data in working precision. It holds until this thread reads the next."""
-
-    #: Zero where skipped. It may be the user's own array, and is never written to.
-    counts: Array
-    background: Array | float
-    #: True where a measurement is not to be used; None if all are used.
-    skip: Array | None
-    buffers: CountBuffers = field(default_factory=CountBuffers)
-
-    def sum(self, values: Array) -> float:
-        """The sum of ``values`` over the measurements in use."""
-        return total(values if self.skip is None else np.where(self.skip, 0, values))
-
-    def clear(self, values: Array) -> Array:
-        """Zero ``values`` in place where the measurement is skipped."""
-        if self.skip is not None:
-            np.copyto(values, 0, where=self.skip)
-        return values
+from .._kernels.data_block import CountBuffers, DataBlock
 
 
 @dataclass(frozen=True)
@@ -57,6 +30,10 @@ class Counts:
     gain: float = 1.0
     buffers: CountBuffers = field(default_factory=CountBuffers)
 
+    @cached_property
+    def _whole(self) -> DataBlock:
+        return self._convert((slice(None),), Scratch())
+
     def skip(self, index: Index) -> Array | None:
         """Which measurements of a block are left out; None if none is."""
         skip = None if self.masked is None else self.masked[index]
@@ -65,11 +42,16 @@ class Counts:
         return skip if skip is not None and skip.any() else None
 
     def read(self, index: Index) -> DataBlock:
-        """One block of the data."""
+        """One block of the data. Data that are a single small block are converted only once."""
+        if self.values.size <= CHUNK and self.values[index].size == self.values.size:
+            return self._whole
+        return self._convert(index, self.buffers.counts)
+
+    def _convert(self, index: Index, room: Scratch) -> DataBlock:
         values, skip = self.values[index], self.skip(index)
         counts = values
         if skip is not None or self.gain != 1 or values.dtype != self.precision:
-            counts = self.buffers.counts.get(values.shape, self.precision)
+            counts = room.get(values.shape, self.precision)
             np.copyto(counts, values, casting="unsafe")
         if skip is not None:
             np.copyto(counts, 0, where=skip)

@@ -2,21 +2,25 @@
 
 import copy
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import replace
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from .._core.arrays import Array, Index, Shape, chunks, epsilon
+from .._core.arrays import Array, Index, Shape, chunks, epsilon, single_type
 from .._core.blas import limit_blas
 from .._core.checks import NonFiniteError
 from .._core.domain import Domain
 from .._core.ranks import Ranks
-from .._core.threads import parallel_map
+from .._core.threads import THREAD_LIMIT, parallel_map
 from .._core.totals import all_finite
+from .._kernels.data_block import CountBuffers, DataBlock
+from .._kernels.engine import RUNNING_ENGINE, engine_for
 from .._operators.blocks import Blocks
-from .counts import Counts, DataBlock, Summary, combined, summarise
+from .counts import Counts, Summary, combined, summarise
 
 
 class Part(NamedTuple):
@@ -59,14 +63,16 @@ class Measurements:
     def __init__(self, parts: Sequence[Part], domain: Domain, ranks: Ranks) -> None:
         self.parts, self.domain, self.ranks = list(parts), domain, ranks
         self._tally = _Tally()
-        self._uses_blas = any(part.blocks.uses_blas for part in parts)
+        self.uses_blas = any(part.blocks.uses_blas for part in parts)
+        sizes = ranks.gather(sum(math.prod(part.blocks.dimsd) for part in parts), "sizes")
+        #: One engine for all ranks, so that the replicated model is rounded alike everywhere.
+        self.engine = engine_for(sum(sizes))
+        ranks.agree(engine=self.engine)
         self._summarise()
 
     def _summarise(self) -> None:
         mine = combined([summarise(part.counts) for part in self.parts])
         self.summary = Summary(*combined(self.ranks.gather(mine, "summary")).tolist())
-        #: The least mean count: far below rounding, it keeps ``y / m`` finite where ``m = 0``.
-        self.floor = (self.summary.mean or 1.0) * epsilon(self.domain.dtype) ** 3
 
     def _sibling(self, parts: Sequence[Part], domain: Domain) -> Self:
         sibling = copy.copy(self)
@@ -89,6 +95,24 @@ class Measurements:
         parts = [Part(new, old.counts) for old, new in zip(self.parts, blocks, strict=True)]
         return self._sibling(parts, self.domain)
 
+    def in_single_precision(self) -> Self | None:
+        """The same in single precision, if every operator allows it."""
+        parts = [
+            Part(
+                blocks, replace(part.counts, precision=np.dtype(np.float32), buffers=CountBuffers())
+            )
+            for part in self.parts
+            if (blocks := part.blocks.in_single_precision())
+        ]
+        if not all(self.ranks.gather(len(parts) == len(self.parts), "precision")):
+            return None
+        return self._sibling(parts, replace(self.domain, dtype=single_type(self.domain.dtype)))
+
+    @property
+    def floor(self) -> float:
+        """The least mean count: far below rounding, it keeps ``y / m`` finite where ``m = 0``."""
+        return (self.summary.mean or 1.0) * epsilon(self.domain.dtype) ** 3
+
     @property
     def passes(self) -> int:
         """The applications of the operator and of its adjoint so far."""
@@ -103,11 +127,9 @@ class Measurements:
         """The operator as a dense or sparse matrix, if it is one."""
         return None if self.ranks.distributed else self.parts[0].blocks.matrix
 
-    @contextmanager
-    def working(self) -> Iterator[None]:
+    def working(self) -> AbstractContextManager[None]:
         """The setting for any computation. Overflow is found from the results, not by warnings."""
-        with self.ranks.together(), np.errstate(all="ignore"), limit_blas(self._uses_blas):
-            yield
+        return _Setting(self)
 
     def _run(self, x: Array | None, kernel: Kernel, adjoint: bool) -> tuple[Any, Any]:
         value: Any = 0.0
@@ -180,3 +202,27 @@ class Measurements:
         """``A^H field``, in the allowed subspace."""
         self.spend(1)
         return self.domain.restrict(self.parts[0].blocks.adjoint(field))
+
+
+class _Setting:
+    """`Measurements.working`. It is entered at every step, so it is a class and not a generator."""
+
+    def __init__(self, measurements: Measurements) -> None:
+        self._engine, self._errors = measurements.engine, np.errstate(all="ignore")
+        self._ranks, self._uses_blas = measurements.ranks, measurements.uses_blas
+        self._stack: ExitStack | None = None
+
+    def __enter__(self) -> None:
+        if self._ranks.distributed or not self._uses_blas or THREAD_LIMIT.get() is not None:
+            with ExitStack() as stack:
+                stack.enter_context(self._ranks.together())
+                stack.enter_context(limit_blas(self._uses_blas))
+                self._stack = stack.pop_all()
+        self._errors.__enter__()
+        self._token = RUNNING_ENGINE.local.set((self._engine,))
+
+    def __exit__(self, *error: Any) -> None:
+        RUNNING_ENGINE.local.reset(self._token)
+        self._errors.__exit__(*error)
+        if self._stack is not None:
+            self._stack.__exit__(*error)

@@ -18,12 +18,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._core.arrays import Array, epsilon, inner, norm
-from .._core.threads import parallel_map
+from .._core.arrays import Array, epsilon
 from .._gram.preconditioners import Metric
+from .._kernels.vectors import combine, inner, norm, products
 from .._priors.dual_ascent import Effort, Proposal, Prox
 from .._priors.part_prox import PartProx
-from .history import History
 from .quasi_newton import MAX_CURVATURE, SHORT_STEP_MARGIN, has_usable_curvature, longest_step
 from .stepper import Loss, Stepper, Stop
 
@@ -56,7 +55,7 @@ class ForwardBackward(Stepper):
         smooth, self._gradient = loss(x)
         self._penalty = prox.value(x)
         self.cost = smooth + self._penalty
-        self._moves, self._changes = History(MEMORY, x), History(MEMORY, x)
+        self._moves, self._changes = np.empty((2, MEMORY, x.size), x.dtype)
         self._curvatures = np.zeros((MEMORY, MEMORY))
         #: The pairs stored since the last reset, and each move times the present subgradient.
         self._count = 0
@@ -112,14 +111,14 @@ class ForwardBackward(Stepper):
             weights = -scale * (vectors @ (vectors.T @ (scale * self._along) / values))
         centre = np.empty_like(self.x)
 
-        def work(piece: tuple[slice, Metric]) -> None:
-            part, metric = piece
-            step = metric.solve(self._gradient[part] + self._changes.combination(weights, part))
-            step *= self._length
-            step -= self._moves.combination(weights, part)
-            np.subtract(self.x[part], step, out=centre[part])
+        def work(part: slice, metric: Metric) -> float:
+            out = centre[part]
+            gradient = combine(self._gradient[part], 1.0, self._changes[:count, part], weights, out)
+            combine(metric.solve(gradient), -self._length, self._moves[:count, part], weights, out)
+            out += self.x[part]
+            return 0.0
 
-        parallel_map(work, self.prox.metric.pieces)
+        self.prox.metric.sum_over_pieces(work)
         return centre
 
     def _accept(
@@ -129,21 +128,20 @@ class ForwardBackward(Stepper):
         length, slot = self._length, self._count % MEMORY
         count = min(self._count + 1, MEMORY)
 
-        def work(piece: tuple[slice, Metric]) -> Array:
+        def work(part: slice, metric: Metric) -> Array:
             """Store the new pair, and turn ``centre`` into half a subgradient of the whole cost."""
-            part, metric = piece
-            move = np.subtract(trial.x[part], self.x[part], out=self._moves.vectors[slot, part])
-            change = self._changes.vectors[slot, part]
+            move = np.subtract(trial.x[part], self.x[part], out=self._moves[slot, part])
+            change = self._changes[slot, part]
             np.subtract(gradient[part], self._gradient[part], out=change)
-            subgradient = metric.apply(centre[part] - trial.x[part])
-            subgradient *= 1 / length
-            residual = np.add(subgradient, gradient[part], out=centre[part])
-            along = [inner(old, residual) for old in self._moves.vectors[:count, part]]
+            residual = centre[part]
+            residual -= trial.x[part]
+            combine(metric.apply(residual), 1 / length, gradient[None, part], np.ones(1), residual)
+            along = products(self._moves[:count, part], residual)
             before = 0.0 if self._residual is None else inner(move, self._residual[part])
             sizes = inner(move, change), inner(change, metric.solve(change)), inner(move, move)
             return np.array([*sizes, before, *along])
 
-        sums = np.sum(parallel_map(work, self.prox.metric.pieces), axis=0)
+        sums = self.prox.metric.sum_over_pieces(work)
         (curvature, size, distance, before), along = sums[:4].tolist(), sums[4:]
         if usable := has_usable_curvature(curvature, size):
             self._length = curvature / size  # The shorter Barzilai-Borwein quotient.

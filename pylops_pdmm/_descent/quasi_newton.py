@@ -11,14 +11,15 @@ that fails too, the cost cannot fall at this precision. There is no curvature co
 cost sweeps: a pair with unusable curvature is just not stored.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
 import numpy as np
 
-from .._core.arrays import Array, inner, norm
+from .._core.arrays import Array
 from .._gram.preconditioners import Metric
-from .history import History
+from .._kernels.vectors import combine, inner, norm, products
 from .stepper import Loss, Stepper, Stop
 
 #: Curvature this far above that of G comes from the pole at m = 0, and says nothing elsewhere.
@@ -59,11 +60,12 @@ class QuasiNewton(Stepper):
         self.x = x
         self.cost, self._gradient = loss(x)
         length = history_length(x.size)
-        self._moves, self._changes = History(length, x), History(length, x)
+        self._moves, self._changes = np.empty((2, length, x.size), x.dtype)
         #: [i, j] is move i times gradient change j, and zero if i is newer than j.
         self._curvatures = np.zeros((length, length))
+        #: The rows in use, the oldest first, and each one's move times the present gradient.
         self._order: list[int] = []
-        self._along = np.zeros(0)
+        self._along: Array = np.zeros(0)
         self._scale = 1.0
 
     def use(self, metric: Metric) -> None:
@@ -71,67 +73,99 @@ class QuasiNewton(Stepper):
         self.metric = metric
 
     def advance(self, tol: float) -> Stop | None:
-        if self._order and (found := self._search(self._direction())):
+        if self._order and (found := self._search(*self._quasi_newton_trial())):
             return self._accept(*found, tol)
         self._order.clear()
-        direction = self.metric.solve(self._gradient)
-        direction *= min(max(self._scale, 1.0), longest_step(self.cost, self._gradient, direction))
-        found = self._search(direction)
+        found = self._search(*self._pdmm_trial())
         return self._accept(*found, tol) if found else Stop.PRECISION
 
-    def _direction(self) -> Array:
+    def _next_row(self) -> int:
+        """Make room for a pair, and return its row. The move is kept there from its first trial."""
+        order = self._order
+        order.append(order.pop(0) if len(order) == len(self._moves) else len(order))
+        return order[-1]
+
+    def _pdmm_trial(self) -> tuple[Array, float]:
+        """A trial point, and the fall of the cost that the gradient predicts for it."""
+        direction, x = self.metric.solve(self._gradient), np.empty_like(self.x)
+        length = min(max(self._scale, 1.0), longest_step(self.cost, self._gradient, direction))
+        np.multiply(direction, -length, out=self._moves[self._next_row()])
+        return x, self.metric.sum_over_pieces(functools.partial(self._take_move, x))
+
+    def _quasi_newton_trial(self) -> tuple[Array, float]:
         """The two-loop recursion, with the loops run on inner products and not on vectors."""
-        count = len(self._order)
+        count, x = len(self._order), np.empty_like(self.x)
         inverse = np.linalg.inv(self._curvatures[:count, :count])
         first = inverse @ self._along
-        direction = self.metric.solve(self._changes.add_to(self._gradient.copy(), -first))
-        direction *= self._scale
-        right = self._curvatures.diagonal()[:count] * first - self._changes.products(
-            direction, count
-        )
-        return self._moves.add_to(direction, right @ inverse)
 
-    def _search(self, direction: Array) -> tuple[Array, float, Array] | None:
-        """Shorten the step ``-direction`` until the cost falls, or its fall would not show."""
-        slope, noise = 2 * inner(self._gradient, direction), self._resolution(self.cost)
+        def first_loop(part: slice, metric: Metric) -> Array:
+            changes, out = self._changes[:count, part], x[part]
+            out[...] = metric.solve(combine(self._gradient[part], 1.0, changes, -first, out))
+            return products(changes, out)
+
+        along = self._scale * self.metric.sum_over_pieces(first_loop)
+        second = (self._curvatures.diagonal()[:count] * first - along) @ inverse
+        move = self._moves[self._next_row()]
+
+        def second_loop(part: slice, metric: Metric) -> float:
+            combine(x[part], -self._scale, self._moves[:count, part], -second, move[part])
+            return self._take_move(x, part, metric)
+
+        return x, self.metric.sum_over_pieces(second_loop)
+
+    def _take_move(self, x: Array, part: slice, _: Metric) -> float:
+        move = self._moves[self._order[-1], part]
+        np.add(self.x[part], move, out=x[part])
+        return -2 * inner(self._gradient[part], move)
+
+    def _search(self, x: Array, slope: float) -> tuple[Array, float, Array] | None:
+        """Shorten the move until the cost falls, or its fall would not show."""
+        noise = self._resolution(self.cost)
         while math.isfinite(slope) and slope > 0:
-            x = self.x - direction
             cost, gradient = self._loss(x)
             if cost < self.cost:
                 return x, cost, gradient
-            shrink = slope / (2 * (cost - self.cost + slope))  # At most a half.
-            direction *= shrink
-            slope *= shrink
+            self._moves[self._order[-1]] *= slope / (2 * (cost - self.cost + slope))  # At most 1/2.
+            slope = self.metric.sum_over_pieces(functools.partial(self._take_move, x))
             if slope < noise:
                 break
         return None
 
     def _accept(self, x: Array, cost: float, gradient: Array, tol: float) -> Stop | None:
-        move = x - self.x
-        change = np.subtract(gradient, self._gradient, out=self._gradient)
-        self.x, self.cost, self._gradient = x, cost, gradient
-        self._remember(move, change)
-        return Stop.TOL if tol and self._has_settled(move, tol * norm(x)) else None
+        row, count = self._order[-1], len(self._order)
 
-    def _has_settled(self, move: Array, near: float) -> bool:
+        def complete_pair(part: slice, metric: Metric) -> Array:
+            move, change = self._moves[row, part], self._changes[row, part]
+            np.subtract(gradient[part], self._gradient[part], out=change)
+            sizes = inner(move, change), inner(change, metric.solve(change))
+            lengths = (inner(move, move), inner(x[part], x[part])) if tol else (0, 0)
+            return np.array(
+                [*sizes, *lengths, *products(self._moves[:count, part], gradient[part])]
+            )
+
+        sums = self.metric.sum_over_pieces(complete_pair)
+        curvature, size, distance, length = sums[:4].tolist()
+        self._remember(row, curvature, size, sums[4:])
+        self.x, self.cost, self._gradient = x, cost, gradient
+        return Stop.TOL if tol and self._has_settled(distance**0.5, tol * length**0.5) else None
+
+    def _has_settled(self, distance: float, near: float) -> bool:
         """Whether the last move was within ``near``, and a PDMM step would not be far longer."""
-        if norm(move) > near:
+        if distance > near:
             return False
         return norm(self.metric.solve(self._gradient)) <= SHORT_STEP_MARGIN * near
 
-    def _remember(self, move: Array, change: Array) -> None:
-        order, before = self._order, self._along[: len(self._order)]
-        curvature, size = inner(move, change), inner(change, self.metric.solve(change))
-        usable = has_usable_curvature(curvature, size)
-        if usable:
-            slot = order.pop(0) if len(order) == len(self._curvatures) else len(order)
-            self._moves.vectors[slot], self._changes.vectors[slot] = move, change
-            self._scale = curvature / size
-            order.append(slot)
-        elif curvature <= 0:
+    def _remember(self, row: int, curvature: float, size: float, along: Array) -> None:
+        before, self._along = self._along[: len(along)], along
+        self._curvatures[: len(before), row] = along[: len(before)] - before
+        self._curvatures[row] = 0
+        if has_usable_curvature(curvature, size):
+            self._curvatures[row, row], self._scale = curvature, curvature / size
+            return
+        # A pair of zeros changes nothing, and holds the row until its turn comes again.
+        self._moves[row] = self._changes[row] = self._along[row] = self._curvatures[:, row] = 0
+        self._curvatures[row, row] = 1
+        if not self._along.any():
+            self._order.clear()
+        if curvature <= 0:
             self._scale = min(2 * self._scale, MAX_CURVATURE)
-        self._along = self._moves.products(self._gradient, len(order))
-        if usable:
-            self._curvatures[: len(before), slot] = self._along[: len(before)] - before
-            self._curvatures[slot] = 0
-            self._curvatures[slot, slot] = curvature

@@ -11,7 +11,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._core.arrays import Array, inner
+from .._core.arrays import Array
+from .._kernels.vectors import inner
 from .._problem.problem import Problem
 from .stepper import Stepper, Stop
 

@@ -6,8 +6,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
 
-from .._core.arrays import Array, epsilon, inner, norm, real_type
+from .._core.arrays import Array, epsilon, real_type
 from .._core.local_warnings import ignoring_warnings
+from .._kernels.vectors import inner, norm
 from .preconditioners import Metric
 
 #: No residual can be brought below about this many rounding units.

@@ -8,8 +8,9 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from .._core.arrays import Array, norm
+from .._core.arrays import Array
 from .._core.domain import Domain
+from .._kernels.vectors import norm
 from .preconditioners import Metric
 
 #: Inverse iterations for the smallest eigenvalue, which is needed only to a small factor.

@@ -5,8 +5,9 @@ import math
 import numpy as np
 import scipy.sparse.linalg
 
-from .._core.arrays import Array, as_real, norm, real_type
+from .._core.arrays import Array, as_real, real_type
 from .._data.measurements import Measurements
+from .._kernels.vectors import norm
 from .preconditioners import Metric
 
 

@@ -3,13 +3,16 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from .._core.arrays import CHUNK, Array, inner, real_type, spans
+from .._core.arrays import CHUNK, Array, real_type, spans
 from .._core.domain import Domain
+from .._core.threads import parallel_map
+from .._kernels.vectors import inner, weigh
 
 
 class Metric(ABC):
@@ -29,6 +32,11 @@ class Metric(ABC):
     def pieces(self) -> list[tuple[slice, "Metric"]]:
         """Diagonal blocks that threads can work on side by side, each in cache."""
         return [(slice(None), self)]
+
+    def sum_over_pieces(self, task: Callable[[slice, "Metric"], Any]) -> Any:
+        """The sum of ``task(part, block)`` over the `pieces`, on threads."""
+        first, *others = parallel_map(lambda piece: task(*piece), self.pieces)
+        return sum(others, first)
 
     def nbytes(self) -> int:
         """The most memory that it takes."""
@@ -56,10 +64,10 @@ class Diagonal(Metric):
         return [(part, piece(part)) for part in spans(self.values.size, CHUNK)]
 
     def apply(self, vector: Array) -> Array:
-        return vector * self.values
+        return weigh(vector, self.values)
 
     def solve(self, vector: Array, guess: Array | None = None) -> Array:
-        return vector * self.inverse
+        return weigh(vector, self.inverse)
 
 
 class Deflated(Metric):

@@ -5,16 +5,17 @@ LSQR. The accelerated steps need only the rough shape of G, so they begin in the
 diagonal, which costs no passes, and move to the route's own solve if they prove slow.
 """
 
+import copy
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .._core import checks
-from .._core.arrays import Array, epsilon, total
+from .._core.arrays import Array, epsilon, real_type, total
 from .._data.measurements import Measurements
 from .dense import MEMORY_LIMIT, dense_bytes, dense_gram, require_room
 from .factorised import Factorised
@@ -84,6 +85,16 @@ class Gram:
         least = max(measurements.ranks.gather(floor, "floor")) * diagonal.max()
         #: The diagonal of G, or an estimate, made positive.
         self.diagonal = np.maximum(np.where(self.seen, diagonal, self.mean), least)
+
+    def for_measurements(self, measurements: Measurements) -> Self:
+        """The same diagonal G, for the same operators in another precision."""
+        assert self.route == "diagonal"
+        other = copy.copy(self)
+        other._measurements, other._domain = measurements, measurements.domain
+        other.diagonal = self.diagonal.astype(real_type(measurements.domain.dtype))
+        for name in ("_diagonal", "_deflated"):
+            other.__dict__.pop(name, None)
+        return other
 
     def exact(self, damped: bool = False) -> Metric:
         """The route's own solve: G, shifted no more than it has to be."""

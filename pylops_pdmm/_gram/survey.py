@@ -18,8 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array, abs2, epsilon, gaussian, inner, norm, real_type, unit_phase
+from .._core.arrays import Array, abs2, epsilon, gaussian, real_type, unit_phase
 from .._data.measurements import Block, Measurements
+from .._kernels.vectors import inner, norm
 from .dense import column_power
 from .preconditioners import Deflated, Diagonal, Metric
 

@@ -10,10 +10,11 @@ import numpy as np
 from pylops import LinearOperator
 
 from .._core.arrays import Array, Index, Shape, spans
-from .._core.threads import run_lanes
+from .._core.threads import in_runs, run_lanes
+from .._kernels.engine import RUNNING_ENGINE, engine_for
 
-#: Takes one block of the field ``A x`` and its place in the data. It may overwrite the block, and
-#: returns a number, or a small array, to be summed over the blocks.
+#: Takes one block of the field ``A x`` and its place in the data. It may overwrite the block, which
+#: may be a strided view, and returns a number, or a small array, to be summed over the blocks.
 FieldKernel: TypeAlias = Callable[[Array, Index], Any]
 
 
@@ -47,6 +48,10 @@ class Blocks(ABC):
 
     def gram_diagonal(self) -> Array | None:
         """The flat diagonal of ``A^H A``, if that matrix is known to be diagonal."""
+        return None
+
+    def in_single_precision(self) -> "Blocks | None":
+        """The same operator in single precision, if that needs no copy of anything large."""
         return None
 
     @abstractmethod
@@ -89,16 +94,20 @@ def sweep_lanes(
     """
     lanes = min(lanes, math.ceil(count / batch))
 
-    def lane(number: int) -> tuple[Any, Array | None]:
+    def lane(number: int) -> tuple[Any, Any]:
         first, last = count * number // lanes, count * (number + 1) // lanes
         return visit([slice(first + s.start, first + s.stop) for s in spans(last - first, batch)])
 
     (value, image), *others = run_lanes(lane, lanes)
-    for other_value, other_image in others:
-        value = value + other_value
-        if image is not None:
-            image += other_image
-    return value, image
+    if image is not None and others:
+        first, *rest = (lane[1].reshape(-1) for lane in [(value, image), *others])
+
+        def add(part: slice) -> None:
+            for other in rest:
+                first[part] += other[part]
+
+        in_runs(add, image.size)
+    return sum((other for other, _ in others), value), image
 
 
 class FourierBlocks(Blocks):
@@ -124,10 +133,12 @@ class BlockOperator(LinearOperator):
         super().__init__(dtype=blocks.dtype, dims=blocks.dims, dimsd=blocks.dimsd, name=name)
 
     def _matvec(self, x: Array) -> Array:
-        return self._blocks.fresh().forward(x.ravel()).ravel()
+        with RUNNING_ENGINE.holding(engine_for(self.shape[0])):
+            return self._blocks.fresh().forward(x.ravel()).ravel()
 
     def _rmatvec(self, x: Array) -> Array:
-        return self._blocks.fresh().adjoint(x)
+        with RUNNING_ENGINE.holding(engine_for(self.shape[0])):
+            return self._blocks.fresh().adjoint(x)
 
     def _scaled(self, factor: Any) -> Any:
         if not applies_as(self, BlockOperator):

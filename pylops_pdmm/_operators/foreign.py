@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pylops
 
-from .._core.arrays import Array, Shape, chunks, complex_type, epsilon, gaussian, norm, precision_of
+from .._core.arrays import Array, Shape, chunks, complex_type, epsilon, gaussian, precision_of
 from .._core.checks import NonFiniteError
 from .._core.local_warnings import raising_warnings
 from .._core.threads import parallel_map
+from .._kernels.vectors import norm
 from .blocks import Blocks, FieldKernel
 
 #: The relative error that the tests of linearity and of the adjoint allow, by the bytes in a real

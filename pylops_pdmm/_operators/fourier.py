@@ -1,18 +1,11 @@
-"""Orthonormal FFTs in place, through ``scipy.fft``.
+"""What the Fourier operators share: their types, and the centring of their frames."""
 
-A back end from ``set_global_backend`` reaches every thread. One from a ``with set_backend`` block
-reaches only the caller's, so it makes all the transforms only under ``limit_threads(1)``.
-"""
-
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.fft
 from numpy.typing import DTypeLike
 
 from .._core.arrays import Array, Shape, complex_type
-from .._core.threads import thread_count
 
 
 def field_type(dtype: DTypeLike) -> np.dtype[Any]:
@@ -23,15 +16,6 @@ def field_type(dtype: DTypeLike) -> np.dtype[Any]:
             'For a real image, pass constraint="real" to the solver.'
         )
     return np.dtype(dtype)
-
-
-def transform(array: Array, axes: Sequence[int], *, inverse: bool = False) -> None:
-    """Replace ``array``, which may be a strided view, by its FFT along ``axes``."""
-    if axes:
-        function = scipy.fft.ifftn if inverse else scipy.fft.fftn
-        result = function(array, axes=axes, norm="ortho", overwrite_x=True, workers=thread_count())
-        if result.strides != array.strides or not np.may_share_memory(result, array):
-            array[...] = result
 
 
 def centring_ramp(dims: Shape, nffts: Shape, dtype: DTypeLike) -> Array:

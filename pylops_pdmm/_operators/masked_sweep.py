@@ -5,19 +5,19 @@ The remaining transforms, the kernel and their inverses then run on a few rows a
 so a whole padded frame never exists.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
-import scipy.fft
 
-from .._core.arrays import CHUNK, Array, Index, Shape, abs2, real_type, spans
+from .._core.arrays import CHUNK, Array, Index, Shape, abs2, real_type, single_type, spans
 from .._core.scratch import Scratch
 from .._core.threads import parallel_map, thread_count
+from .._kernels.masks import add_masked, apply_masks
+from .._kernels.transforms import fold, real_inverse, real_transform, reflect, transform_axis
 from .blocks import Blocks, FieldKernel, FourierBlocks, sweep_lanes
-from .fourier import centring_ramp, transform
+from .fourier import centring_ramp
 
 #: Above this many pixels all threads share one frame, so memory does not grow with the cores.
 _SHARED_FRAME = 2**20
@@ -33,11 +33,19 @@ class MaskedBlocks(FourierBlocks):
         self._batch = min(max(CHUNK // math.prod(nffts), 1), len(masks))
         self._rows = spans(nffts[0], CHUNK // math.prod(nffts[1:]))
         self._image_rows = spans(self.dims[0], CHUNK // math.prod(self.dims[1:]))
-        self._column_buffer, self._field_buffer = Scratch(), Scratch()
+        self._new_buffers()
 
     def fresh(self) -> Self:
         other = super().fresh()
-        other._column_buffer, other._field_buffer = Scratch(), Scratch()
+        other._new_buffers()
+        return other
+
+    def _new_buffers(self) -> None:
+        self._column_buffer, self._field_buffer, self._image_buffer = (Scratch() for _ in range(3))
+
+    def in_single_precision(self) -> Self:
+        other = self.fresh()
+        other.dtype, other._image_type = single_type(self.dtype), single_type(self._image_type)
         return other
 
     def for_real_model(self) -> Blocks:
@@ -86,18 +94,25 @@ class MaskedBlocks(FourierBlocks):
         plain = not self.fftshift and self.scale == 1
         if x is not None:
             x = x.reshape(self.dims).astype(self._image_type, copy=False)
-            x = x if plain else x * factor
+            x = x if plain else self._times(x, factor, self._image_buffer.get(self.dims, x.dtype))
         threads = thread_count() if math.prod(self.dimsd) > CHUNK else 1
 
         def visit(batches: Sequence[slice]) -> tuple[Any, Array | None]:
             image = np.zeros(self.dims, self._image_type) if adjoint else None
-            store, lanes = self._columns(), min(threads, thread_count())
-            return sum(self._visit(x, kernel, image, store, b, lanes) for b in batches), image
+            store = self._columns()
+            return sum(self._visit(x, kernel, image, store, b) for b in batches), image
 
         value, image = sweep_lanes(visit, len(self.masks), self._batch, self._frame_lanes(threads))
         if image is not None and not plain:
-            image *= factor.conjugate()
+            self._times(image, factor.conjugate(), image)
         return value, None if image is None else image.ravel()
+
+    def _times(self, image: Array, factor: Any, out: Array) -> Array:
+        def multiply(rows: slice) -> None:
+            np.multiply(image[rows], factor[rows] if self.fftshift else factor, out=out[rows])
+
+        parallel_map(multiply, self._image_rows)
+        return out
 
     def _columns(self) -> Array:
         """Room for a batch of frames that are padded along their first axis only."""
@@ -115,55 +130,46 @@ class MaskedBlocks(FourierBlocks):
         image: Array | None,
         store: Array,
         frames: slice,
-        lanes: int,
     ) -> Any:
-        masks, dtype = self.masks[frames], self._image_type
+        masks = self.masks[frames]
         columns = store[: len(masks)]
 
-        def apply_masks(rows: slice) -> None:
+        def mask_rows(rows: slice) -> None:
             assert x is not None
-            np.multiply(masks[:, rows], x[rows], out=columns[:, rows], dtype=dtype)
+            apply_masks(masks[:, rows], x[rows], columns[:, rows])
 
         def visit_rows(rows: slice) -> Any:
-            block = spectrum[:, rows]
-            field = self._field_buffer.get((*block.shape[:2], *self.dimsd[2:]), self.dtype)
+            block = field = spectrum[:, rows]
+            if block.shape[2:] != self.dimsd[2:]:
+                field = self._field_buffer.get((*block.shape[:2], *self.dimsd[2:]), self.dtype)
             if x is not None:
-                _pad_and_transform(block, field)
+                _across(block, field)
             value = self._meet(kernel, field, (frames, rows))
             if image is not None:
-                for axis in reversed(range(2, field.ndim)):
-                    transform(field, [axis], inverse=True)
-                    field = field[(slice(None),) * axis + (slice(block.shape[axis]),)]
-                block[...] = field
+                _back_across(field, block)
             return value
 
-        def add_to_image(rows: slice) -> None:
+        def add_rows(rows: slice) -> None:
             assert image is not None
-            block, mask = columns[:, rows], masks[:, rows]
-            product = self._field_buffer.get(block.shape, dtype)
-            if mask.dtype.kind == "c":
-                mask = np.conjugate(mask, out=product)
-            np.multiply(block, mask, out=product, dtype=dtype)
-            image[rows] += product[0] if len(product) == 1 else product.sum(axis=0)
+            add_masked(masks[:, rows], columns[:, rows], image[rows])
 
         if x is not None:
-            parallel_map(apply_masks, self._image_rows)
-            columns[:, self.dims[0] :] = 0
+            parallel_map(mask_rows, self._image_rows)
         spectrum = self._down(columns, filled=x is not None)
-        value = sum(parallel_map(visit_rows, self._rows, lanes))
+        value = sum(parallel_map(visit_rows, self._rows))
         if image is not None:
-            columns = self._up(spectrum)
-            parallel_map(add_to_image, self._image_rows)
+            columns = self._up(spectrum, columns)
+            parallel_map(add_rows, self._image_rows)
         return value
 
     def _down(self, columns: Array, filled: bool) -> Array:
         """The transform along the first axis, or just the room for it."""
         if filled:
-            transform(columns, [1])
+            transform_axis(columns[:, : self.dims[0]], columns, 1, False)
         return columns
 
-    def _up(self, spectrum: Array) -> Array:
-        transform(spectrum, [1], inverse=True)
+    def _up(self, spectrum: Array, columns: Array) -> Array:
+        transform_axis(spectrum, spectrum[:, : self.dims[0]], 1, True)
         return spectrum
 
     def _meet(self, kernel: FieldKernel, field: Array, index: Index) -> Any:
@@ -180,19 +186,22 @@ class _HalfBlocks(MaskedBlocks):
     def __init__(self, whole: MaskedBlocks) -> None:
         super().__init__(whole.masks, whole.dimsd[1:], whole.fftshift, whole.dtype)
         self.scale, self._image_type = whole.scale, real_type(whole.dtype)
-        self._mirror_buffer = Scratch()
         self._batch = min(2 * self._batch, len(self.masks))
         self._rows = spans(self.dimsd[1] // 2 + 1, CHUNK // math.prod(self.dimsd[2:]))
 
     def _down(self, columns: Array, filled: bool) -> Array:
-        if filled:
-            return scipy.fft.rfft(columns, axis=1, norm="ortho", workers=thread_count())
-        return np.empty((len(columns), self._rows[-1].stop, *self.dims[1:]), self.dtype)
+        if not filled:
+            shape = len(columns), self._rows[-1].stop, *self.dims[1:]
+            return self._spectrum_buffer.get(shape, self.dtype)
+        columns[:, self.dims[0] :] = 0
+        return real_transform(columns, self._spectrum_buffer)
 
-    def _up(self, spectrum: Array) -> Array:
-        return scipy.fft.irfft(
-            spectrum, self.dimsd[1], axis=1, norm="ortho", workers=thread_count()
-        )
+    def _new_buffers(self) -> None:
+        super()._new_buffers()
+        self._mirror_buffer, self._spectrum_buffer = Scratch(), Scratch()
+
+    def _up(self, spectrum: Array, columns: Array) -> Array:
+        return real_inverse(spectrum, columns)
 
     def _meet(self, kernel: FieldKernel, field: Array, index: Index) -> Any:
         (frames, rows), size = index, self.dimsd[1]
@@ -201,27 +210,28 @@ class _HalfBlocks(MaskedBlocks):
             return kernel(field, index)
         paired = field[:, first - rows.start : last - rows.start]
         mirror = self._mirror_buffer.get(paired.shape, self.dtype)
-        # Along the later axes, frequency 0 stays where it is and the others change places.
-        sides = [((slice(1), slice(1)), (slice(1, None), slice(None, 0, -1)))] * (field.ndim - 2)
-        pieces = [tuple(zip(*side, strict=True)) for side in itertools.product(*sides)]
-        for there, here in pieces:
-            np.conjugate(paired[:, ::-1, *here], out=mirror[:, :, *there])
-        value = kernel(field, index) + kernel(
-            mirror, (frames, slice(size - last + 1, size - first + 1))
-        )
-        np.conjugate(mirror, out=mirror)
-        for there, here in pieces:
-            paired[:, ::-1, *here] += mirror[:, :, *there]
-        paired *= 0.5
+        reflect(paired, mirror)
+        opposite = frames, slice(size - last + 1, size - first + 1)
+        value = kernel(field, index) + kernel(mirror, opposite)
+        fold(paired, mirror)
         return value
 
 
-def _pad_and_transform(block: Array, field: Array) -> None:
-    """Transform the axes after the first, skipping lines that hold only padding."""
-    filled = [slice(size) for size in block.shape]
-    field[tuple(filled)] = block
-    for axis in range(2, field.ndim):
-        filled[axis] = slice(block.shape[axis], None)
-        field[tuple(filled)] = 0
-        filled[axis] = slice(None)
-        transform(field[tuple(filled)], [axis])
+def _across(block: Array, field: Array) -> None:
+    """Pad and transform a frame's axes after the first, skipping lines that hold only padding."""
+    if field.ndim == 3:
+        transform_axis(block, field, 2, False)
+    elif field.ndim == 4:
+        filled = field[:, :, : block.shape[2]]
+        transform_axis(block, filled, 3, False)
+        transform_axis(filled, field, 2, False)
+
+
+def _back_across(field: Array, block: Array) -> None:
+    """The adjoint of `_across`."""
+    if field.ndim == 3:
+        transform_axis(field, block, 2, True)
+    elif field.ndim == 4:
+        kept = field[:, :, : block.shape[2]]
+        transform_axis(field, kept, 2, True)
+        transform_axis(kept, block, 3, True)

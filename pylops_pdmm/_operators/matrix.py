@@ -74,10 +74,11 @@ class MatrixBlocks(Blocks):
         self, x: Array | None, kernel: FieldKernel, adjoint: bool
     ) -> tuple[Any, Array | None]:
         value: Any = 0.0
-        image: Any = 0.0
+        image: Any = None
         for frames, block in self._blocks:
             field = np.empty(block.shape[0], self.dtype) if x is None else multiply(block, x)
             value = value + kernel(field.reshape(-1, *self.dimsd[1:]), (frames,))
             if adjoint:
-                image = image + multiply(block.T, field.conj())
-        return value, image.conj() if adjoint else None
+                share = multiply(block.T, np.conjugate(field, out=field))
+                image = share if image is None else image + share
+        return value, None if image is None else image.conj()

@@ -11,6 +11,7 @@ from .._data.distributed import ranks_of
 from .._priors.regularisers import Regulariser
 from .._problem.arguments import checked_problem, checked_start
 from .._problem.problem import Problem
+from .precision import roughened
 from .start import find_start
 from .weight import WeightSearch, natural_weight, search_weight
 
@@ -25,13 +26,17 @@ class Prepared(NamedTuple):
 
 def prepare(problem: Problem, x0: Any, rng: np.random.Generator) -> Prepared:
     """Find what the user left open. A given ``x0`` remains the start."""
-    if automatic := problem.automatic:
-        problem = problem.weighted(natural_weight(problem))
-    x = find_start(problem, rng) if x0 is None else checked_start(x0, problem)
-    if not automatic:
-        return Prepared(problem, x)
-    search, fit = search_weight(problem, x, rng)
-    return Prepared(problem.weighted(search.weight), fit if x0 is None else x, search)
+    given = None if x0 is None else checked_start(x0, problem)
+    if given is not None and not problem.automatic:
+        return Prepared(problem, given)
+    rough, search = roughened(problem), None
+    if problem.automatic:
+        rough = rough.weighted(natural_weight(rough))
+    x = find_start(rough, rng) if given is None else given.astype(rough.domain.dtype)
+    if problem.automatic:
+        search, x = search_weight(rough, x, rng)
+        problem = problem.weighted(search.weight)
+    return Prepared(problem, x.astype(problem.domain.dtype) if given is None else given, search)
 
 
 def _prepared(Op: Any, y: ArrayLike, x0: Any, rng: Seed, **options: Any) -> Prepared:

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from .._core.arrays import CHUNK, Array, Seed, spans, total
 from .._data.distributed import local_model, ranks_of, scattered
-from .._data.likelihood import expected_counts
 from .._data.measurements import Block
+from .._kernels.likelihood import expected_counts
 from .._problem.arguments import checked_measurements, checked_x
 
 

@@ -10,11 +10,11 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from .._core.arrays import CHUNK, Array, Seed, abs2, spans, total
-from .._data.counts import DataBlock
 from .._data.distributed import ranks_of
 from .._data.measurements import Block, Measurements
 from .._gram.eigenvector import leading_eigenpair
 from .._gram.preconditioners import Diagonal, Metric
+from .._kernels.data_block import DataBlock
 from .._problem.arguments import checked_problem
 from .._problem.problem import Problem
 

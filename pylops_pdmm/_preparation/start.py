@@ -20,9 +20,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._core.arrays import Array, norm, total
+from .._core.arrays import Array, total
 from .._data.measurements import Block
 from .._gram.preconditioners import Diagonal
+from .._kernels.vectors import norm
 from .._priors.norms import Norm
 from .._problem.problem import Problem
 from .spectral import screened_candidates, spectral_candidate

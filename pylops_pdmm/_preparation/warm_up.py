@@ -12,9 +12,9 @@ import numpy as np
 
 from .._core.arrays import Array, abs2, total
 from .._data.counts import Summary
-from .._data.likelihood import cost_and_slope, expected_counts, smoothed_gradient
 from .._data.measurements import Block
 from .._descent.accelerated import descent
+from .._kernels.likelihood import cost_and_slope, expected_counts, smoothed_gradient
 from .._problem.problem import Problem
 
 #: Up to this many measurements a sweep is so cheap that the search can afford to be thorough.

@@ -13,13 +13,15 @@ length, and the functions at the end of this module decide when to stop.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array, inner, norm
-from .._core.threads import parallel_map
+from .._core.arrays import Array
+from .._core.threads import copy_on_threads, parallel_map
 from .._gram.preconditioners import Diagonal, Metric
+from .._kernels.l1_steps import DualStep, proximal_sums
+from .._kernels.vectors import inner, norm
 from .dual_form import Nonnegative, Penalty
 
 #: The step is accurate enough once the gap is this share of the gain.
@@ -62,6 +64,7 @@ class Prox:
             self._terms.append(Nonnegative(self._domain))
         self.duals = [np.zeros(term.shape, term.dtype) for term in self._terms]
         self._shift: Array | None = None
+        #: The dual variables, extrapolated by their momentum.
         self._ahead: list[Array] = []
         self._speed, self._unfinished = 1.0, False
         self.use(metric)
@@ -77,7 +80,7 @@ class Prox:
 
     def point(self, centre: Array, length: float, duals: list[Array], out: Array) -> Array:
         """``x(w)``, written to ``out``."""
-        metric, clip = self.metric, self._domain.nonnegative
+        metric = self.metric
         if not self._terms:
             out[...] = centre
             return self._domain.project(out)
@@ -85,37 +88,28 @@ class Prox:
             force = sum(t.adjoint(w, t.whole) for t, w in zip(self._terms, duals, strict=True))
             self._shift = metric.solve(self._domain.restrict(np.asarray(force)), self._shift)
             return np.subtract(centre, length * self._shift, out=out)
-
-        def work(part: slice) -> None:
-            shift = self._terms[0].adjoint(duals[0], part)
-            shift *= metric.inverse[part] * length
-            np.subtract(centre[part], shift, out=out[part])
-            if clip:
-                np.maximum(out[part], 0, out=out[part])
-
-        parallel_map(work, self._terms[0].parts)
+        term = self._terms[0]
+        parallel_map(lambda p: term.primal(centre, duals[0], metric, length, out, p), term.parts)
         return out
 
     def ascend(self, x: Array, length: float, ahead: list[Array], momentum: float = 0.0) -> None:
         """One step of ``w`` from ``ahead``, at ``x = x(ahead)``; ``ahead`` then leads the new w."""
-        for term, step, dual, lead in zip(self._terms, self._steps, self.duals, ahead, strict=True):
+        for term, size, dual, lead in zip(self._terms, self._steps, self.duals, ahead, strict=True):
+            term.ascend_everywhere(x, dual, lead, DualStep(size, length, momentum))
 
-            def work(
-                part: slice, term: Any = term, step: Any = step, dual: Any = dual, lead: Any = lead
-            ) -> None:
-                here = np.s_[:, term.positions(part)]
-                local = (step[part] if isinstance(step, np.ndarray) else step) / length
-                new = term.transform(x, part)
-                new *= local
-                new += lead[here]
-                term.project(new, local)
-                if lead is not dual:
-                    change = np.subtract(new, dual[here], out=lead[here])
-                    change *= momentum
-                    change += new
-                dual[here] = new
-
-            parallel_map(work, term.parts)
+    def _iterate(self, centre: Array, length: float, count: int, work: Array) -> None:
+        """``count`` steps with Nesterov's momentum."""
+        momenta = []
+        for _ in range(count if self._terms else 0):
+            previous, self._speed = self._speed, (1 + math.sqrt(1 + 4 * self._speed**2)) / 2
+            momenta.append((previous - 1) / self._speed)
+        if len(self._terms) == 1 and isinstance(self.metric, Diagonal):
+            steps = [DualStep(self._steps[0], length, momentum) for momentum in momenta]
+            self._terms[0].iterate(centre, self.metric, work, self.duals[0], self._ahead[0], steps)
+            return
+        for momentum in momenta:
+            self.point(centre, length, self._ahead, work)
+            self.ascend(work, length, self._ahead, momentum)
 
     def feasible(self, x: Array) -> Array:
         """``x(w)`` itself if it is allowed, or else a copy that is."""
@@ -128,17 +122,14 @@ class Prox:
         """An approximate minimiser. Its gain is counted on top of that of ``present``."""
         work = np.empty_like(centre)
         if not self._unfinished:
-            self._ahead, self._speed = [dual.copy() for dual in self.duals], 1.0
+            self._restart_momentum()
         if isinstance(self.metric, Diagonal) and all(term.is_identity for term in self._terms):
             count = 1  # One step is exact.
         else:
             count = effort.budget if self._unfinished else min(_SHORTEST_RUN, effort.budget)
         done = 0
         while True:
-            for _ in range(count if self._terms else 0):
-                previous, self._speed = self._speed, (1 + math.sqrt(1 + 4 * self._speed**2)) / 2
-                self.point(centre, length, self._ahead, work)
-                self.ascend(work, length, self._ahead, (previous - 1) / self._speed)
+            self._iterate(centre, length, count, work)
             done += count
             proposal = self._assess(centre, length, present, work)
             # Where w is what holds the run up, its momentum carries over to the next call.
@@ -150,12 +141,21 @@ class Prox:
             count = max(_SHORTEST_RUN, done // 2)
             count = min(count, effort.budget - done) if done < effort.budget else count
 
+    def _restart_momentum(self) -> None:
+        self._speed, self._ahead = 1.0, self._ahead or [np.empty_like(w) for w in self.duals]
+        for dual, lead in zip(self.duals, self._ahead, strict=True):
+            copy_on_threads(dual, lead)
+
     def _assess(self, centre: Array, length: float, present: Proposal, work: Array) -> Proposal:
         raw = self.point(centre, length, self.duals, work)
         x = self.feasible(raw)
 
-        def sums(piece: tuple[slice, Metric]) -> Array:
-            part, metric = piece
+        def sums(part: slice, metric: Metric) -> Array:
+            if x is raw and isinstance(metric, Diagonal):
+                return proximal_sums(x[part], present.x[part], centre[part], metric.values) * [
+                    1,
+                    -2,
+                ]
             new, old, offset = x[part], present.x[part], centre[part] - raw[part]
             gain = inner(metric.apply(old - new), (old - centre[part]) + (new - centre[part]))
             # M offset / length is T^H w.
@@ -164,7 +164,7 @@ class Prox:
                 gap += inner(new - raw[part], metric.apply(new - raw[part]))
             return np.array([gain, gap])
 
-        gain, gap = (np.sum(parallel_map(sums, self.metric.pieces), axis=0) / length).tolist()
+        gain, gap = (self.metric.sum_over_pieces(sums) / length).tolist()
         penalty, conjugate = self.value(x), sum(term.conjugate() for term in self._terms)
         gain += present.gain + present.penalty - penalty
         return Proposal(x, penalty, gain, penalty + conjugate + gap)

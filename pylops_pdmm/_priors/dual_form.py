@@ -4,15 +4,21 @@ For ``R = weight |T x|_1`` the conjugate is zero on ``|w| <= weight / 2``, so ``
 dual variable times half the weight.
 """
 
+import copy
+import functools
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 
-from .._core.arrays import Array, Shape, inner
+from .._core.arrays import Array, Shape, complex_type
 from .._core.domain import Domain
+from .._core.threads import parallel_map
 from .._gram.eigenvector import leading_eigenpair
 from .._gram.preconditioners import Diagonal, Metric
+from .._kernels.l1_steps import DualStep, shifted, take_dual_step
+from .._kernels.vectors import inner
 
 #: The largest eigenvalue of ``T M^-1 T^H`` is estimated roughly, and from below, so the step that
 #: follows from it keeps a margin.
@@ -58,6 +64,48 @@ class Penalty(ABC):
     @abstractmethod
     def project(self, dual: Array, step: Any) -> None:
         """The proximal step of the conjugate, in place."""
+
+    def ascend(self, x: Array, dual: Array, lead: Array, step: DualStep, part: slice) -> None:
+        """One projected step of ``dual`` from ``lead``, along ``T x``."""
+        new, here = self.transform(x, part), np.s_[:, self.positions(part)]
+        new *= step.size / step.length
+        new += lead[here]
+        self.project(new, step.size / step.length)
+        take_dual_step(new, dual[here], lead[here], step.momentum)
+
+    def primal(
+        self, centre: Array, dual: Array, metric: Diagonal, length: float, out: Array, part: slice
+    ) -> None:
+        """Write ``x(w)``, in a diagonal metric, to ``out``."""
+        force, clip = self.adjoint(dual, part), self.domain.nonnegative
+        shifted(centre[part], force, metric.inverse[part], length, clip, out[part])
+
+    def iterate(
+        self,
+        centre: Array,
+        metric: Diagonal,
+        x: Array,
+        dual: Array,
+        lead: Array,
+        steps: Sequence[DualStep],
+    ) -> None:
+        """For each of ``steps``: put ``x(lead)`` in ``x``, and ascend from there."""
+        for step in steps:
+            parallel_map(
+                functools.partial(self.primal, centre, lead, metric, step.length, x), self.parts
+            )
+            self.ascend_everywhere(x, dual, lead, step)
+
+    def ascend_everywhere(self, x: Array, dual: Array, lead: Array, step: DualStep) -> None:
+        """`ascend` in every part."""
+        parallel_map(lambda part: self.ascend(x, dual, lead, step.on(part), part), self.parts)
+
+    def with_domain(self, domain: Domain) -> Self:
+        """The same penalty in another precision."""
+        other = copy.copy(self)
+        other.domain = domain
+        other.dtype = complex_type(domain.dtype) if self.dtype.kind == "c" else domain.dtype
+        return other
 
     def conjugate(self) -> float:
         """The conjugate at the dual variable that `project` last made."""

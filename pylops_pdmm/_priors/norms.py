@@ -6,11 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core.arrays import CHUNK, Array, norm, real_type, spans, total
+from .._core.arrays import CHUNK, Array, spans
 from .._core.domain import Domain
-from .._core.scratch import Scratch
 from .._core.threads import parallel_map
 from .._gram.preconditioners import Metric
+from .._kernels.l1_steps import DualStep, clip_lengths, l1_ascend, l1_norm, lengths_of
+from .._kernels.vectors import norm
 from .._operators.blocks import Blocks
 from .dual_form import Penalty
 
@@ -19,11 +20,12 @@ class Norm(Penalty):
     """``weight * sum(|T x|)``, with ``T`` the identity unless a subclass says otherwise."""
 
     weight = 1.0
+    #: Whether it sums the length of each position's components, and not their magnitudes.
+    isotropic = False
 
     def __init__(self, domain: Domain) -> None:
         super().__init__(domain)
         self.parts = spans(domain.size, CHUNK)
-        self._length_buffer = Scratch()
 
     def weighted(self, weight: float) -> Self:
         """The same penalty with another weight."""
@@ -32,18 +34,24 @@ class Norm(Penalty):
         return other
 
     def magnitude(self, values: Array) -> Array:
-        """The lengths that the penalty sums, in a buffer that the next call reuses."""
-        return np.abs(values, out=self._length_buffer.get(values.shape, real_type(values.dtype)))
+        """The lengths that the penalty sums."""
+        return lengths_of(values, self.isotropic)
 
     def value(self, x: Array) -> float:
-        sums = parallel_map(lambda part: total(self.magnitude(self.transform(x, part))), self.parts)
-        return self.weight * sum(sums)
+        return self.weight * sum(parallel_map(lambda part: self._norm(x, part), self.parts))
+
+    def _norm(self, x: Array, part: slice) -> float:
+        return l1_norm(self._values(x, part))
+
+    def _values(self, x: Array, part: slice) -> Array:
+        return x[part] if self.is_identity else self.transform(x, part)[0]
+
+    def ascend(self, x: Array, dual: Array, lead: Array, step: DualStep, part: slice) -> None:
+        here = self.positions(part)
+        l1_ascend(self._values(x, part), dual[0, here], lead[0, here], step, self.weight / 2)
 
     def project(self, dual: Array, step: Any) -> None:
-        radius = self.weight / 2
-        factor = self.magnitude(dual)
-        factor.clip(radius, np.inf, out=factor)
-        dual *= np.divide(radius, factor, out=factor)
+        clip_lengths(dual, self.weight / 2, self.isotropic)
 
     def gain(self) -> float:
         """The root mean square of the norms of the columns of ``T``."""

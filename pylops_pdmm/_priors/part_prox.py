@@ -1,7 +1,8 @@
 """The proximal step when x is estimated together with other unknowns."""
 
-from .._core.arrays import Array, inner
+from .._core.arrays import Array
 from .._gram.preconditioners import BlockDiagonal, Metric
+from .._kernels.vectors import inner
 from .dual_ascent import Effort, Proposal, Prox
 from .dual_form import Penalty
 

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array, inner, norm
+from .._core.arrays import Array
 from .._core.domain import Domain
 from .._core.local_warnings import raising_warnings
 from .._gram.preconditioners import Metric
+from .._kernels.vectors import inner, norm
 from .dual_form import Penalty
 from .pyproximal_values import Term, finite_value, orders_its_input, terms_of
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._core.arrays import Array, epsilon
 from .._core.domain import Domain
-from .._data.likelihood import poisson_cost, poisson_gradient, tempered_gradient
 from .._data.measurements import Measurements
 from .._gram.routes import Gram
+from .._kernels.likelihood import poisson_cost, poisson_gradient, tempered_gradient
 from .._priors.dual_form import Penalty
 from .._priors.norms import Norm
 from .unknowns import Unknown

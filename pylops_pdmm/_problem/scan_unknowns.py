@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array, inner, norm, total
+from .._core.arrays import Array, total
 from .._core.totals import Totals
 from .._data.measurements import Measurements
 from .._gram.preconditioners import Diagonal
+from .._kernels.vectors import inner, norm
 from .._operators.scan_sweep import ScanBlocks
 from .unknowns import Unknown
 

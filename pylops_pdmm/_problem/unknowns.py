@@ -15,9 +15,9 @@ import numpy as np
 from .._core.arrays import Array
 from .._core.domain import Domain
 from .._core.totals import Totals
-from .._data.likelihood import poisson_gradient
 from .._data.measurements import Block, Measurements
 from .._gram.preconditioners import BlockDiagonal, Diagonal, Metric
+from .._kernels.likelihood import poisson_gradient
 
 
 class Unknown(ABC):

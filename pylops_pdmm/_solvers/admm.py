@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.arrays import Array, Seed, inner
-from .._data.likelihood import cost_and_slope, expected_counts, poisson_prox
+from .._core.arrays import Array, Seed
 from .._data.measurements import Block
 from .._descent.stepper import Stepper
+from .._kernels.likelihood import cost_and_slope, expected_counts, poisson_prox
+from .._kernels.vectors import inner
 from .._priors.norms import Norm
 from .._problem.problem import Problem
 from .baseline import Baseline, Splitting, UnguardedStepper

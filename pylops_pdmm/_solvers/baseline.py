@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse.linalg
 
-from .._core.arrays import Array, as_real, norm
+from .._core.arrays import Array, as_real
 from .._descent.stepper import Stepper, Stop
 from .._gram.preconditioners import Metric
+from .._kernels.vectors import norm
 from .._priors.norms import Norm
 from .._problem.problem import Problem
 from .algorithm import Algorithm, require_one_process

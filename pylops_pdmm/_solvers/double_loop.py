@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from .._core.arrays import Array, abs2, epsilon, inner, norm, real_type
-from .._data.counts import DataBlock
-from .._data.likelihood import expected_counts, poisson_cost
+from .._core.arrays import Array, abs2, epsilon, real_type
 from .._data.measurements import Block
 from .._descent.stepper import Stepper, Stop
+from .._kernels.data_block import DataBlock
+from .._kernels.likelihood import expected_counts, poisson_cost
+from .._kernels.vectors import inner, norm
 from .._priors.dual_ascent import Prox
 from .._problem.problem import Problem
 

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.arrays import Array, Seed, unit_phase
-from .._data.likelihood import poisson_cost
 from .._data.measurements import Block
 from .._descent.stepper import Stepper
+from .._kernels.likelihood import poisson_cost
 from .._problem.problem import Problem
 from .baseline import Baseline, UnguardedStepper
 from .known_operator import KnownOperatorSolver

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.arrays import Array, Seed
+from .._core.arrays import Array, Seed, as_real
 from .._core.checks import NonFiniteError
+from .._core.threads import copy_on_threads, in_runs
 from .._data.distributed import local_model, ranks_of
 from .._data.measurements import Measurements
 from .._descent.stepper import Stepper, Stop
@@ -69,7 +70,7 @@ class CountSolver(HookedSolver):
     @property
     def x(self) -> Array:
         """A flat copy of the last good iterate, from which :meth:`run` can go on."""
-        return self._x.astype(self._ready.domain.dtype)
+        return copy_on_threads(self._x, np.empty(self._x.size, self._ready.domain.dtype))
 
     @property
     def cost(self) -> Array:
@@ -215,6 +216,7 @@ class CountSolver(HookedSolver):
             search=self._search,
             deviance=misfit.deviance,
             expected=misfit.expected,
+            engine=problem.measurements.engine,
         )
         warn_if_shifted(self._fitted, self._images())
         if any(self._ranks.gather(bool(show), "show")):
@@ -286,4 +288,8 @@ class CountSolver(HookedSolver):
 
 def _same(given: Any, iterate: Array) -> bool:
     flat = np.asarray(given).reshape(-1)
-    return flat.size == iterate.size and not np.count_nonzero(flat != iterate)
+    if flat.dtype == iterate.dtype:  # Real numbers are compared several times as fast.
+        flat, iterate = as_real(flat), as_real(iterate)
+    return flat.size == iterate.size and not any(
+        in_runs(lambda part: np.count_nonzero(flat[part] != iterate[part]), flat.size)
+    )

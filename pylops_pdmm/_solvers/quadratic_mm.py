@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.arrays import Array, Seed, abs2, epsilon, real_type
-from .._data.counts import DataBlock
-from .._data.likelihood import poisson_gradient
 from .._data.measurements import Block
 from .._descent.stepper import Stepper
 from .._gram.dense import dense_bytes, dense_gram, require_room
 from .._gram.factorised import Factorised
+from .._kernels.data_block import DataBlock
+from .._kernels.likelihood import poisson_gradient
 from .._priors.norms import Norm
 from .._problem.problem import Problem
 from .baseline import Baseline, Splitting, UnguardedStepper, conjugate_gradients

@@ -41,6 +41,8 @@ class Result:
     expected : float
         About the deviance that noise alone would leave. Without a penalty or a bound, it allows for
         the noise that x has fitted. :func:`goodness_of_fit` makes the comparison a test.
+    engine : str
+        ``"numba"`` or ``"numpy"``: see :class:`use_engine`.
     """
 
     x: Array = field(repr=False)
@@ -55,6 +57,7 @@ class Result:
     _: KW_ONLY
     deviance: float = math.nan
     expected: float = math.nan
+    engine: str = "numpy"
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.iiter, self.cost))

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.arrays import Array, Seed, abs2, inner, norm, real_type, total
-from .._data.likelihood import cost_and_slope, expected_counts
+from .._core.arrays import Array, Seed, abs2, real_type, total
 from .._data.measurements import Block
 from .._descent.stepper import Stepper, Stop
+from .._kernels.likelihood import cost_and_slope, expected_counts
+from .._kernels.vectors import inner, norm
 from .._priors.norms import Norm
 from .._problem.problem import Problem
 from .baseline import Baseline
@@ -66,7 +67,8 @@ class _Step(Stepper):
             cost, slope = cost_and_slope(mean, data)
             if not self._gaussian:
                 np.multiply(d, slope, out=field)
-                data.clear(np.subtract(1, (data.background + self._floor) / mean, out=weights))
+                np.divide(data.background + self._floor, mean, out=weights)
+                data.clear(np.subtract(1, weights, out=weights))
                 return cost
             misfit = data.clear(mean - data.counts)
             np.multiply(d, 2 * misfit, out=field)

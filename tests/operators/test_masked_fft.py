@@ -117,8 +117,14 @@ class StrictBackend(NumpyBackend):
         return super().transform(method, array.copy(), **kwargs)
 
 
+@pytest.fixture
+def on_numpy():
+    with pp.use_engine("numpy"):
+        yield
+
+
 @pytest.mark.parametrize("kind", [NumpyBackend, DelegatingBackend, StrictBackend])
-def test_every_transform_goes_through_the_users_backend(kind):
+def test_every_transform_goes_through_the_users_backend(kind, on_numpy):
     Op, _, x, _ = coded_problem((200, 200), 4)
     expected, local, everywhere = Op @ x, kind(), NumpyBackend()
     with pp.limit_threads(1), scipy.fft.set_backend(local):
@@ -135,7 +141,7 @@ def test_every_transform_goes_through_the_users_backend(kind):
     assert len(everywhere.threads) == 2
 
 
-def test_one_thread_means_the_callers():
+def test_one_thread_means_the_callers(on_numpy):
     Op, _, x, _ = coded_problem((200, 200), 4)
     backend = NumpyBackend()
     scipy.fft.set_global_backend(backend)

@@ -9,8 +9,8 @@ from scipy.special import xlogy
 
 import pylops_pdmm as pp
 from pylops_pdmm._core.ranks import Ranks
-from pylops_pdmm._data.counts import DataBlock
-from pylops_pdmm._data.likelihood import poisson_prox
+from pylops_pdmm._kernels.data_block import DataBlock
+from pylops_pdmm._kernels.likelihood import poisson_prox
 from pylops_pdmm._problem.arguments import checked_problem
 from pylops_pdmm._solvers.double_loop import DoubleLoop, update_z
 from pylops_pdmm._solvers.quadratic_mm import improved_curvature, maximum_curvature

@@ -2,10 +2,21 @@
 
 import numpy as np
 
-from .._core.arrays import Array, abs2, inner, unit_phase
-from .counts import DataBlock
+from .._core.arrays import Array, abs2, unit_phase
+from .data_block import DataBlock
+from .engine import compilable
+from .vectors import inner
+
+#: Added to ``y/m`` before its logarithm is taken, so that a count of zero contributes zero.
+LEAST_RATIO = 1e-30
+#: The tempered dual is ``(1 + t) y / (m + t y)`` for this ``t``.
+TEMPERING = 0.1
+#: Newton's method converges quadratically, so a last change of this share of the square root of the
+#: rounding unit leaves the root exact. It takes a handful of steps, and never more than these.
+NEWTON_PRECISION, NEWTON_STEPS = 0.1, 60
 
 
+@compilable
 def expected_counts(field: Array, data: DataBlock, floor: float) -> Array:
     """``m = |field|**2 + b``, at least ``floor``, in a buffer that the next block reuses."""
     mean = abs2(field, out=data.buffers.mean.get(field.shape, data.counts.dtype))
@@ -13,6 +24,7 @@ def expected_counts(field: Array, data: DataBlock, floor: float) -> Array:
     return mean
 
 
+@compilable
 def cost_and_slope(mean: Array, data: DataBlock) -> tuple[float, Array]:
     """The sum of ``m - y + y log(y/m)``, and its derivative ``1 - y/m``; zero where skipped.
 
@@ -22,17 +34,19 @@ def cost_and_slope(mean: Array, data: DataBlock) -> tuple[float, Array]:
     ratio = np.divide(data.counts, mean, out=data.buffers.ratio.get(mean.shape, mean.dtype))
     if data.skip is not None:
         np.copyto(ratio, 1, where=data.skip)
-    logs = np.add(ratio, 1e-30, out=data.buffers.logs.get(mean.shape, mean.dtype))
+    logs = np.add(ratio, LEAST_RATIO, out=data.buffers.logs.get(mean.shape, mean.dtype))
     np.log(logs, out=logs)
     slope = np.subtract(1, ratio, out=ratio)
     return inner(data.counts, logs) + inner(mean, slope), slope
 
 
+@compilable
 def poisson_cost(field: Array, data: DataBlock, floor: float) -> float:
     """The cost of a block."""
     return cost_and_slope(expected_counts(field, data, floor), data)[0]
 
 
+@compilable
 def poisson_gradient(field: Array, data: DataBlock, floor: float) -> float:
     """The cost of a block, which is replaced by ``d (1 - y/m)``, half the gradient."""
     cost, slope = cost_and_slope(expected_counts(field, data, floor), data)
@@ -40,6 +54,7 @@ def poisson_gradient(field: Array, data: DataBlock, floor: float) -> float:
     return cost
 
 
+@compilable
 def tempered_gradient(field: Array, data: DataBlock, floor: float) -> float:
     """As `poisson_gradient`, but with the dual ``z = y/m`` bent so that it stays below 11.
 
@@ -47,12 +62,15 @@ def tempered_gradient(field: Array, data: DataBlock, floor: float) -> float:
     pulls them down at two passes a step; ``z = 1.1 y / (m + 0.1 y)`` does much the same for free.
     """
     cost, slope = cost_and_slope(expected_counts(field, data, floor), data)
-    slope /= np.subtract(11, slope, out=data.buffers.logs.get(slope.shape, slope.dtype))
-    slope *= 10
+    slope /= np.subtract(
+        1 + 1 / TEMPERING, slope, out=data.buffers.logs.get(slope.shape, slope.dtype)
+    )
+    slope *= 1 / TEMPERING
     field *= slope
     return cost
 
 
+@compilable
 def smoothed_gradient(field: Array, data: DataBlock, offset: float) -> float:
     """As `poisson_gradient`, for ``2 (sqrt(m + offset) - sqrt(y + offset))**2``.
 
@@ -69,7 +87,8 @@ def smoothed_gradient(field: Array, data: DataBlock, offset: float) -> float:
     return 2 * inner(misfit, misfit)
 
 
-def poisson_prox(target: Array, data: DataBlock, rho: float | Array) -> Array:
+@compilable
+def poisson_prox(target: Array, data: DataBlock, rho: float) -> Array:
     """The field ``v`` that minimises the cost plus ``rho/2 |v - target|**2``.
 
     Its magnitude solves ``(2 + rho) - 2y/(r**2 + b) - rho |target|/r = 0``. The left side rises
@@ -88,8 +107,8 @@ def poisson_prox(target: Array, data: DataBlock, rho: float | Array) -> Array:
             if isinstance(data.background, np.ndarray)
             else data.background
         )
-        precision = np.sqrt(np.finfo(r.dtype).eps) * 0.1
-        for _ in range(60):
+        precision = np.sqrt(np.finfo(r.dtype).eps) * NEWTON_PRECISION
+        for _ in range(NEWTON_STEPS):
             mean, excess = r * r + b, r - s
             change = (excess * mean - p * r) / (mean - p + 2 * r * excess)
             r -= change

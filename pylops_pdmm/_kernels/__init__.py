@@ -1,0 +1,1 @@
+"""The hot loops, each written once for NumPy and once for Numba."""

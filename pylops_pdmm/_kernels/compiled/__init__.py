@@ -1,0 +1,1 @@
+"""The Numba engine. Nothing here is imported until that engine is chosen."""

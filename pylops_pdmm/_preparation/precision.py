@@ -1,0 +1,39 @@
+"""Single precision for the start and the weight search.
+
+They are half of a default call's passes, and need only a few digits: the run that follows refines
+the start in the operator's own precision, and weights are told apart by far more than rounding.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._core.arrays import real_type
+from .._priors.pyproximal_terms import ProxPenalty
+from .._problem.problem import Problem
+
+#: With fewer measurements the time goes to the interpreter, and nothing would be gained.
+_LEAST_MEASUREMENTS = 2**18
+#: Above this many photons a measurement, the noise nears the rounding of a single-precision field.
+_MOST_PHOTONS = 1e6
+#: The counts and the squared scale of the operator must be this near to one, so that no product
+#: leaves the range of single precision.
+_RANGE = 1e8
+
+
+def roughened(problem: Problem) -> Problem:
+    """``problem`` in single precision where the answer does not suffer, or else itself."""
+    summary = problem.measurements.summary
+    suitable = (
+        real_type(problem.domain.dtype) == np.float64
+        and summary.used >= _LEAST_MEASUREMENTS
+        and problem.gram.route == "diagonal"
+        and 1 / _RANGE < summary.mean < _MOST_PHOTONS
+        and 1 / _RANGE < problem.gram.mean < _RANGE
+        and not isinstance(problem.penalty, ProxPenalty)
+    )
+    if not suitable or (single := problem.measurements.in_single_precision()) is None:
+        return problem
+    penalty = problem.penalty and problem.penalty.with_domain(single.domain)
+    gram = problem.gram.for_measurements(single)
+    return replace(problem, measurements=single, gram=gram, penalty=penalty)

@@ -1,0 +1,250 @@
+"""Compiled code checks no bounds, so it is compared with NumPy inside guarded buffers."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from reference import noise
+
+import pylops_pdmm as pp
+from pylops_pdmm._core.scratch import Scratch
+from pylops_pdmm._kernels import likelihood, total_variation, transforms, vectors
+from pylops_pdmm._kernels.data_block import DataBlock
+from pylops_pdmm._kernels.engine import RUNNING_ENGINE
+from pylops_pdmm._kernels.l1_steps import DualStep
+
+pytest.importorskip("numba")
+GUARD = 777
+sizes = st.sampled_from([1, 2, 3, 4, 5, 7, 8, 11, 13, 15, 16, 17, 19, 24, 31, 32, 33, 51, 64, 77])
+complex_types = st.sampled_from([np.complex64, np.complex128])
+all_types = st.sampled_from([np.complex64, np.complex128, np.float32, np.float64])
+seeds = st.integers(0, 1000)
+
+
+class Guarded:
+    """Arrays with a margin on every side, which nothing may change."""
+
+    def __init__(self):
+        self.pairs = []
+
+    def __call__(self, values, strided=True):
+        shape = values.shape if strided else (values.size,)
+        whole = np.full(
+            [size + 40 if i + 1 == len(shape) else size + 2 for i, size in enumerate(shape)],
+            GUARD,
+            values.dtype,
+        )
+        inside = (*(slice(1, -1) for _ in shape[1:]), slice(20, -20))
+        whole[inside] = values.reshape(shape)
+        self.pairs.append((whole, inside))
+        return whole[inside].reshape(values.shape)
+
+    def check(self):
+        for whole, inside in self.pairs:
+            margin = whole.copy()
+            margin[inside] = GUARD
+            assert (margin == GUARD).all()
+
+
+def agree(task, dtype):
+    """``task(guarded)`` returns arrays, which must be the same on both engines."""
+    outcomes = []
+    for engine in ("numpy", "numba"):
+        guarded = Guarded()
+        with RUNNING_ENGINE.holding(engine):
+            outcomes.append([np.array(value) for value in task(guarded)])
+        guarded.check()
+    for reference, compiled in zip(*outcomes, strict=True):
+        assert_allclose(
+            compiled, reference, atol=300 * np.finfo(dtype).eps * (1 + abs(reference).max())
+        )
+
+
+def values(seed, dtype, *shape):
+    drawn = noise(np.random.default_rng(seed), *shape)
+    return (drawn if np.dtype(dtype).kind == "c" else drawn.real).astype(dtype)
+
+
+@settings(max_examples=300)
+@given(
+    st.lists(sizes, min_size=1, max_size=3),
+    st.integers(0, 2),
+    sizes,
+    st.booleans(),
+    complex_types,
+    seeds,
+)
+def test_the_fft_padded_or_cropped_along_any_axis(shape, axis, length, inverse, dtype, seed):
+    axis %= len(shape)
+    other = [length if i == axis else size for i, size in enumerate(shape)]
+
+    def task(guarded):
+        target = guarded(np.zeros(other, dtype))
+        transforms.transform_axis(guarded(values(seed, dtype, *shape)), target, axis, inverse)
+        return [target]
+
+    agree(task, dtype)
+
+
+@pytest.mark.parametrize("size", [100, 128, 255, 256, 1001, 1024, 4096])
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_long_transforms_on_threads(size, dtype):
+    def task(guarded):
+        frame = guarded(values(0, dtype, 1, size, 72))
+        turned = guarded(frame.swapaxes(1, 2))
+        with pp.limit_threads(3):
+            transforms.transform(frame, (1, 2))
+            transforms.transform(turned, (1, 2), inverse=True)
+        return frame, turned
+
+    agree(task, dtype)
+
+
+@given(sizes, sizes, st.sampled_from([np.float32, np.float64]), seeds)
+def test_real_transforms(rows, columns, dtype, seed):
+    def task(guarded):
+        image = guarded(values(seed, dtype, 2, rows, columns))
+        spectrum = transforms.real_transform(image, Scratch()).copy()
+        half, mirror = guarded(spectrum), guarded(spectrum)
+        transforms.reflect(half, mirror)
+        transforms.fold(half, guarded(mirror * 1j))
+        return spectrum, mirror, half, transforms.real_inverse(half, image)
+
+    agree(task, dtype)
+
+
+@settings(max_examples=150)
+@given(
+    st.sampled_from(["poisson_cost", "poisson_gradient", "tempered_gradient", "smoothed_gradient"]),
+    st.sampled_from([(1,), (1025,), (3, 7, 17), (2, 1100)]),
+    st.sampled_from([1e-4, 1.0, 1e5]),
+    st.booleans(),
+    st.booleans(),
+    all_types,
+    seeds,
+)
+def test_the_likelihood(name, shape, photons, masked, strided, dtype, seed):
+    rng, real = np.random.default_rng(seed), np.finfo(dtype).dtype
+    skip = rng.random(shape) < 0.3 if masked else None
+    counts = (rng.poisson(photons, shape) * (1 if skip is None else ~skip)).astype(real)
+    background = rng.random(shape).astype(real) if masked else 0.1
+
+    def task(guarded):
+        field = guarded(values(seed, dtype, *shape) * real.type(photons**0.5), strided)
+        data = DataBlock(guarded(counts, strided), background, skip)
+        mean = likelihood.expected_counts(field, data, 1e-9).copy()
+        nearest, sums = (
+            likelihood.poisson_prox(field, data, 3.0),
+            likelihood.cost_and_slope(mean, data),
+        )
+        return (
+            mean,
+            nearest,
+            sums[0],
+            sums[1].copy(),
+            getattr(likelihood, name)(field, data, 0.01),
+            field,
+        )
+
+    agree(task, dtype)
+
+
+@settings(max_examples=120)
+@given(
+    st.sampled_from([(1,), (2,), (37,), (2, 2), (7, 33), (130, 131), (5, 4, 19), (40, 3, 200)]),
+    st.booleans(),
+    st.integers(1, 12),
+    st.integers(1, 3),
+    all_types,
+    seeds,
+)
+def test_total_variation(dims, isotropic, count, threads, dtype, seed):
+    size, real = int(np.prod(dims)), np.finfo(dtype).dtype
+    axes = range(len(dims)) if seed % 3 else [seed % len(dims)]
+    grid = total_variation.Grid(dims, {axis: 1.0 + axis for axis in axes}, isotropic)
+    inverse, clip = 1 + abs(values(seed, real, size)), dtype == real and seed % 2 == 0
+    steps = [DualStep(0.01 / inverse, 0.7, k / 20) for k in range(count)]
+
+    def task(guarded):
+        centre, x = guarded(values(seed, dtype, size)), guarded(np.zeros(size, dtype))
+        dual, lead = (guarded(np.zeros((len(axes), size), dtype), False) for _ in range(2))
+        with pp.limit_threads(threads):
+            total_variation.tv_iterate(grid, centre, inverse, clip, x, dual, lead, steps, 0.05)
+        return dual, lead, total_variation.tv_norm(grid, x, slice(0, size))
+
+    agree(task, dtype)
+
+
+@given(st.sampled_from([1, 7, 2049, 5000]), st.integers(0, 4), all_types, seeds)
+def test_vector_work(size, count, dtype, seed):
+    def task(guarded):
+        rows, vector = guarded(values(seed, dtype, count, size)), guarded(values(1, dtype, size))
+        sums = vectors.inner(vector, vector), np.append(vectors.products(rows, vector), 0)
+        vectors.combine(vector, 0.5, rows, np.arange(1.0, count + 1), vector)
+        return *sums, vector, vectors.weigh(vector, abs(vector))
+
+    agree(task, dtype)
+
+
+def awkward(array, form):
+    if form == "strided":
+        return np.repeat(array, 2, axis=-1)[..., ::2]
+    if form == "unaligned":
+        store = np.zeros(array.nbytes + 1, np.uint8)[1:].view(array.dtype).reshape(array.shape)
+        store[...] = array
+        return store
+    array = array.astype(array.dtype.newbyteorder(">") if form == "big-endian" else array.dtype)
+    array = np.asfortranarray(array) if form == "fortran" else array
+    array.flags.writeable = False
+    return array
+
+
+@settings(max_examples=80)
+@given(
+    dims=st.lists(st.sampled_from([1, 2, 5, 8, 9, 16, 19]), min_size=1, max_size=3),
+    kind=st.sampled_from(["?", "f8", "c16", "scan", "fractional scan"]),
+    counts=st.sampled_from(["u2", "i8", "f2", "f4", "f8"]),
+    form=st.sampled_from(["read-only", "strided", "big-endian", "fortran", "unaligned"]),
+    reg=st.sampled_from([None, pp.TV(0.5), pp.TV(0.5, isotropic=True), pp.L1(0.5)]),
+    constraint=st.sampled_from([None, "nonnegative"]),
+    dtype=complex_types,
+    seed=seeds,
+)
+def test_whole_steps_agree(dims, kind, counts, form, reg, constraint, dtype, seed):
+    rng, solve, known = np.random.default_rng(seed), pp.pdmm, {"constraint": constraint}
+    if "scan" in kind:
+        positions = rng.uniform(0, 6, (7, 2)).round(3 if "fractional" in kind else 0)
+        Op = pp.Ptychography(
+            awkward(noise(rng, dims[0], dims[-1]), form), positions, None, seed % 2, dtype
+        )
+        solve, known = (pp.blind_pdmm, {}) if constraint else (solve, known)
+    else:
+        masks = noise(rng, 4, *dims)
+        masks = {"?": masks.real > -0.5, "f8": masks.real, "c16": masks}[kind]
+        masks[0] = 1
+        Op = 2 * pp.MaskedFFT(awkward(masks, form), [n + seed % 3 for n in dims], seed % 2, dtype)
+    x = 2 + rng.random(Op.dims)
+    y = awkward(pp.simulate_counts(Op, x, 0.5, rng).clip(0, 2000).astype(counts), form)
+    valid = rng.random(y.shape) < 0.9
+    valid.flat[0] = True
+    known |= {"background": awkward(rng.uniform(0.4, 0.6, y.shape[1:]), form), "valid": valid}
+    results = []
+    for engine in ("numpy", "numba"):
+        with pp.use_engine(engine):
+            results.append(solve(Op, y, awkward(1.2 * x, form), 1, reg=reg, **known))
+        assert results[-1].engine == engine
+    tolerance = 2e-3 if dtype == np.complex64 else 1e-9
+    assert_allclose(results[1].cost, results[0].cost, rtol=tolerance, atol=tolerance)
+    assert_allclose(results[1].x, results[0].x, atol=10 * tolerance)
+
+
+def test_a_default_call_ends_at_the_same_point_and_repeats():
+    Op, y, _, b = pp.datasets.masked_dft(64, 21)
+    results = []
+    for engine in ("numpy", "numba", "numba"):
+        with pp.use_engine(engine):
+            results.append(pp.pdmm(Op, y, background=b, reg=pp.TV(8.0)))
+    assert results[0].x.dtype == np.complex128
+    assert results[1].cost[-1] == pytest.approx(results[0].cost[-1], rel=1e-9)
+    assert_array_equal(results[1].x, results[2].x)
