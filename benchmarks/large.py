@@ -90,6 +90,7 @@ def masks():
         peaks, predictions, times = [], [], [[], []]
         for Op, y in problems:
             solver = pp.PDMM(Op)
+            pp.pdmm(Op, y, niter=3, background=BACKGROUND, reg=reg)  # Loads the compiled code.
             tracemalloc.start()
             solver.solve(y, niter=20, background=BACKGROUND, reg=reg)
             peaks.append(tracemalloc.get_traced_memory()[1] / 2**20)

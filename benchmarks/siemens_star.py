@@ -54,8 +54,9 @@ def main():
                 bare.append(bare_ffts(stack))
             paused.append(time.perf_counter() - began)
 
-        began = time.perf_counter()
         Op = pp.Ptychography(probe, positions, dtype="complex64")
+        pp.blind_pdmm(Op, y, niter=3, background=0.1)  # Loads the compiled code.
+        began = time.perf_counter()
         result = pp.blind_pdmm(
             Op, y, niter=100, background=0.1, progress=True, callback=sample_the_machine
         )

@@ -14,6 +14,7 @@ import numpy as np
 from .._core.arrays import CHUNK, Array, Index, Shape, abs2, real_type, single_type, spans
 from .._core.scratch import Scratch
 from .._core.threads import parallel_map, thread_count
+from .._kernels.engine import is_compiled
 from .._kernels.masks import add_masked, apply_masks
 from .._kernels.transforms import fold, real_inverse, real_transform, reflect, transform_axis
 from .blocks import Blocks, FieldKernel, FourierBlocks, sweep_lanes
@@ -133,6 +134,8 @@ class MaskedBlocks(FourierBlocks):
     ) -> Any:
         masks = self.masks[frames]
         columns = store[: len(masks)]
+        # Compiled code keeps no temporaries, so it needs runs only to share them among threads.
+        runs = [slice(self.dims[0])] if is_compiled() and thread_count() == 1 else self._image_rows
 
         def mask_rows(rows: slice) -> None:
             assert x is not None
@@ -154,12 +157,12 @@ class MaskedBlocks(FourierBlocks):
             add_masked(masks[:, rows], columns[:, rows], image[rows])
 
         if x is not None:
-            parallel_map(mask_rows, self._image_rows)
+            parallel_map(mask_rows, runs)
         spectrum = self._down(columns, filled=x is not None)
         value = sum(parallel_map(visit_rows, self._rows))
         if image is not None:
             columns = self._up(spectrum, columns)
-            parallel_map(add_rows, self._image_rows)
+            parallel_map(add_rows, runs)
         return value
 
     def _down(self, columns: Array, filled: bool) -> Array:
