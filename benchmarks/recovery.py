@@ -2,7 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
-from report import run_parts, save, table
+from report import run_parts, save, seconds, table
 from rivals import run_solvephase
 
 import pylops_pdmm as pp
@@ -18,7 +18,7 @@ def threshold(trials=40, unknowns=64):
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
     rows = []
     for ax, real, ratios in zip(
-        axes, (False, True), ((2.25, 2.5, 2.75, 3, 4), (1.5, 1.75, 2, 2.5, 3, 4)), strict=True
+        axes, (False, True), ((2.2, 2.5, 3, 4), (1.5, 1.75, 2, 2.5, 3, 4)), strict=True
     ):
         rates, kind = [], "real" if real else "complex"
         for ratio in ratios:
@@ -38,6 +38,18 @@ def threshold(trials=40, unknowns=64):
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     save(figure, "recovery")
     table("recovery_threshold", threshold.__doc__, ["A and x", "N/K", *names], rows)
+
+
+def columns():
+    """200 columns of 220 x 55 in one call, against a loop over them."""
+    rng = np.random.default_rng(0)
+    A, X = 2 * np.exp(2j * np.pi * rng.random((220, 55))), draw(rng, False, 55, 200)
+    Y = pp.simulate_counts(A, X, rng=rng)
+    calls = lambda: pp.pdmm(A, Y), lambda: [pp.pdmm(A, y) for y in Y.T]
+    wrong = sum(pp.nrmse(z, x) > 0.2 for z, x in zip(calls[0]().x.T, X.T, strict=True))
+    together, loop = np.median([list(map(seconds, calls)) for _ in range(3)], axis=0)
+    header = ["one call, s", "loop, s", "ratio", "wrong columns"]
+    table("recovery_columns", columns.__doc__, header, [[together, loop, loop / together, wrong]])
 
 
 def examples(trials=20):
@@ -72,4 +84,4 @@ def examples(trials=20):
 
 
 if __name__ == "__main__":
-    run_parts({"threshold": threshold, "examples": examples}, __doc__)
+    run_parts({"threshold": threshold, "columns": columns, "examples": examples}, __doc__)

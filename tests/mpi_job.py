@@ -179,6 +179,19 @@ def broadcast_start():
     return pp.pdmm(Op, y, x.ravel()).x, pp.pdmm(stack, counts, start).x
 
 
+def reflections():
+    A, y, x = gaussian_problem(80, 32, 1e4, 0.0, seed=1)
+    parts = pylops_mpi.MPIVStack([pylops.MatrixMult(A[share(80)], dtype=complex)])
+    return pp.pdmm(A, y, x).x, pp.pdmm(parts, scattered(y[share(80)])).x
+
+
+def columns():
+    A, X = gaussian_problem(60, 8)[0], 9 * np.exp(1j * np.arange(40).reshape(8, 5) ** 2)
+    Y = pp.simulate_counts(A, X, rng=0)
+    parts = pylops_mpi.MPIVStack([pylops.MatrixMult(A[share(60)], (5,), dtype=complex)])
+    return abs(pp.pdmm(A, Y).x), abs(pp.pdmm(parts, scattered(Y[share(60)])).x)
+
+
 def simulated():
     return pp.simulate_counts(Op, x, 0.1, 5).ravel(), pp.simulate_counts(stack, x, 0.1, 5).asarray()
 

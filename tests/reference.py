@@ -91,3 +91,10 @@ def optimum(A, y, x0, background, weight=0.0, T=None, bounds=None):
 
 def never_rises(result):
     return np.isfinite(result.cost).all() and (np.diff(result.cost) <= 0).all()
+
+
+def propagator(size, distance):
+    """Fresnel propagation from stock parts. ``distance`` is wavelength z / pixel**2."""
+    F = pylops.signalprocessing.FFT2D((size, size), dtype="complex128")
+    squares = np.add.outer(*[np.fft.fftfreq(size) ** 2] * 2)
+    return F.H @ pylops.Diagonal(np.exp(-1j * np.pi * distance * squares), dtype="complex128") @ F

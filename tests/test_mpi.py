@@ -23,6 +23,8 @@ ANSWERS = [
     "blind",
     "broadcast_start",
     "simulated",
+    "reflections",
+    "columns",
 ]
 ERRORS = {
     "negative_count": "ValueError: On rank 1: y has",

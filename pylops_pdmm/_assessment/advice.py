@@ -1,16 +1,18 @@
 """What to tell the user about a fit, in terms of the call that they made."""
 
+from .._core.arrays import Array
 from .._operators.scan_sweep import ScanBlocks
+from .._preparation.start import has_too_many_nonzeros
 from .._problem.problem import Problem
 
 
 def causes_of_misfit(problem: Problem) -> str:
     """What may have left a misfit far above the noise, with remedies that this call can take."""
     domain, causes = problem.domain, []
-    if domain.constraint is not None:
+    if domain.constraint in ("real", "nonnegative"):
         causes.append("an x that is complex, against the constraint")
     elif not domain.is_complex:
-        causes.append("an x that is complex, although Op is real (pass a complex x0)")
+        causes.append('an x that is complex, although Op is real (constraint="complex")')
     if problem.penalty is not None:
         causes.append("a penalty that is too strong")
     if not isinstance(problem.measurements.parts[0].blocks, ScanBlocks):
@@ -24,9 +26,14 @@ def causes_of_misfit(problem: Problem) -> str:
     return f"Suspect {', '.join(causes)}, the background, or a detector gain above one."
 
 
-def lack_of_data(problem: Problem) -> str:
+def lack_of_data(problem: Problem, x: Array) -> str:
     """A sentence if the data cannot determine x and no prior helps them, or else nothing."""
     used, unknowns = int(problem.measurements.summary.used), problem.domain.real_unknowns
+    if has_too_many_nonzeros(problem, x):
+        return (
+            f"The sparse recovery has failed: x has too many non-zeros for {used} measurements to "
+            "determine, so its fit proves nothing. Try a larger weight, or more measurements."
+        )
     if used >= unknowns or not problem.smooth:
         return ""
     return (

@@ -82,14 +82,15 @@ def cramer_rao(
     domain = measurements.domain
     with measurements.working():
         ranks.agree(method=method, accuracy=accuracy)
-        fisher = _Fisher(measurements, checked_x(x, "x", measurements))
-        if method == "exact" or (method == "auto" and fisher.size <= _EXACT):
-            variances = fisher.exact()
-        else:
-            variances = fisher.probed(accuracy, ranks.generator(rng))
-    bound = np.zeros(domain.size)
-    bound[domain.free] = variances
-    return domain.shaped(bound)
+        table = checked_x(x, "x", measurements).reshape(-1, domain.columns)
+        bound, generator = np.zeros(table.shape), ranks.generator(rng)
+        for j in range(domain.columns):
+            single = measurements.of_columns([j]) if domain.columns > 1 else measurements
+            fisher = _Fisher(single, table[:, j].copy())
+            exact = method == "exact" or (method == "auto" and fisher.size <= _EXACT)
+            variances = fisher.exact() if exact else fisher.probed(accuracy, generator)
+            bound[single.domain.free, j] = variances
+    return domain.shaped(bound.ravel())
 
 
 class _Fisher:

@@ -185,7 +185,7 @@ def _assess(problem: Problem, x: Array, level: float, draws: int, rng: np.random
     used, causes, lack = (
         problem.measurements.summary.used,
         causes_of_misfit(problem),
-        lack_of_data(problem),
+        lack_of_data(problem, x),
     )
     problem = replace(problem, penalty=None)
     if draws:

@@ -6,6 +6,7 @@ the brightest counts, where a real peak differs from a flag in that the fitted m
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from .._core.totals import Totals
 from .._data.measurements import Block, Measurements
 from .._kernels.data_block import DataBlock
 from .._kernels.likelihood import cost_and_slope, expected_counts
+from .._preparation.warm_up import cost_by_column
 from .._problem.problem import Problem
 from .deviance import deviance_moments
 
@@ -48,6 +50,8 @@ class Misfit(NamedTuple):
     #: The number of counts that look like flags, and where the first few are.
     flags: int
     flagged: list[Shape]
+    #: With many right-hand sides, those that fit badly.
+    bad_columns: Sequence[int] = ()
 
 
 def measure_misfit(problem: Problem, model: Measurements, x: Array, settled: bool) -> Misfit:
@@ -61,6 +65,9 @@ def measure_misfit(problem: Problem, model: Measurements, x: Array, settled: boo
         data = block.read()
         mean = expected_counts(field, data, model.floor)
         sums = Totals(cost=cost_and_slope(mean, data)[0], noise=_noise_deviance(mean, data))
+        if model.domain.columns > 1:
+            used = data.clear(np.ones_like(mean))
+            sums["columns"] = np.array([cost_by_column(mean, data, model), model.by_column(used)])
         if (stands_out or at_a_limit) and data.counts.max() >= summary.peak / _BRIGHT:
             unexplained = data.counts > np.maximum(UNEXPLAINED * mean, summary.peak / _BRIGHT)
             terms = kl_div(data.counts[unexplained].astype(np.float64), mean[unexplained])
@@ -78,14 +85,23 @@ def measure_misfit(problem: Problem, model: Measurements, x: Array, settled: boo
     fitted = min(problem.domain.real_unknowns / summary.used, 1.0) if problem.smooth else 0.0
     expected = noise * (1 - fitted)
     far = deviance > max(_FAR * expected, noise) + _FAR_SIGMAS * math.sqrt(2 / summary.used)
+    columns = _bad_columns(sums["columns"], noise) if "columns" in sums else []
     if at_a_limit and (sums["at_limit"] > 1 or summary.peak > 2**_WIDE_BITS):
         kind = "at_limit"
     elif settled and stands_out and far and sums["flag_cost"] > _FLAGGED_SHARE * sums["cost"]:
         kind = "unexplained"
     else:
-        return Misfit(deviance, expected, far, 0, [])
+        return Misfit(deviance, expected, far, 0, [], columns)
     flagged = sorted(itertools.chain(*model.ranks.gather(places[kind], "flags")))
-    return Misfit(deviance, expected, far, sums[kind], flagged[:_LISTED])
+    return Misfit(deviance, expected, far, sums[kind], flagged[:_LISTED], columns)
+
+
+def _bad_columns(sums: Array, noise: float) -> list[int]:
+    """The columns whose deviance is far above both the noise and that of the better columns."""
+    costs, used = sums
+    deviances, spread = 2 * costs / np.maximum(used, 1), np.sqrt(2 / np.maximum(used, 1))
+    usual = max(_FAR * float(np.quantile(deviances, 0.25)), noise)
+    return np.flatnonzero(deviances > usual * (1 + _FAR_SIGMAS * spread)).tolist()
 
 
 def _noise_deviance(mean: Array, data: DataBlock) -> float:

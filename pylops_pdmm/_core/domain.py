@@ -21,6 +21,8 @@ class Domain:
     constraint: str | None = None
     #: Whether the user gets flat vectors back.
     flat: bool = False
+    #: The independent problems that lie side by side, along the last axes of x and of the data.
+    columns: int = 1
 
     @property
     def nonnegative(self) -> bool:
@@ -29,8 +31,8 @@ class Domain:
 
     @property
     def real_unknowns(self) -> int:
-        """The real numbers that make up x, less the global phase, which no count can tell."""
-        return 2 * self.count - 1 if self.is_complex else self.count
+        """The real numbers that make up x, less the global phases, which no count can tell."""
+        return 2 * self.count - self.columns if self.is_complex else self.count
 
     def shaped(self, x: Array) -> Array:
         """``x`` as the user gets it."""
@@ -82,10 +84,12 @@ class Domain:
         return projected
 
 
-def checked_support(support: Any, dims: Shape) -> Array | None:
-    """The ``support`` argument as flat booleans."""
+def checked_support(support: Any, dims: Shape, columns: int = 1) -> Array | None:
+    """The ``support`` argument as flat booleans. That of one column serves them all."""
     if support is None:
         return None
+    if columns > 1 and np.shape(support) in (dims[:1], (dims[0], 1)):
+        support = np.repeat(support, columns)
     mask = checks.model_shaped(checks.flags(support, "support"), "support", dims) != 0
     if not mask.any():
         raise ValueError("support is False everywhere, so there is nothing to recover.")

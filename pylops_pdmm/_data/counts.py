@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -33,6 +33,15 @@ class Counts:
     @cached_property
     def _whole(self) -> DataBlock:
         return self._convert((slice(None),), Scratch())
+
+    def of_columns(self, chosen: Array | int, columns: int) -> "Counts":
+        """Some of the ``columns`` along the last axes; for a single index, as a vector."""
+
+        def pick(array: Any) -> Any:
+            return array.reshape(-1, columns)[:, chosen] if isinstance(array, np.ndarray) else array
+
+        arrays = ("values", "background", "valid", "masked")
+        return replace(self, **{name: pick(getattr(self, name)) for name in arrays})
 
     def skip(self, index: Index) -> Array | None:
         """Which measurements of a block are left out; None if none is."""

@@ -20,6 +20,7 @@ from .._core.totals import all_finite
 from .._kernels.data_block import CountBuffers, DataBlock
 from .._kernels.engine import RUNNING_ENGINE, engine_for
 from .._operators.blocks import Blocks
+from .._operators.matrix import ColumnBlocks
 from .counts import Counts, Summary, combined, summarise
 
 
@@ -55,6 +56,8 @@ Kernel: TypeAlias = Callable[[Array, Block], Any]
 
 class _Tally:
     passes = 0
+    #: Told of passes as they are made.
+    watcher: Callable[[int], Any] | None = None
 
 
 class Measurements:
@@ -85,6 +88,26 @@ class Measurements:
         sibling = self._sibling(parts, self.domain)
         sibling._summarise()
         return sibling
+
+    def of_columns(self, chosen: Sequence[int] | Array) -> Self:
+        """The problems in some columns; a single one as a plain problem."""
+        domain, count = self.domain, len(chosen)
+        index: Any = np.asarray(chosen) if count > 1 else int(chosen[0])
+        parts = []
+        for blocks, counts in self.parts:
+            assert isinstance(blocks, ColumnBlocks)
+            parts.append(Part(blocks.narrowed(count), counts.of_columns(index, domain.columns)))
+        support = domain.support
+        if support is not None:
+            support = support.reshape(-1, domain.columns)[:, index].ravel()
+        narrow = replace(domain, dims=parts[0].blocks.dims, support=support, columns=count)
+        sibling = self._sibling(parts, narrow)
+        sibling._summarise()
+        return sibling
+
+    def by_column(self, values: Array) -> Array:
+        """The sums of a block's real ``values`` over each column, in float64."""
+        return values.reshape(-1, self.domain.columns).sum(axis=0, dtype=np.float64)
 
     def with_domain(self, domain: Domain) -> Self:
         """The same operators and data for other allowed x. Passes are counted together."""
@@ -119,8 +142,14 @@ class Measurements:
         return self._tally.passes
 
     def spend(self, passes: int) -> None:
-        """Count applications made outside a sweep."""
+        """Count applications of the operator or its adjoint."""
         self._tally.passes += passes
+        if self._tally.watcher is not None:
+            self._tally.watcher(passes)
+
+    def watch(self, watcher: Callable[[int], Any] | None) -> None:
+        """Tell ``watcher`` of every pass from now on."""
+        self._tally.watcher = watcher
 
     @property
     def matrix(self) -> Any:
@@ -144,7 +173,7 @@ class Measurements:
             if back is not None:
                 back = self.domain.restrict(back)
                 image = back if image is None else np.add(image, back, out=image)
-        self._tally.passes += (x is not None) + adjoint
+        self.spend((x is not None) + adjoint)
         value = self.ranks.add(value, image)
         if not (all_finite(value) and (image is None or all_finite(image))):
             raise NonFiniteError(

@@ -43,13 +43,18 @@ class Stepper(ABC):
     def advance(self, tol: float) -> Stop | None:
         """Do one iteration, and say whether it was the last."""
 
-    def descend(self, niter: int, tol: float, gain: float = 0.0) -> Array:
-        """Iterate quietly, until twice in a row the cost falls by less than ``gain`` of itself."""
+    def descend(
+        self, niter: int, tol: float, gain: float = 0.0, enough: Callable[[], bool] = bool
+    ) -> Array:
+        """Iterate quietly, until twice in a row the cost falls by less than ``gain`` of itself.
+
+        It also ends once ``enough()`` is true.
+        """
         slow = 0
         for _ in range(niter):
             before = self.cost
             stop = self.advance(tol)
             slow = slow + 1 if before - self.cost < gain * abs(before) else 0
-            if stop or (gain and slow == 2):
+            if stop or (gain and slow == 2) or enough():
                 break
         return self.x

@@ -1,6 +1,7 @@
 """The Gram solve by a dense or sparse Cholesky factorisation."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import scipy.sparse.linalg
 from .._core.arrays import Array
 from .._core.domain import Domain
 from .._kernels.vectors import norm
+from .._operators.matrix import multiply
 from .preconditioners import Metric
 
 #: Inverse iterations for the smallest eigenvalue, which is needed only to a small factor.
@@ -73,6 +75,20 @@ class Factorised(Metric):
 
     def solve(self, vector: Array, guess: Array | None = None) -> Array:
         return self._through(self._divide, vector, 1 / self._root)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self._matrix)
+
+    def on_columns(self, columns: Array, inverse: bool) -> Array:
+        if not isinstance(self._matrix, np.ndarray):
+            return super().on_columns(columns, inverse)
+        matrix, scale = (self._inverse, 1 / self._root) if inverse else (self._matrix, self._root)
+        result = np.zeros_like(columns)
+        result[self._order] = (
+            multiply(matrix, columns[self._order] * scale[:, None]) * scale[:, None]
+        )
+        return result
 
     def smallest_eigenvalue(self) -> float:
         """Of the scaled matrix, to within a small factor."""

@@ -33,6 +33,11 @@ class Metric(ABC):
         """Diagonal blocks that threads can work on side by side, each in cache."""
         return [(slice(None), self)]
 
+    def on_columns(self, columns: Array, inverse: bool) -> Array:
+        """`apply`, or `solve` if ``inverse``, on each column of a matrix."""
+        action = self.solve if inverse else self.apply
+        return np.stack([action(np.ascontiguousarray(column)) for column in columns.T], axis=1)
+
     def sum_over_pieces(self, task: Callable[[slice, "Metric"], Any]) -> Any:
         """The sum of ``task(part, block)`` over the `pieces`, on threads."""
         first, *others = parallel_map(lambda piece: task(*piece), self.pieces)

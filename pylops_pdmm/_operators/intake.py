@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 from .._core.arrays import Shape, complex_type, real_type
 from .blocks import Blocks, applies_as, own_blocks
 from .foreign import ForeignBlocks, ForeignOperator
-from .matrix import MatrixBlocks, checked_matrix
+from .matrix import ColumnBlocks, MatrixBlocks, checked_matrix
 
 
 def is_operator(Op: Any) -> bool:
@@ -28,7 +28,7 @@ def _matrix_of(Op: Any, name: str) -> Any:
             )
         return checked_matrix(Op, name)
     # Derived operators keep the attribute A of the original, which is not what they apply.
-    if applies_as(Op, pylops.MatrixMult) and Op.A.shape == Op.shape:
+    if applies_as(Op, pylops.MatrixMult):
         return checked_matrix(Op.A, name)
     return None
 
@@ -65,6 +65,10 @@ class Intake:
         self._foreign: ForeignOperator | None = None
         shaped = Op if is_operator(Op) else self._matrix
         self.dims, self.dimsd = _model_shape(shaped), _data_shape(shaped)
+        #: The further axes of x, if the operator is a matrix that is applied to each column.
+        self.columns: Shape = ()
+        if self._matrix is not None and self._matrix.shape != shaped.shape:
+            self.columns = self.dims[1:]
         #: Whether the user has asked for flat vectors from an operator that has shapes.
         self.flat = bool(getattr(Op, "forceflat", None)) and np.size(Op.dims) > 1
         if self._own is not None:
@@ -75,6 +79,14 @@ class Intake:
         else:
             self._foreign = ForeignOperator(Op, name)
             self.precision, self.is_real = self._foreign.precision, self._foreign.is_real
+
+    def take_columns(self, shape: Shape, axis: int) -> None:
+        """Apply a matrix to each column, if ``shape``, of y (axis 0) or x (axis 1), has several."""
+        if self._matrix is None or self.columns or len(shape) != 2:
+            return
+        if shape[0] == self._matrix.shape[axis] and shape[1] > 1:
+            self.columns = shape[1:]
+            self.dims, self.dimsd = ((self._matrix.shape[a], *self.columns) for a in (1, 0))
 
     @property
     def passes(self) -> int:
@@ -97,6 +109,8 @@ class Intake:
             dimsd = frames if len(dimsd) == 1 and frames else dimsd
         real = self.is_real and not complex_model
         dtype = self.precision if real else complex_type(self.precision)
+        if self.columns:
+            return ColumnBlocks(self._matrix, self.columns, dtype)
         if self._foreign is None:
             return MatrixBlocks(self._matrix, self.dims, dimsd, dtype)
         self._foreign.verify(complex_model, real_linear_allowed=real_linear_allowed)

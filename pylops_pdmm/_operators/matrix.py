@@ -1,16 +1,19 @@
 """Dense and sparse matrices as blocks of rows."""
 
+import math
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .._core import checks
-from .._core.arrays import Array, Shape, complex_type, precision_of, spans
+from .._core.arrays import CHUNK, Array, Shape, complex_type, precision_of, spans
 from .blocks import Blocks, FieldKernel
 
 #: A block of rows is still in the last-level cache when its adjoint is applied.
 _BLOCK_BYTES = 6 * 2**20
+#: With fewer rows, a matrix product spends its time reading and writing x.
+_LEAST_ROWS = 256
 
 
 def checked_matrix(matrix: Any, name: str) -> Any:
@@ -45,6 +48,8 @@ def multiply(matrix: Any, vector: Array) -> Array:
     """``matrix @ vector``, without the complex copy that NumPy would make of a real matrix."""
     if matrix.dtype.kind == "c" or vector.dtype.kind != "c":
         return matrix @ vector.astype(matrix.dtype, copy=False)
+    if vector.ndim == 2:
+        return (matrix @ np.ascontiguousarray(vector).view(matrix.dtype)).view(vector.dtype)
     result = np.empty(matrix.shape[0], vector.dtype)
     result.real = matrix @ vector.real.copy()
     result.imag = matrix @ vector.imag.copy()
@@ -82,3 +87,40 @@ class MatrixBlocks(Blocks):
                 share = multiply(block.T, np.conjugate(field, out=field))
                 image = share if image is None else image + share
         return value, None if image is None else image.conj()
+
+
+class ColumnBlocks(Blocks):
+    """One matrix applied to each of the ``columns`` of x: a matrix product, in runs of rows."""
+
+    uses_blas = True
+
+    def __init__(self, factor: Any, columns: Shape, dtype: np.dtype[Any]) -> None:
+        self.factor, self.dtype, self._width = factor, dtype, math.prod(columns)
+        self.dims, self.dimsd = (factor.shape[1], *columns), (factor.shape[0], *columns)
+        parts = spans(factor.shape[0], max(4 * CHUNK // self._width, _LEAST_ROWS))
+        self._blocks = [(part, factor[part] if len(parts) > 1 else factor) for part in parts]
+
+    def narrowed(self, count: int) -> Blocks:
+        """The same matrix for ``count`` columns; for one, as a plain matrix."""
+        if count > 1:
+            return ColumnBlocks(self.factor, (count,), self.dtype)
+        return MatrixBlocks(self.factor, self.dims[:1], self.dimsd[:1], self.dtype)
+
+    def workspace(self) -> int:
+        return 2 * sum(self._blocks[0][1].shape) * self._width * self.dtype.itemsize
+
+    def sweep(
+        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+    ) -> tuple[Any, Array | None]:
+        value: Any = 0.0
+        image: Any = None
+        for rows, block in self._blocks:
+            if x is None:
+                field = np.empty((block.shape[0], self._width), self.dtype)
+            else:
+                field = np.ascontiguousarray(multiply(block, x.reshape(-1, self._width)))
+            value = value + kernel(field.reshape(-1, *self.dimsd[1:]), (rows,))
+            if adjoint:
+                share = multiply(block.T, np.conjugate(field, out=field))
+                image = share if image is None else image + share
+        return value, None if image is None else image.conj().ravel()

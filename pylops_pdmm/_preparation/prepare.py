@@ -11,8 +11,9 @@ from .._data.distributed import ranks_of
 from .._priors.regularisers import Regulariser
 from .._problem.arguments import checked_problem, checked_start
 from .._problem.problem import Problem
+from .column_starts import find_column_starts
 from .precision import roughened
-from .start import find_start
+from .start import Report, find_start
 from .weight import WeightSearch, natural_weight, search_weight
 
 
@@ -24,7 +25,7 @@ class Prepared(NamedTuple):
     search: WeightSearch | None = None
 
 
-def prepare(problem: Problem, x0: Any, rng: np.random.Generator) -> Prepared:
+def prepare(problem: Problem, x0: Any, rng: np.random.Generator, report: Report = id) -> Prepared:
     """Find what the user left open. A given ``x0`` remains the start."""
     given = None if x0 is None else checked_start(x0, problem)
     if given is not None and not problem.automatic:
@@ -32,9 +33,10 @@ def prepare(problem: Problem, x0: Any, rng: np.random.Generator) -> Prepared:
     rough, search = roughened(problem), None
     if problem.automatic:
         rough = rough.weighted(natural_weight(rough))
-    x = find_start(rough, rng) if given is None else given.astype(rough.domain.dtype)
+    find = find_start if problem.domain.columns == 1 else find_column_starts
+    x = find(rough, rng, report) if given is None else given.astype(rough.domain.dtype)
     if problem.automatic:
-        search, x = search_weight(rough, x, rng)
+        search, x = search_weight(rough, x, rng, report)
         problem = problem.weighted(search.weight)
     return Prepared(problem, x.astype(problem.domain.dtype) if given is None else given, search)
 
@@ -60,9 +62,9 @@ def initial_guess(
     """The start that every solver uses when it is given none.
 
     Candidates are tried from the cheapest on: a constant, eigenvectors on a screened support if
-    ``reg`` asks for sparsity, converged spectral estimates, and on small problems random vectors.
-    Each is warmed up on a smoothed loss. The search ends once one leaves no more misfit than
-    noise would, and returns the one with the lowest cost.
+    ``reg`` asks for sparsity, converged spectral estimates, and then a bounded search by
+    reflections. Each is warmed up on a smoothed loss. The search ends once one leaves no more
+    misfit than noise would, and returns the one with the lowest cost. See :doc:`/method`.
 
     Parameters
     ----------

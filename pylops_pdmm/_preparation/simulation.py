@@ -22,7 +22,7 @@ def simulate_counts(Op: Any, x: ArrayLike, background: ArrayLike = 0.0, rng: See
     Op : pylops.LinearOperator or matrix
         The measurement operator, as in :func:`pdmm`.
     x : array_like
-        The signal, shaped ``Op.dims`` or flat.
+        The signal, shaped ``Op.dims`` or flat. With a matrix it may have several columns.
     background : float or array_like, optional
         The mean background count; it broadcasts to the data.
     rng : int or numpy.random.Generator, optional
@@ -69,4 +69,5 @@ def simulate_counts(Op: Any, x: ArrayLike, background: ArrayLike = 0.0, rng: See
             if isinstance(rng, np.random.Generator):
                 rng.bit_generator.state = generator.bit_generator.state
             return scattered(counts, Op, ranks)
-    return counts if getattr(Op, "forceflat", None) else counts.reshape(getattr(Op, "dimsd", -1))
+    shape = shapes[0] if measurements.domain.columns > 1 else getattr(Op, "dimsd", -1)
+    return counts if getattr(Op, "forceflat", None) else counts.reshape(shape)

@@ -64,8 +64,18 @@ def spectral_init(
     True
     """
     problem = checked_problem(Op, y, ranks_of(Op), background=background, valid=valid)
-    measurements, domain = problem.measurements, problem.domain
-    unit = measurements.summary.mean or 1.0
+    measurements, columns = problem.measurements, range(problem.domain.columns)
+    with measurements.working():
+        generator = measurements.ranks.generator(rng)
+        singles = (
+            measurements.of_columns([j]) if len(columns) > 1 else measurements for j in columns
+        )
+        starts = [_papers_start(single, problem.gram.mean, generator) for single in singles]
+    return problem.domain.shaped(np.stack(starts, axis=1).ravel())
+
+
+def _papers_start(measurements: Measurements, scale: float, rng: np.random.Generator) -> Array:
+    domain, unit = measurements.domain, measurements.summary.mean or 1.0
 
     def excess(data: DataBlock) -> Array:
         return data.clear((data.counts - data.background) / unit)
@@ -74,12 +84,10 @@ def spectral_init(
         data, power = block.read(), abs2(field).astype(np.float64)
         return np.array([total(excess(data) * power) * unit, data.sum(power * power)])
 
-    with measurements.working():
-        metric = Diagonal(np.full(domain.size, problem.gram.mean), domain)
-        start = domain.random(measurements.ranks.generator(rng))
-        x = _eigenvector(measurements, excess, metric, start, *_PRECISE)
-        fit, size = measurements.total(x, moments)
-    return domain.shaped(x * math.sqrt(max(fit, 0) / size if size else 0))
+    metric = Diagonal(np.full(domain.size, scale), domain)
+    x = _eigenvector(measurements, excess, metric, domain.random(rng), *_PRECISE)
+    fit, size = measurements.total(x, moments)
+    return x * math.sqrt(max(fit, 0) / size if size else 0)
 
 
 def _eigenvector(

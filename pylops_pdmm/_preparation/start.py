@@ -3,128 +3,165 @@
 The cost is not convex, and no single kind of start serves every problem. So candidates are made one
 at a time, from the cheapest on:
 
-1. A constant, if its amplitudes correlate with the measured ones. Photographs and transparent
-   objects are close to one.
+1. A constant, if its amplitudes resemble the measured ones or a plane wave's. Photographs and
+   transparent objects are close to one.
 2. For a sparse x, eigenvectors on the few columns whose power follows the counts, as in Cai, Li and
    Ma's thresholded Wirtinger flow.
 3. The leading eigenvector of ``A^H W A``, with the weights of Luo, Alghamdi and Lu's optimal
    spectral start.
-4. On small problems, random vectors.
+4. Rounds of reflections from random vectors, within a budget.
 
-Each is scaled to the counted photons and warmed up. The search ends once one leaves no more misfit
-than noise would, and the one with the lowest cost is the start.
+Each is scaled to the counted photons and warmed up, and the one with the lowest penalised cost is
+the start. The search ends once one leaves no more misfit than noise would, or once independent
+candidates keep finding the same best minimum, as they do on data whose noise is not Poisson.
+
+Where the data underdetermine x, noise fits them as well as the picture does. There the constant, as
+the plainest candidate, goes first, and is kept if it fits at all. For a sparse x, a fit counts only
+if it has few non-zeros.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._core.arrays import Array, total
-from .._data.measurements import Block
+from .._core.arrays import Array, abs2
 from .._gram.preconditioners import Diagonal
-from .._kernels.vectors import norm
 from .._priors.norms import Norm
 from .._problem.problem import Problem
+from .candidates import is_on_the_real_axis, kicked, random_direction, scaled
+from .reflections import Reflections, rounds
 from .spectral import screened_candidates, spectral_candidate
-from .warm_up import SMALL_PROBLEM, Verdict, judge, warmed_up
+from .warm_up import SMALL_PROBLEM, Verdict, is_same_minimum, judge, warmed_up
 
-#: A constant goes first if its amplitudes correlate with the measured ones by this much.
-_LEAST_CORRELATION = 0.25
-#: Random candidates, for a small problem whose measurements times unknowns are at most this.
-_RESTARTS, _RESTART_WORK = 24, 2**20
-#: Two candidates whose cosine is above this are the same minimum.
-_SAME = 0.999
-#: A direction that gives less than this share of a typical one's light is in the null space.
-_DARK = 1e-12
+#: Below this many measurements for each real unknown, almost any start descends to a perfect fit.
+_DETERMINED = 1.1
+#: There, a constant that leaves this share of misfit has only been warmed up too briefly, or is
+#: held back by its penalty.
+_ROUGH_FIT = 0.01
+#: The kinds of candidate that must find the best minimum before it is believed without a fit. A
+#: small problem can afford to make sure.
+_WITNESSES, _SMALL_WITNESSES = 2, 4
+#: Or as many rounds of reflections must end at this multiple of its cost, which shows it to be
+#: special.
+_FAR_WORSE = 4
+#: Sparse recovery can be trusted only with this many measurements for each real non-zero.
+_MEASUREMENTS_PER_NONZERO = 4
+#: An element counts as non-zero if it sends this many photons, which is three times the noise in
+#: its amplitude, and this share of what the brightest sends.
+_SIGNIFICANT_PHOTONS, _SIGNIFICANT_SHARE = 9, 1e-4
+
+_CONSTANT, _REFLECTIONS = "a constant", "reflections"
+
+#: Takes a line for the log.
+Report: TypeAlias = Callable[[str], Any]
 
 
-def find_start(problem: Problem, rng: np.random.Generator) -> Array:
+class _Best:
+    """The best candidate so far, and which others have found the same minimum."""
+
+    def __init__(self) -> None:
+        self.x: Array | None = None
+        self.cost = math.inf
+        self.witnesses: set[str] = set()
+        self.far_worse = 0
+
+    def consider(self, name: str, x: Array, cost: float) -> None:
+        if is_same_minimum(cost, self.cost):
+            self.witnesses.add(name)
+        elif cost < self.cost:
+            self.witnesses, self.far_worse = {name}, 0
+        elif name.startswith(_REFLECTIONS) and cost > _FAR_WORSE * self.cost:
+            self.far_worse += 1
+        if cost < self.cost:
+            self.x, self.cost = x, cost
+
+
+def find_start(problem: Problem, rng: np.random.Generator, report: Report = id) -> Array:
     """The best of the candidates that had to be tried."""
-    best: Verdict | None = None
-    candidates = _candidates(problem, rng) if problem.measurements.summary.photons > 0 else ()
-    for x, by_chance in candidates:
+    best, summary = _Best(), problem.measurements.summary
+    enough = _SMALL_WITNESSES if summary.used <= SMALL_PROBLEM else _WITNESSES
+    for name, x in _candidates(problem, rng) if summary.photons > 0 else ():
         if x is None:
             continue
-        verdict = judge(problem, warmed_up(problem, x))
-        last = _ends_the_search(verdict, best, by_chance)
-        if best is None or verdict.cost < best.cost:
-            best = verdict
-        if last:
+        verdict = judge(
+            problem.measurements,
+            _off_the_axis(problem, warmed_up(problem, x, name == _CONSTANT), rng),
+        )
+        cost = float(verdict.loss.sum()) + problem.penalty_value(verdict.x)
+        convincing = _is_convincing(problem, name, verdict)
+        report(f"Start from {name}: cost {cost:.8g}{', which fits' * convincing}")
+        best.consider(name, verdict.x, cost)
+        if convincing or max(len(best.witnesses), best.far_worse) >= enough:
             break
-    if best is None:
+    if best.x is None:
         return problem.admit(np.zeros(problem.domain.size, problem.domain.dtype))
     return best.x
 
 
 def random_start(problem: Problem, rng: np.random.Generator) -> Array:
     """A random direction, warmed up."""
-    x = _scaled(problem, _noise(problem, rng))[0]
+    x = scaled(problem, random_direction(problem, rng)).x
     return find_start(problem, rng) if x is None else warmed_up(problem, x)
 
 
-def _noise(problem: Problem, rng: np.random.Generator) -> Array:
-    return problem.domain.random(rng) / np.sqrt(problem.gram.diagonal)
+def is_sparse(problem: Problem) -> bool:
+    """Whether the penalty asks for few non-zeros in x itself."""
+    return isinstance(problem.penalty, Norm) and problem.penalty.is_identity
 
 
-def _candidates(problem: Problem, rng: np.random.Generator) -> Iterator[tuple[Array | None, bool]]:
-    """Scaled candidates, the most promising first, and whether each is a random one."""
+def has_too_many_nonzeros(problem: Problem, x: Array) -> bool:
+    """Whether a sparse prior was needed to determine ``x``, and ``x`` has not come out sparse."""
+    if not (is_sparse(problem) and is_underdetermined(problem)):
+        return False
+    photons = abs2(x) * problem.gram.diagonal
+    noise = 0 if problem.measurements.summary.fractional else _SIGNIFICANT_PHOTONS
+    nonzeros = int(np.count_nonzero(photons > max(noise, _SIGNIFICANT_SHARE * photons.max())))
+    needed = _MEASUREMENTS_PER_NONZERO * nonzeros * (1 + problem.domain.is_complex)
+    return needed > problem.measurements.summary.used
+
+
+def is_underdetermined(problem: Problem) -> bool:
+    """Whether there are so few measurements that a fit proves nothing."""
+    return problem.measurements.summary.used < _DETERMINED * problem.domain.real_unknowns
+
+
+def _is_convincing(problem: Problem, name: str, verdict: Verdict) -> bool:
+    fits = bool(verdict.fits.all())
+    if not is_underdetermined(problem):
+        return fits
+    if is_sparse(problem):
+        return fits and not has_too_many_nonzeros(problem, verdict.x)
+    return fits or (name == _CONSTANT and bool((verdict.relative < _ROUGH_FIT).all()))
+
+
+def _off_the_axis(problem: Problem, x: Array, rng: np.random.Generator) -> Array:
+    return warmed_up(problem, kicked(problem, x, rng)) if is_on_the_real_axis(x) else x
+
+
+def _candidates(problem: Problem, rng: np.random.Generator) -> Iterator[tuple[str, Array | None]]:
+    """Scaled candidates, the most promising first. Those that are independent differ in name."""
     measurements, domain, gram = problem.measurements, problem.domain, problem.gram
-    used = measurements.summary.used
-
-    def scaled(direction: Array) -> Array | None:
-        return _scaled(problem, direction)[0]
-
-    constant, correlation = _scaled(problem, np.ones(domain.size, domain.dtype))
-    if promising := correlation > _LEAST_CORRELATION:
-        yield constant, False
-    if isinstance(problem.penalty, Norm) and problem.penalty.is_identity:
-        yield from ((scaled(x), False) for x in screened_candidates(problem, rng))
+    sparse, underdetermined = is_sparse(problem), is_underdetermined(problem)
+    constant, resembles = scaled(problem, np.ones(domain.size, domain.dtype))
+    if constant_first := resembles or (underdetermined and not sparse):
+        yield _CONSTANT, constant
+    for direction in screened_candidates(problem, rng) if sparse else ():
+        yield "a screened eigenvector", scaled(problem, direction).x
     # Relative to G, the eigenvector suits correlated rows; without, it needs fewer measurements.
     metrics = [gram.approximate(damped=True)]
     if not isinstance(metrics[0], Diagonal):
         metrics.insert(1 if gram.uneven else 0, Diagonal(gram.diagonal, domain))
     for metric in metrics:
-        yield scaled(spectral_candidate(measurements, metric, _noise(problem, rng))), False
-    if not promising:
-        yield constant, False
-    for _ in range(
-        _RESTARTS if used <= SMALL_PROBLEM and used * domain.count <= _RESTART_WORK else 0
-    ):
-        yield scaled(_noise(problem, rng)), True
-
-
-def _scaled(problem: Problem, direction: Array) -> tuple[Array | None, float]:
-    """The allowed x along ``direction`` that gives as many photons as were counted, if any does.
-
-    Also returns the correlation of its amplitudes with the measured ones.
-    """
-    summary = problem.measurements.summary
-    x = direction * problem.gram.seen
-    x = problem.domain.project(-x if problem.domain.nonnegative and x.sum() < 0 else x)
-    if (size := norm(x)) == 0 or summary.photons == 0:
-        return None, 0.0
-    x /= size * math.sqrt(problem.gram.mean)
-
-    def moments(field: Array, block: Block) -> Array:
-        data = block.read()
-        model, measured = data.clear(np.abs(field)), np.sqrt(data.counts)
-        return np.array([total(a) for a in (model, measured, model * measured, model * model)])
-
-    model, measured, product, power = problem.measurements.total(x, moments).tolist()
-    if power <= _DARK:
-        return None, 0.0
-    spread = (power - model**2 / summary.used) * (summary.photons - measured**2 / summary.used)
-    covariance = product - model * measured / summary.used
-    x *= math.sqrt(summary.signal / power)
-    return problem.admit(x), covariance / math.sqrt(spread) if spread > 0 else 0.0
-
-
-def _ends_the_search(verdict: Verdict, best: Verdict | None, by_chance: bool) -> bool:
-    """Whether a candidate fits, or is a random one that has found the best minimum again.
-
-    Noise that is not Poisson never fits, but a minimum that chance finds again will do.
-    """
-    if verdict.fits or not by_chance or best is None:
-        return verdict.fits
-    return bool(abs(np.vdot(verdict.x, best.x)) > _SAME * norm(verdict.x) * norm(best.x))
+        direction = spectral_candidate(measurements, metric, random_direction(problem, rng))
+        yield "an eigenvector", scaled(problem, direction).x
+    if not constant_first:
+        yield _CONSTANT, constant
+    if underdetermined and not (sparse or domain.nonnegative):
+        return  # The two sets meet everywhere.
+    search = None
+    for number, plan in enumerate(rounds(problem, sparse and underdetermined), 1):
+        search = search or Reflections(problem)
+        if (x := scaled(problem, random_direction(problem, rng)).x) is not None:
+            yield f"{_REFLECTIONS}, round {number}", problem.admit(search.search(x, plan))

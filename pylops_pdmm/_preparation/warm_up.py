@@ -6,14 +6,18 @@ sign of a real field. A candidate therefore first descends on the smoothed ampli
 continuation method.
 """
 
-from typing import NamedTuple
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.special
 
 from .._core.arrays import Array, abs2, total
 from .._data.counts import Summary
-from .._data.measurements import Block
+from .._data.measurements import Block, Measurements
 from .._descent.accelerated import descent
+from .._kernels.data_block import DataBlock
 from .._kernels.likelihood import cost_and_slope, expected_counts, smoothed_gradient
 from .._problem.problem import Problem
 
@@ -30,35 +34,63 @@ _LEAST_RATIO = 4
 _STEPS, _TOL, _GAIN, _THOROUGH_GAIN = 200, 1e-4, 2e-3, 1e-4
 #: A misfit up to this multiple of the noise passes. A local minimum leaves several times as much.
 _NOISE_MARGIN = 1.15
-#: A misfit below this share of the photons passes in any units.
-_EXACT_FIT = 1e-4
+#: A cost below this share of the photons passes in any units. The local minima of one diffraction
+#: pattern, which are the shallowest that we know, leave thirty times as much.
+_EXACT_FIT = 1e-5
+#: Warm-ups that end at one minimum agree in their cost to this share of it.
+_SAME_COST = 2e-3
 
 
 class Verdict(NamedTuple):
-    """A candidate, judged."""
+    """A candidate, judged. Each figure has one entry for each column of the problem."""
 
     x: Array
-    #: With the penalty.
-    cost: float
+    #: Without the penalty.
+    loss: Array
+    #: The loss as a share of the photons.
+    relative: Array
     #: Whether the misfit is no more than noise would leave.
-    fits: bool
+    fits: Array
 
 
-def warmed_up(problem: Problem, x: Array) -> Array:
-    """Descend on ever less smoothed losses."""
-    measurements = problem.measurements
-    gain = _THOROUGH_GAIN if measurements.summary.used <= SMALL_PROBLEM else _GAIN
-    for offset in _offsets(measurements.summary):
-
-        def loss(x: Array, offset: float = offset) -> tuple[float, Array]:
-            return measurements.sweep(
-                x, lambda field, block: smoothed_gradient(field, block.read(), offset)
-            )
-
-        warmer = descent(problem, x, loss).descend(_STEPS, _TOL, gain)
+def warmed_up(problem: Problem, x: Array, hasty: bool = False) -> Array:
+    """Descend on ever less smoothed losses. If ``hasty``, only until they reach the noise."""
+    summary = problem.measurements.summary
+    gain = _THOROUGH_GAIN if summary.used <= SMALL_PROBLEM else _GAIN
+    offsets = _offsets(summary)
+    for offset in offsets:
+        loss = _SmoothedLoss(problem.measurements, offset)
+        # At a few photons, wrong answers reach the noise too, and only descent tells them apart.
+        enough = loss.is_at_the_noise if hasty and len(offsets) > len(_OFFSET_SHARES) else bool
+        warmer = descent(problem, x, loss).descend(_STEPS, _TOL, gain, enough)
         if warmer.any():  # This loss is flatter, so a penalty can pull x to zero, and hold it.
             x = warmer
     return x
+
+
+class _SmoothedLoss:
+    """The loss for one offset, which remembers its latest value."""
+
+    def __init__(self, measurements: Measurements, offset: float) -> None:
+        self._measurements, self._offset, self._latest = measurements, offset, math.inf
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        self._latest, gradient = self._measurements.sweep(
+            x, lambda field, block: smoothed_gradient(field, block.read(), self._offset)
+        )
+        return self._latest, gradient
+
+    @cached_property
+    def _noise(self) -> float:
+        def share(block: Block) -> float:
+            counts = block.read().counts
+            return total(counts / (counts + self._offset)) / 2
+
+        return 0.0 if self._measurements.summary.fractional else self._measurements.scan(share)
+
+    def is_at_the_noise(self) -> bool:
+        """Whether the loss has come down to what Poisson noise leaves at the truth."""
+        return self._latest < self._noise
 
 
 def _offsets(summary: Summary) -> list[float]:
@@ -70,21 +102,32 @@ def _offsets(summary: Summary) -> list[float]:
     return offsets
 
 
-def judge(problem: Problem, x: Array) -> Verdict:
-    """The cost of ``x`` and whether it fits, from one pass."""
-    measurements, summary = problem.measurements, problem.measurements.summary
+def judge(measurements: Measurements, x: Array) -> Verdict:
+    """How well ``x`` fits, from one pass."""
+    summary, by_column = measurements.summary, measurements.by_column
 
     def sums(field: Array, block: Block) -> Array:
         data = block.read()
         mean = expected_counts(field, data, measurements.floor)
-        cost = cost_and_slope(mean, data)[0]
         squares = data.clear(abs2(mean - data.counts))
-        relative = total(squares / (mean + summary.mean))
+        loss = cost_by_column(mean, data, measurements)
         mean += 1
-        return np.array([cost, relative, total(squares / mean), total(data.counts / mean)])
+        return np.array([loss, *map(by_column, (data.counts, squares / mean, data.counts / mean))])
 
-    cost, relative, misfit, noise = measurements.total(x, sums).tolist()
+    loss, photons, misfit, noise = measurements.total(x, sums)
+    relative = loss / np.maximum(photons, np.finfo(float).tiny)
     # At the truth the mean of (y - m)**2 is the mean of y, however few the photons.
-    at_the_noise = not summary.fractional and misfit < _NOISE_MARGIN * noise
-    fits = at_the_noise or relative < _EXACT_FIT * summary.photons
-    return Verdict(x, cost + problem.penalty_value(x), fits)
+    at_the_noise = (misfit < _NOISE_MARGIN * noise) & (not summary.fractional)
+    return Verdict(x, loss, relative, at_the_noise | (relative < _EXACT_FIT) | (photons == 0))
+
+
+def cost_by_column(mean: Array, data: DataBlock, measurements: Measurements) -> Array:
+    """The Poisson cost of a block, in each column of the problem."""
+    if measurements.domain.columns == 1:
+        return np.array([cost_and_slope(mean, data)[0]])
+    return measurements.by_column(data.clear(scipy.special.kl_div(data.counts, mean)))
+
+
+def is_same_minimum(cost: Any, other: Any) -> Any:
+    """Whether two costs are those of one minimum, or of its shifted or conjugate twins."""
+    return abs(cost - other) <= _SAME_COST * np.minimum(cost, other)

@@ -12,6 +12,7 @@ from .._data.measurements import Block, Measurements
 from .._descent.accelerated import descent
 from .._priors.norms import Norm
 from .._problem.problem import Problem
+from .start import Report
 
 #: The share of the photons that is fitted.
 _SHARE = 0.8
@@ -51,7 +52,7 @@ def natural_weight(problem: Problem) -> float:
 
 
 def search_weight(
-    problem: Problem, x: Array, rng: np.random.Generator
+    problem: Problem, x: Array, rng: np.random.Generator, report: Report
 ) -> tuple[WeightSearch, Array]:
     """Walk from the natural weight by octaves until the score rises. Also returns the best fit."""
     centre, summary = natural_weight(problem), problem.measurements.summary
@@ -68,6 +69,7 @@ def search_weight(
         weighted = training.weighted(factor * centre * 2.0**octave)
         fit = descent(weighted, x).descend(_STEPS, _TOL, gain)
         scores[octave] = judge.cost(fit)
+        report(f"Weight {centre * 2.0**octave:.4g}: held-out cost {scores[octave]:.8g}")
         if octave and scores[octave] >= scores[best] * (1 - _TIE):
             return octave < 0 and not fit.any()  # Still flattened to zero: go on down.
         best, x = octave, fit if fit.any() else x

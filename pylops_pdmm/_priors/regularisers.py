@@ -33,6 +33,10 @@ class Regulariser(ABC):
     @abstractmethod
     def _penalty(self, domain: Domain) -> Norm: ...
 
+    def _by_column(self, domain: Domain) -> Norm:
+        """The sum of the penalties of the columns of x."""
+        return self._penalty(domain)
+
 
 @dataclass(eq=False)
 class L1(Regulariser):
@@ -104,6 +108,11 @@ class TV(Regulariser):
     def _penalty(self, domain: Domain) -> Norm:
         return TotalVariation(domain, _image_shape(self.dims, domain), bool(self.isotropic))
 
+    def _by_column(self, domain: Domain) -> Norm:
+        image = _image_shape(self.dims, Domain(domain.dims[:1], domain.dtype))
+        along = dict.fromkeys(range(len(image)), 1.0)
+        return TotalVariation(domain, (*image, domain.columns), bool(self.isotropic), along)
+
 
 @dataclass(eq=False)
 class Wavelet(Regulariser):
@@ -158,13 +167,20 @@ def _image_shape(dims: Sequence[int] | None, domain: Domain) -> Shape:
     return shape
 
 
-def checked_penalty(reg: Any, domain: Domain) -> tuple[Penalty | None, bool]:
+def checked_penalty(
+    reg: Any, domain: Domain, by_column: bool = False
+) -> tuple[Penalty | None, bool]:
     """The penalty that ``reg`` stands for, and whether its weight is still to be chosen."""
     if reg is None:
         return None, False
+    if by_column and not (isinstance(reg, TV) or (isinstance(reg, L1) and reg.Op is None)):
+        raise ValueError(
+            "With several columns in y, reg must be TV, or L1 without an Op. For any other, "
+            "solve the columns one by one."
+        )
     if isinstance(reg, Regulariser):
         reg.__post_init__()  # Its fields can be assigned to.
-        penalty = reg._penalty(domain)
+        penalty = reg._by_column(domain) if by_column else reg._penalty(domain)
         if reg.weight == "auto":
             return penalty, True
         return (penalty.weighted(reg.weight) if reg.weight else None), False

@@ -1,6 +1,6 @@
 """Total variation. ``pylops.FirstDerivative`` would allocate whole images, so it has kernels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,19 @@ class TotalVariation(Norm):
 
     is_identity = False
 
-    def __init__(self, domain: Domain, dims: Shape, isotropic: bool) -> None:
+    def __init__(
+        self,
+        domain: Domain,
+        dims: Shape,
+        isotropic: bool,
+        factors: Mapping[int, float] | None = None,
+    ) -> None:
+        """``factors`` names the axes, if not all, and scales the differences along each."""
         super().__init__(domain)
-        dims = tuple(size for size in dims if size > 1) or (1,)
-        self._grid = Grid(dims, dict.fromkeys(range(len(dims)), 1.0), isotropic)
+        factors = dict.fromkeys(range(len(dims)), 1.0) if factors is None else factors
+        kept = [axis for axis, size in enumerate(dims) if size > 1] or [0]
+        along = {new: factors[old] for new, old in enumerate(kept) if old in factors}
+        self._grid = Grid(tuple(dims[axis] for axis in kept), along or {0: 0.0}, isotropic)
         self.isotropic, self.shape = self._grid.isotropic, (len(self._grid.strides), domain.size)
         self.parts = self._grid.parts
 
@@ -63,4 +72,4 @@ class TotalVariation(Norm):
         neighbour = own.copy()
         for stride in self._grid.strides:
             np.maximum(neighbour[:-stride], own[stride:], out=neighbour[:-stride])
-        return 1 / (float(2 * factors.max() * factors.sum()) * (own + neighbour))
+        return 1 / ((float(2 * factors.max() * factors.sum()) or 1.0) * (own + neighbour))

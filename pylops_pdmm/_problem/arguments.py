@@ -1,17 +1,19 @@
 """Where input enters: from a solver's arguments to a problem that the rest can trust."""
 
+import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from .._core import checks
-from .._core.arrays import Array, complex_type
+from .._core.arrays import Array, Shape, complex_type
 from .._core.domain import Domain, checked_support
 from .._core.ranks import Ranks
 from .._data.counts import checked_counts
 from .._data.distributed import local_model, local_operators, local_shares
 from .._data.measurements import Block, Measurements, Part
-from .._gram.routes import Gram
+from .._gram.columns import gram_for
 from .._operators.intake import Intake
 from .._priors.regularisers import checked_penalty
 from .problem import Problem
@@ -29,9 +31,11 @@ def checked_measurements(
     support: Any = None,
 ) -> Measurements:
     """Check the operator and the data against each other. ``x`` only helps to choose its type."""
-    checks.choice(constraint, "constraint", (None, "real", "nonnegative"))
+    checks.choice(constraint, "constraint", (None, "real", "nonnegative", "complex"))
     operators = local_operators(Op, ranks)
     intakes = [Intake(part) for part in operators]
+    if not ranks.distributed:
+        intakes[0].take_columns(*((_shape_of(x), 1) if y is None else (_shape_of(y), 0)))
     mine = [
         (intake.dims, getattr(part, "origin", None), intake.precision, intake.is_real)
         for intake, part in zip(intakes, operators, strict=True)
@@ -47,11 +51,15 @@ def checked_measurements(
     if len(precisions) > 1:
         raise ValueError("The operators differ in precision. Give them all the same dtype.")
     precision = precisions.pop()
-    real = constraint is not None or (all(realness) and not np.iscomplexobj(local_model(x, "x0")))
+    real = all(realness) and not np.iscomplexobj(local_model(x, "x0"))
+    real = real if constraint is None else constraint != "complex"
     dtype = precision if real else complex_type(precision)
-    support = checked_support(local_model(support, "support"), dims)
+    columns = min(ranks.gather(min(math.prod(intake.columns) for intake in intakes), "columns"))
+    support = checked_support(local_model(support, "support"), dims, columns)
     ranks.agree(constraint=constraint, support=support, x0=(x is None, real))
-    domain = Domain(dims, dtype, support, constraint, all(intake.flat for intake in intakes))
+    domain = Domain(
+        dims, dtype, support, constraint, all(intake.flat for intake in intakes), columns
+    )
 
     layout = [intake.dimsd for intake in intakes]
     given = {"y": y, "background": background, "valid": valid}
@@ -72,6 +80,19 @@ def checked_measurements(
     return measurements
 
 
+def _shape_of(value: Any) -> Shape:
+    """The shape of an argument, or none if it is so malformed that a later check must say why."""
+    with suppress(ValueError):
+        return np.shape(value)
+    return ()
+
+
+def _acts_by_column(Op: Any, measurements: Measurements) -> bool:
+    """Whether the columns come from the shape of y, and not from the operator's own model."""
+    domain = measurements.domain
+    return domain.columns > 1 and np.shape(Op)[1] != domain.size
+
+
 def checked_problem(
     Op: Any, y: Any, ranks: Ranks, *, reg: Any = None, gram: str = "auto", **data: Any
 ) -> Problem:
@@ -81,10 +102,12 @@ def checked_problem(
             raise TypeError("y must hold the photon counts, got None.")
         measurements = checked_measurements(Op, y, ranks, **data)
     with measurements.working():
-        penalty, automatic = checked_penalty(reg, measurements.domain)
+        penalty, automatic = checked_penalty(
+            reg, measurements.domain, _acts_by_column(Op, measurements)
+        )
         if ranks.distributed:
             ranks.agree(reg=(automatic, penalty and penalty.fingerprint()), gram=gram)
-        problem = Problem(measurements, Gram(measurements, gram), penalty, automatic)
+        problem = Problem(measurements, gram_for(measurements, gram), penalty, automatic)
         _require_light(measurements)
     if (saturated := int(measurements.summary.saturated)) and ranks.rank == 0:
         checks.warn(

@@ -8,6 +8,7 @@ import numpy as np
 from .._core.arrays import Array, epsilon
 from .._core.domain import Domain
 from .._data.measurements import Measurements
+from .._gram.columns import gram_for
 from .._gram.routes import Gram
 from .._kernels.likelihood import poisson_cost, poisson_gradient, tempered_gradient
 from .._priors.dual_form import Penalty
@@ -52,13 +53,13 @@ class Problem:
         assert isinstance(self.penalty, Norm)
         return replace(self, penalty=self.penalty.weighted(weight), automatic=False)
 
-    def with_model(self, measurements: Measurements) -> "Problem":
+    def with_model(self, measurements: Measurements | None) -> "Problem":
         """The same problem at other values of its further unknowns."""
-        if measurements is self.measurements:
+        if measurements is None or measurements is self.measurements:
             return self
         pairs = zip(measurements.parts, self.measurements.parts, strict=True)
         same_operator = all(new.blocks is old.blocks for new, old in pairs)
-        gram = self.gram if same_operator else Gram(measurements, "auto")
+        gram = self.gram if same_operator else gram_for(measurements, "auto")
         return replace(self, measurements=measurements, gram=gram)
 
     def penalty_value(self, x: Array) -> float:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Array
-from .._descent.rescue import Rescued
 from .._descent.stepper import Stepper
 from .._preparation.prepare import Prepared, prepare
+from .._preparation.start import Report
 from .._problem.problem import Problem
 from .memory import Footprint
+from .rescue import Rescued
 
 
 class Algorithm(ABC):
@@ -19,9 +20,11 @@ class Algorithm(ABC):
     def check(self, problem: Problem) -> None:  # noqa: B027
         """Raise if the algorithm cannot honour something about the problem."""
 
-    def prepare(self, problem: Problem, x0: Any, rng: np.random.Generator) -> Prepared:
+    def prepare(
+        self, problem: Problem, x0: Any, rng: np.random.Generator, report: Report
+    ) -> Prepared:
         """Find the start and the weight, where the user left them open."""
-        return prepare(problem, x0, rng)
+        return prepare(problem, x0, rng, report)
 
     @abstractmethod
     def stepper(self, problem: Problem, x: Array) -> Stepper:

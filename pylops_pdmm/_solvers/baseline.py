@@ -2,13 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-import scipy.sparse.linalg
 
-from .._core.arrays import Array, as_real
+from .._core.arrays import Array
 from .._descent.stepper import Stepper, Stop
+from .._gram.conjugate_gradients import conjugate_gradients
 from .._gram.preconditioners import Metric
 from .._kernels.vectors import norm
 from .._priors.norms import Norm
@@ -53,27 +53,6 @@ class UnguardedStepper(Stepper):
         step = self._step()
         self._move_to(self.x + step)
         return Stop.TOL if tol and norm(step) <= tol * norm(self.x) else None
-
-
-def conjugate_gradients(
-    product: Callable[[Array], Array], target: Array, metric: Metric, steps: int
-) -> Array:
-    """A few steps on ``product(x) = target`` from zero, preconditioned by ``metric``.
-
-    Vectors are taken as real, because a penalty's transform may be linear only over the reals.
-    """
-    if (size := norm(target)) == 0:
-        return np.zeros_like(target)
-    right = as_real(target / size)
-
-    def on_reals(action: Callable[[Array], Array]) -> Any:
-        return scipy.sparse.linalg.LinearOperator(
-            (right.size,) * 2, lambda v: as_real(action(v.view(target.dtype))), dtype=right.dtype
-        )
-
-    system, preconditioner = on_reals(product), on_reals(metric.solve)
-    solution = scipy.sparse.linalg.cg(system, right, M=preconditioner, maxiter=steps)[0]
-    return solution.view(target.dtype) * size
 
 
 class Splitting:

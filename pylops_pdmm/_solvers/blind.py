@@ -14,6 +14,7 @@ from .._core.arrays import Array, Seed, abs2
 from .._descent.joint import Joint
 from .._descent.stepper import Stepper
 from .._preparation.prepare import Prepared, prepare
+from .._preparation.start import Report
 from .._problem.arguments import checked_start
 from .._problem.problem import Problem
 from .._problem.scan_unknowns import Probe, object_metric, scans_of, summed_over_scans
@@ -43,7 +44,9 @@ class _Blind(Algorithm):
         if measurements.summary.photons == 0:
             raise ValueError("y holds no photons, so there is no probe to recover.")
 
-    def prepare(self, problem: Problem, x0: Any, rng: np.random.Generator) -> Prepared:
+    def prepare(
+        self, problem: Problem, x0: Any, rng: np.random.Generator, report: Report
+    ) -> Prepared:
         x = checked_start(np.ones(problem.domain.size) if x0 is None else x0, problem)
         problem = _with_unknown_probe(problem, x)
         if not problem.automatic:
@@ -51,7 +54,9 @@ class _Blind(Algorithm):
         pilot = self.stepper(replace(problem, penalty=None), x)
         pilot.descend(*_PILOT)
         assert pilot.model is not None
-        search = prepare(replace(problem.with_model(pilot.model), unknowns=()), pilot.x, rng).search
+        search = prepare(
+            replace(problem.with_model(pilot.model), unknowns=()), pilot.x, rng, report
+        ).search
         assert search is not None
         return Prepared(problem.weighted(search.weight), x, search)
 
@@ -105,6 +110,7 @@ class BlindPDMM(CountSolver):
         rng: Seed = 0,
         preallocate: bool = False,
         show: bool = False,
+        progress: bool = False,
     ) -> Array:
         """Check the input, scale the probe, and return the flat start. See :func:`blind_pdmm`."""
         return self._setup(**checks.arguments(locals()), options={})

@@ -56,6 +56,9 @@ def examine(
             f"measurement, where noise would leave {misfit.expected:.3g}"
         )
         sentences.append(causes_of_misfit(problem).rstrip("."))
-    if lack := lack_of_data(problem):
+    if misfit.bad_columns and stop is not Stop.CALLBACK:
+        listed = ", ".join(map(str, misfit.bad_columns))
+        sentences.append(f"These columns fit far worse than the noise and the others: {listed}")
+    if lack := lack_of_data(problem, x):
         sentences.append(lack.rstrip("."))
     return misfit, ". ".join(sentences) + "." * (len(sentences) > 1)

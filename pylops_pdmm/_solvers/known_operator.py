@@ -29,6 +29,7 @@ class KnownOperatorSolver(CountSolver):
         rng: Seed = 0,
         preallocate: bool = False,
         show: bool = False,
+        progress: bool = False,
         **options: Any,
     ) -> Array:
         """Check the input, choose the Gram solve and the weight, and return the flat start.

@@ -96,6 +96,7 @@ class CountSolver(HookedSolver):
         tol: float,
         rng: Seed,
         show: bool,
+        progress: bool,
         options: dict[str, Any],
         preallocate: bool,
         nstarts: int = 1,
@@ -113,9 +114,13 @@ class CountSolver(HookedSolver):
             self._ranks.agree(niter=self.niter, tol=self.tol, nstarts=nstarts, **vars(algorithm))
             generator = self._ranks.generator(rng)
             problem = checked_problem(self.Op, y, self._ranks, x=x0, **known)
-            with problem.measurements.working():
+            searching = x0 is None or problem.automatic or nstarts > 1
+            with (
+                problem.measurements.working(),
+                self._log.preparing(problem, show, progress and searching) as report,
+            ):
                 algorithm.check(problem)
-                problem, x, self._search = algorithm.prepare(problem, x0, generator)
+                problem, x, self._search = algorithm.prepare(problem, x0, generator, report)
                 if nstarts > 1:
                     x = best_start(
                         algorithm, problem, x, nstarts, (self.niter, self.tol), generator
@@ -247,7 +252,7 @@ class CountSolver(HookedSolver):
         """:meth:`setup`, :meth:`run` and :meth:`finalize`, with the arguments of the function."""
         with self._ranks.together(), self._calling(callback):
             self.run(
-                self.setup(y=y, x0=x0, niter=niter, show=show, **options),
+                self.setup(y=y, x0=x0, niter=niter, show=show, progress=progress, **options),
                 show=show,
                 itershow=itershow,
                 progress=progress,

@@ -7,6 +7,7 @@ from tqdm.auto import tqdm
 
 from .._core.ranks import Ranks
 from .._descent.stepper import Stop
+from .._preparation.start import Report
 from .._problem.problem import Problem
 
 _RULE = "-" * 65
@@ -29,13 +30,37 @@ class Log:
         if self._speaks:
             print(text)
 
+    @contextmanager
+    def preparing(self, problem: Problem, show: bool, progress: bool) -> Iterator[Report]:
+        """Describe the problem, and follow the search for a start and a weight."""
+        measurements, domain = problem.measurements, problem.domain
+        summary = measurements.summary
+        if show:
+            self.say(
+                f"{self._name}\n{_RULE}\n"
+                f"{summary.used:.0f} measurements of {summary.mean:.4g} photons on average\n"
+                f"{domain.count} unknowns of type {domain.dtype}, Gram route {problem.gram.route}, "
+                f"engine {measurements.engine}"
+            )
+        if not (progress and self._speaks):
+            yield self.say if show else id
+            return
+        with tqdm(desc="Start and weight", unit=" passes") as bar:
+
+            def report(line: str) -> None:
+                bar.set_postfix_str(line, refresh=False)
+                if show:
+                    bar.write(line)
+
+            measurements.watch(bar.update)
+            try:
+                yield report
+            finally:
+                measurements.watch(None)
+
     def header(self, problem: Problem, tol: float, niter: int) -> None:
-        """Describe the problem, and head the table of iterations."""
-        summary, domain = problem.measurements.summary, problem.domain
+        """Head the table of iterations."""
         self.say(
-            f"{self._name}\n{_RULE}\n"
-            f"{summary.used:.0f} measurements of {summary.mean:.4g} photons on average\n"
-            f"{domain.count} unknowns of type {domain.dtype}, Gram route {problem.gram.route}\n"
             f"weight = {problem.weight}\ttol = {tol:g}\tniter = {niter}\n{_RULE}\n"
             f"{'Itn':>6} {'Cost':>20} {'Change':>12} {'Passes':>8}"
         )

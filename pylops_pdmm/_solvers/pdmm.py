@@ -106,7 +106,8 @@ def pdmm(
         ``LinearOperator``, or a ``pylops_mpi.MPIVStack``. Its precision is that of the run.
     y : array_like
         The counts, flat or shaped like the operator's data, in any real type. Masked entries of a
-        masked array are left out. No input is ever changed.
+        masked array are left out. No input is ever changed. With a matrix, a shape of ``(N, R)`` is
+        R problems, each with its own start and global phase, and x has shape ``(K, R)``.
     x0 : array_like, optional
         Where the first iteration starts, once it is projected on the constraints. The default is
         :func:`initial_guess`.
@@ -118,9 +119,9 @@ def pdmm(
         A penalty to add to the cost.
     valid : array_like, optional
         True or 1 where a measurement is to be used. It broadcasts to the data.
-    constraint : {"real", "nonnegative"}, optional
+    constraint : {"real", "nonnegative", "complex"}, optional
         Without one x is complex, unless ``Op`` maps real vectors to real vectors and ``x0`` is not
-        complex.
+        complex. ``"complex"`` makes it so whatever the operator.
     support : array_like, optional
         True where x may be non-zero.
     tol : float, optional
@@ -139,11 +140,12 @@ def pdmm(
     rng : int or numpy.random.Generator, optional
         The source of randomness. The same call gives the same answer.
     show : bool, optional
-        Print a log, which ends with how well the result fits the counts.
+        Print a log, which begins with the start and the weight, and ends with how well the result
+        fits the counts.
     itershow : tuple of int, optional
         Log the first n iterations, the last n, and every nth between.
     progress : bool, optional
-        Show a progress bar.
+        Show progress bars, for the start and the weight and then for the iterations.
     callback : callable, optional
         Called with the flat iterate after each iteration.
 

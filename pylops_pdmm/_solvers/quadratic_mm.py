@@ -11,13 +11,14 @@ from .._core import checks
 from .._core.arrays import Array, Seed, abs2, epsilon, real_type
 from .._data.measurements import Block
 from .._descent.stepper import Stepper
+from .._gram.conjugate_gradients import conjugate_gradients
 from .._gram.dense import dense_bytes, dense_gram, require_room
 from .._gram.factorised import Factorised
 from .._kernels.data_block import DataBlock
 from .._kernels.likelihood import poisson_gradient
 from .._priors.norms import Norm
 from .._problem.problem import Problem
-from .baseline import Baseline, Splitting, UnguardedStepper, conjugate_gradients
+from .baseline import Baseline, Splitting, UnguardedStepper
 from .known_operator import KnownOperatorSolver
 from .memory import Footprint
 from .result import Result

@@ -43,7 +43,7 @@ def test_too_few_measurements_are_named_unless_there_is_a_prior():
     assert "cannot determine x" in result.message
     assert "cannot determine x" in pp.goodness_of_fit(A, result.x, y).message
     for known in ({"reg": pp.L1(0.1)}, {"constraint": "real"}, {"support": np.arange(20) < 9}):
-        assert "determine" not in pp.pdmm(A, y, x, **known).message
+        assert "cannot determine" not in pp.pdmm(A, y, x, **known).message
 
 
 def test_advice_fits_the_call(capsys):

@@ -1,0 +1,98 @@
+"""The start for many right-hand sides: one for each column, found side by side.
+
+All columns first get their spectral candidate and are warmed up together, so that every product is
+a matrix product. Those that do not fit go on alone, as a narrower problem, through rounds of
+reflections. A column is done once it fits, or once it has found its best minimum again. The last
+few get the whole search that a single problem would.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._core.arrays import Array
+from .._data.measurements import Block
+from .._gram.columns import ColumnGram, gram_for
+from .._priors.norms import Norm
+from .._problem.problem import Problem
+from .candidates import kicked, random_direction, scaled
+from .reflections import Reflections, rounds
+from .start import Report, find_start, is_sparse, is_underdetermined
+from .warm_up import is_same_minimum, judge, warmed_up
+
+#: Steps of the power method. The warm-up needs only a rough direction.
+_POWER_STEPS = 30
+#: Taken off the weights, it centres the lesser eigenvalues on zero, where they die out fastest.
+_SHIFT = 0.3
+#: With this few columns left, products gain nothing from being matrix products.
+_FEW = 2
+
+
+def find_column_starts(problem: Problem, rng: np.random.Generator, report: Report) -> Array:
+    """A start for each column. A penalty other than a sparse one plays no part."""
+    columns = problem.domain.columns
+    starts, costs = (
+        np.zeros((problem.domain.dims[0], columns), problem.domain.dtype),
+        np.full(columns, np.inf),
+    )
+    left, plans = np.arange(columns), itertools.chain([None], rounds(problem))
+    alone = is_sparse(problem) and is_underdetermined(problem)
+    for plan in () if alone else plans:
+        if len(left) <= _FEW:
+            break
+        some = _narrowed(problem, left, keep_penalty=False)
+        x = scaled(some, random_direction(some, rng)).x
+        if x is None:
+            break
+        x = _spectral(some, x, rng) if plan is None else Reflections(some).search(x, plan)
+        verdict = judge(some.measurements, warmed_up(some, x))
+        done, better = (
+            verdict.fits | is_same_minimum(verdict.loss, costs[left]),
+            verdict.loss < costs[left],
+        )
+        starts[:, left[better]] = verdict.x.reshape(-1, len(left))[:, better]
+        costs[left[better]] = verdict.loss[better]
+        left = left[~done]
+        report(f"Start from {'reflections' if plan else 'eigenvectors'}: {len(left)} columns left")
+    for column in left.tolist() if alone or len(left) <= _FEW else ():
+        single = _narrowed(problem, [column], keep_penalty=is_sparse(problem))
+        x = find_start(single, rng)
+        if judge(single.measurements, x).loss[0] < costs[column]:
+            starts[:, column] = x
+    return problem.admit(starts.ravel())
+
+
+def _narrowed(problem: Problem, chosen: Sequence[int] | Array, keep_penalty: bool) -> Problem:
+    measurements, gram = problem.measurements.of_columns(chosen), problem.gram
+    if isinstance(gram, ColumnGram):
+        gram = ColumnGram(measurements, gram.single) if len(chosen) > 1 else gram.single
+    else:
+        gram = gram_for(measurements, "auto")
+    penalty = Norm(measurements.domain).weighted(problem.weight or 0.0) if keep_penalty else None
+    return Problem(measurements, gram, penalty)
+
+
+def _spectral(problem: Problem, x: Array, rng: np.random.Generator) -> Array:
+    """The leading eigenvector of each column's ``A^H W A``, by the power method.
+
+    ``W = y / (y + mean y)`` rises with the counts like the optimal weights, but is bounded.
+    """
+    measurements, columns = problem.measurements, problem.domain.columns
+    photons = measurements.scan(lambda block: measurements.by_column(block.read().counts))
+    level = photons * (columns / measurements.summary.used) + measurements.floor
+    weights = []
+    for _, counts in measurements.parts:
+        values = counts.read((slice(None),)).counts.reshape(-1, columns)
+        weights.append((values / (values + level) - _SHIFT).astype(counts.precision))
+
+    def weigh(field: Array, block: Block) -> float:
+        field *= weights[block.part][block.place]
+        return 0.0
+
+    metric = problem.gram.approximate(damped=True)
+    for _ in range(_POWER_STEPS):
+        table = metric.solve(measurements.sweep(x, weigh)[1]).reshape(-1, columns)
+        x = (table / (np.abs(table).max(axis=0) + np.finfo(table.dtype).tiny)).ravel()
+    start = scaled(problem, x).x
+    return x if start is None else kicked(problem, start, rng)
