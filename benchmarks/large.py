@@ -65,6 +65,28 @@ def iteration():
     table("large_iteration", iteration.__doc__, header, rows)
 
 
+def detector():
+    """The same iteration with gain, offset, read noise and 2 x 2 binning, over one without."""
+    masks, scale, y, x = coded_camera(1024, 8)
+    Op = scale * pp.MaskedFFT(masks, dtype="complex64")
+    camera = pp.Detector(2.5, 100, 3, response=pp.Binning(Op.dimsd, (1, 2, 2)))
+    frames = pp.simulate_counts(Op, x, BACKGROUND, 0, detector=camera).round().astype(np.uint16)
+    times = [
+        [
+            np.mean(iteration_times(Op, v, niter=10, detector=d))
+            for v, d in ((y, None), (frames, camera))
+        ]
+        for _ in range(7)
+    ]
+    plain, behind = 1e3 * np.median(times, axis=0)
+    table(
+        "large_detector",
+        detector.__doc__,
+        ["plain ms", "detector ms", "ratio"],
+        [[plain, behind, behind / plain]],
+    )
+
+
 def real():
     """An iteration for a real x behind binary masks: half-size transforms against full ones."""
     rows = []
@@ -118,4 +140,7 @@ def huge():
 
 
 if __name__ == "__main__":
-    run_parts({"iteration": iteration, "real": real, "masks": masks, "huge": huge}, __doc__)
+    run_parts(
+        {"iteration": iteration, "detector": detector, "real": real, "masks": masks, "huge": huge},
+        __doc__,
+    )

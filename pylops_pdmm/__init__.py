@@ -13,7 +13,9 @@ from ._assessment.errors import (
 )
 from ._assessment.fit import Fit, goodness_of_fit
 from ._core.threads import limit_threads
+from ._data.detector import Detector
 from ._kernels.engine import use_engine
+from ._operators.binning import Binning
 from ._operators.masked_fft import MaskedFFT
 from ._operators.ptychography import Ptychography
 from ._preparation.prepare import initial_guess, select_weight
@@ -36,8 +38,10 @@ __all__ = [
     "L1",
     "PDMM",
     "TV",
+    "Binning",
     "BlindPDMM",
     "BlindResult",
+    "Detector",
     "ErrorCallback",
     "Fit",
     "GerchbergSaxton",

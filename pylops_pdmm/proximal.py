@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ._core import checks
 from ._core.arrays import Array
 from ._core.ranks import Ranks
+from ._data.detector import Detector
 from ._data.measurements import Block
 from ._descent.quasi_newton import QuasiNewton
 from ._gram.preconditioners import Diagonal
@@ -32,11 +33,13 @@ class PoissonIntensity(ProxOperator):
     ----------
     y : array_like
         The counts.
-    background, valid, constraint
-        As in :func:`~pylops_pdmm.pdmm`; ``constraint`` may be None or ``"real"``.
+    background, detector, valid, constraint
+        As in :func:`~pylops_pdmm.pdmm`; ``constraint`` may be None, ``"real"`` or ``"complex"``.
+        For bounds, add a term of your own.
     Op : pylops.LinearOperator or matrix, optional
         The measurement operator. Without one the argument is the field ``A x`` itself, and the
-        proximal step is exact and element-wise. With one it is found by quasi-Newton steps.
+        proximal step is exact and element-wise. With one, or with a response, it is found by
+        quasi-Newton steps.
 
     Notes
     -----
@@ -60,14 +63,22 @@ class PoissonIntensity(ProxOperator):
         background: ArrayLike = 0.0,
         *,
         Op: Any = None,
+        detector: Detector | None = None,
         valid: ArrayLike | None = None,
         constraint: str | None = None,
     ) -> None:
         super().__init__(Op, hasgrad=True)
-        checks.choice(constraint, "constraint", (None, "real"))
-        self._operator = pylops.Identity(checks.numeric(y, "y").size) if Op is None else Op
+        checks.choice(constraint, "constraint", (None, "real", "complex"))
+        response = getattr(detector, "response", None)
+        size = checks.numeric(y, "y").size if response is None else np.shape(response)[1]
+        self._operator = pylops.Identity(size) if Op is None else Op
         self._counts = y
-        self._options = {"background": background, "valid": valid, "constraint": constraint}
+        self._options = {
+            "background": background,
+            "valid": valid,
+            "constraint": constraint,
+            "detector": detector,
+        }
         self._problems: dict[bool, Problem] = {}
         self._problem(np.zeros(1))
 
@@ -107,7 +118,7 @@ class PoissonIntensity(ProxOperator):
             return cost + rho / 2 * inner(offset, offset), gradient + rho / 2 * offset
 
         with problem.measurements.working():
-            if self.Op is None:
+            if self.Op is None and not problem.measurements.has_response:
                 point = problem.measurements.sweep(centre, exact)[1]
             else:
                 metric = Diagonal(problem.gram.diagonal + rho / 2, problem.domain)

@@ -192,6 +192,26 @@ def columns():
     return abs(pp.pdmm(A, Y).x), abs(pp.pdmm(parts, scattered(Y[share(60)])).x)
 
 
+def detector_and_magnitude():
+    gain, results = np.linspace(1, 2, 9 * 30).reshape(9, 6, 5), []
+    whole = pp.Detector(gain, 5, 1, response=pp.Binning(y.shape, (1, 2, 2)))
+    local = pp.Detector(scattered(gain[mine]), 5, 1, response=pp.Binning(y[mine].shape, (1, 2, 2)))
+    frames = pp.simulate_counts(Op, 9 * x, rng=0, detector=whole)
+    for A, data, detector in ((Op, frames, whole), (stack, scattered(frames[mine]), local)):
+        results.append(pp.pdmm(A, data, 9 * x, detector=detector, magnitude=9 * x).x)
+    return results
+
+
+def pattern():
+    return both(
+        pp.pdmm, (Op, y + 2, x), (stack, scattered(y[mine] + 2), x), background="pattern", niter=30
+    )
+
+
+def level():
+    return pp.pdmm(stack, scattered(9 * y[mine]), background="auto").background
+
+
 def simulated():
     return pp.simulate_counts(Op, x, 0.1, 5).ravel(), pp.simulate_counts(stack, x, 0.1, 5).asarray()
 

@@ -25,6 +25,8 @@ ANSWERS = [
     "simulated",
     "reflections",
     "columns",
+    "detector_and_magnitude",
+    "pattern",
 ]
 ERRORS = {
     "negative_count": "ValueError: On rank 1: y has",
@@ -56,7 +58,7 @@ def job(request, tmp_path_factory):
     loopback = {"UCX_TLS": "self,sm", "UCX_NET_DEVICES": "lo", "FI_PROVIDER": "shm"}
     command = [MPIEXEC, "-launcher", "fork", "-iface", "lo", "-hosts", "127.0.0.1"]
     command += ["-n", str(request.param), sys.executable, Path(__file__).with_name("mpi_job.py")]
-    command += [output, *ERRORS, *ANSWERS, "statistics", "threads", "stop_on_one_rank"]
+    command += [output, *ERRORS, *ANSWERS, "statistics", "level", "threads", "stop_on_one_rank"]
     environment = {**os.environ, **loopback, "MPIEXEC_TIMEOUT": "250"}
     environment["ENGINE"] = request.config.getoption("engine")
     run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=260)
@@ -85,6 +87,8 @@ def test_one_ranks_callback_stops_all(job):
 
 def test_the_weight_and_the_fit_and_one_log(job):
     assert len({outcome[0] for outcome in job["statistics"]}) == 1
+    assert len(set(job["level"])) == 1
+    assert job["level"][0] >= 0
     _, error, scores, serial = job["statistics"][0]
     assert error < 0.1
     assert_allclose(scores, serial)

@@ -26,6 +26,7 @@ y = pp.simulate_counts(Op, x, rng=0)
 # %%
 # Descent alone would end in a local minimum. The log shows the default start trying the cheap
 # candidates, and then turning to reflections, the idea behind hybrid input-output, until one fits.
+# The test at the end of the log is strict: it can notice faint defects that the eye does not.
 result = pp.pdmm(
     Op, y, valid=valid, support=support, constraint="nonnegative", show=True, itershow=(0, 0, 0)
 )

@@ -4,6 +4,7 @@ from .._core.arrays import Array
 from .._operators.scan_sweep import ScanBlocks
 from .._preparation.start import has_too_many_nonzeros
 from .._problem.problem import Problem
+from .._problem.scan_unknowns import Probe
 
 
 def causes_of_misfit(problem: Problem) -> str:
@@ -13,17 +14,21 @@ def causes_of_misfit(problem: Problem) -> str:
         causes.append("an x that is complex, against the constraint")
     elif not domain.is_complex:
         causes.append('an x that is complex, although Op is real (constraint="complex")')
-    if problem.penalty is not None:
+    if problem.penalties:
         causes.append("a penalty that is too strong")
     if not isinstance(problem.measurements.parts[0].blocks, ScanBlocks):
         causes.append("a local minimum (try nstarts=)")
-    elif problem.unknowns:
+    elif any(isinstance(unknown, Probe) for unknown in problem.unknowns):
         causes.append("a starting probe that is too far off, wrong positions")
     else:
         causes.append("a rough probe (refine it with blind_pdmm), wrong positions")
     if problem.measurements.parts[0].blocks.fourier:
         causes.append("the FFT convention (fftshift=)")
-    return f"Suspect {', '.join(causes)}, the background, or a detector gain above one."
+    if domain.magnitude is not None:
+        causes.append("the magnitude")
+    if problem.background is None:
+        causes.append('the background (background="auto")')
+    return f"Suspect {', '.join(causes)}, or the detector's gain and read noise (detector=)."
 
 
 def lack_of_data(problem: Problem, x: Array) -> str:

@@ -7,8 +7,9 @@ import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.arrays import Array, Seed, as_real, epsilon, real_type
+from .._core.arrays import Array, Seed, as_real, epsilon, real_type, unit_phase
 from .._core.domain import Domain
+from .._data.detector import Detector
 from .._data.distributed import ranks_of
 from .._data.measurements import Block, Measurements
 from .._gram.dense import require_room
@@ -28,9 +29,11 @@ def cramer_rao(
     x: ArrayLike,
     background: ArrayLike = 0.0,
     *,
+    detector: Detector | None = None,
     valid: ArrayLike | None = None,
     constraint: str | None = None,
     support: ArrayLike | None = None,
+    magnitude: Any = None,
     method: str = "auto",
     accuracy: float = 0.1,
     rng: Seed = 0,
@@ -42,8 +45,9 @@ def cramer_rao(
 
     Parameters
     ----------
-    Op, background, valid, constraint, support, rng
-        As in :func:`pdmm`. ``"nonnegative"`` counts as ``"real"``.
+    Op, background, detector, valid, constraint, support, magnitude, rng
+        As in :func:`pdmm`. ``"nonnegative"`` counts as ``"real"``, and a magnitude only where it
+        is known exactly. Read noise counts as further photons.
     x : array_like
         The truth, or an estimate of it.
     method : {"auto", "exact", "probes"}, optional
@@ -65,8 +69,9 @@ def cramer_rao(
 
     Notes
     -----
-    With :math:`J` the Jacobian of :math:`m = |A x|^2 + b` in the real and imaginary parts of x, the
-    Fisher matrix is :math:`J^T \operatorname{diag}(1/m) J`. One array of the data's size is kept.
+    With :math:`J` the Jacobian of :math:`m = R |A x|^2 + b` in the real and imaginary parts of x,
+    the Fisher matrix is :math:`J^T \operatorname{diag}(1/m) J`. Two arrays of the data's size are
+    kept.
 
     Examples
     --------
@@ -74,7 +79,13 @@ def cramer_rao(
     array([0.25, 0.25])
     """
     ranks = ranks_of(Op)
-    known: dict[str, Any] = {"valid": valid, "constraint": constraint, "support": support}
+    known: dict[str, Any] = {
+        "valid": valid,
+        "constraint": constraint,
+        "support": support,
+        "magnitude": magnitude,
+        "detector": detector,
+    }
     with ranks.together():
         checks.choice(method, "method", ("auto", "exact", "probes"))
         checks.number(accuracy, "accuracy", positive=True)
@@ -105,45 +116,64 @@ class _Fisher:
             raise _unidentifiable(
                 "it is zero, where the counts do not change to first order", self._domain
             )
-        self._parts = 2 if self._domain.is_complex else 1
-        self.size = self._parts * self._domain.count
+        parts, fixed = 2 if self._domain.is_complex else 1, self._domain.fixed[self._free]
+        # Each element's coordinates lie along it and across it. A known magnitude drops the first.
+        self._turn = unit_phase(x[self._free])
+        self._kept = np.column_stack([~fixed, np.ones_like(fixed)])[:, :parts].ravel()
+        self._owners = np.repeat(np.arange(self._domain.count), parts)[self._kept]
+        self.size = len(self._owners)
         self._fields = [np.empty(p.blocks.dimsd, p.blocks.dtype) for p in measurements.parts]
-
-        def keep(field: Array, block: Block) -> float:
-            data = block.read()
-            mean = expected_counts(field, data, float(np.finfo(x.dtype).tiny))
-            self._fields[block.part][block.place] = data.clear(2 * field / np.sqrt(mean))
-            return 0.0
-
-        measurements.total(x, keep)
+        self._weights = [
+            np.empty(p.counts.values.shape, p.counts.precision) for p in measurements.parts
+        ]
+        measurements.total(x, self._keep, raw=True)
         #: The unit vector along the global phase; zero for a real x.
         self._phase = self._packed(1j * x / norm(x) if self._domain.is_complex else 0 * x)
         self._fill = 1 / float(np.mean(1 / self._gram.diagonal[self._free]))
 
+    def _keep(self, field: Array, block: Block) -> float:
+        """Keep the field, and ``2 / sqrt(m)`` where a measurement would be used."""
+        data, own = block.read(), block.source.calibration.at(block.place)
+        mean = expected_counts(
+            block.response.effective(field), data, float(np.finfo(field.dtype).tiny)
+        )
+        weights = data.clear(2 / np.sqrt(mean))
+        if own.saturation is not None:
+            weights[own.offset + own.gain * (mean - own.variance(mean.dtype)) >= own.saturation] = 0
+        self._fields[block.part][block.response.field_place] = field
+        self._weights[block.part][block.place] = weights
+        return 0.0
+
     def _packed(self, vector: Array) -> Array:
-        return as_real(vector[self._free]).astype(np.float64)
+        return as_real(vector[self._free] * self._turn.conj())[self._kept].astype(np.float64)
 
     def _unpacked(self, coordinates: Array) -> Array:
         vector = np.zeros(self._domain.size, self._domain.dtype)
-        vector[self._free] = coordinates.astype(real_type(vector.dtype)).view(vector.dtype)
+        values = np.zeros(self._kept.size, real_type(vector.dtype))
+        values[self._kept] = coordinates
+        vector[self._free] = values.view(vector.dtype) * self._turn
         return vector
 
     def _apply(self, coordinates: Array) -> Array:
         def kernel(field: Array, block: Block) -> float:
-            weight = self._fields[block.part][block.place]
-            np.multiply(weight, (weight.conj() * field).real, out=field)
+            response, weights = block.response, self._weights[block.part][block.place]
+            d = self._fields[block.part][response.field_place]
+            change = response.apply((d.conj() * field).real) * weights
+            np.multiply(d, response.spread(change * weights), out=field)
             return 0.0
 
-        image = self._measurements.sweep(self._unpacked(coordinates), kernel)[1]
+        image = self._measurements.sweep(self._unpacked(coordinates), kernel, raw=True)[1]
         return self._packed(image) + self._fill * (self._phase @ coordinates) * self._phase
 
     def _by_element(self, values: Array) -> Array:
-        return values.reshape(-1, self._parts).sum(axis=1)
+        return np.bincount(self._owners, values, self._domain.count)
 
     def exact(self) -> Array:
+        if self.size == 0:
+            return np.zeros(self._domain.count)
         require_room(32 * self.size**2, 'method="exact"', 'Use method="probes".')
         matrix = np.array([self._apply(np.eye(1, self.size, j)[0]) for j in range(self.size)])
-        scale = np.repeat(self._gram.diagonal[self._free].astype(np.float64) ** -0.5, self._parts)
+        scale = self._gram.diagonal[self._free][self._owners].astype(np.float64) ** -0.5
         values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 * np.outer(scale, scale))
         least = max(1e-12, 10 * epsilon(self._domain.dtype)) * values[-1]
         if hidden := np.count_nonzero(values <= least):

@@ -65,7 +65,7 @@ class Deviance(NamedTuple):
 
 def frame_deviance(measurements: Measurements, x: Array) -> Deviance:
     """One pass at ``x``. Data with a single axis are one frame."""
-    shapes = [part.blocks.dimsd for part in measurements.parts]
+    shapes = [part.counts.values.shape for part in measurements.parts]
     frames = [shape[0] if len(shape) > 1 else 1 for shape in shapes]
     before = sum(measurements.ranks.gather(sum(frames), "frames")[: measurements.ranks.rank])
     found: dict[Shape, tuple[int, Array, Outlier]] = {}

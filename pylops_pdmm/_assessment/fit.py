@@ -1,7 +1,7 @@
 """Whether the residual is what Poisson noise would leave."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,10 @@ from scipy.special import chdtrc, kl_div, stdtr
 
 from .._core import checks
 from .._core.arrays import Array, Seed
+from .._data.detector import Detector
 from .._data.distributed import ranks_of
-from .._data.measurements import Block
 from .._descent.accelerated import descent
-from .._kernels.likelihood import expected_counts
+from .._preparation.simulation import simulated
 from .._problem.arguments import checked_problem, checked_x
 from .._problem.problem import Problem
 from .advice import causes_of_misfit, lack_of_data
@@ -80,9 +80,11 @@ def goodness_of_fit(
     y: ArrayLike,
     background: ArrayLike = 0.0,
     *,
+    detector: Detector | None = None,
     valid: ArrayLike | None = None,
     constraint: str | None = None,
     support: ArrayLike | None = None,
+    magnitude: Any = None,
     level: float = 0.99,
     draws: int | None = None,
     rng: Seed = 0,
@@ -91,7 +93,7 @@ def goodness_of_fit(
 
     Parameters
     ----------
-    Op, y, background, valid, constraint, support, rng
+    Op, y, background, detector, valid, constraint, support, magnitude, rng
         As in :func:`pdmm`.
     x : array_like
         The estimate, regularised or not.
@@ -130,7 +132,13 @@ def goodness_of_fit(
         if draws is not None and checks.integer(draws, "draws") in (1, 2):
             raise ValueError(f"draws must be 0, or at least 3 to show a spread; got {draws}.")
         ranks.agree(level=level, draws=draws)
-    known: dict[str, Any] = {"valid": valid, "constraint": constraint, "support": support}
+    known: dict[str, Any] = {
+        "valid": valid,
+        "constraint": constraint,
+        "support": support,
+        "magnitude": magnitude,
+        "detector": detector,
+    }
     problem = checked_problem(Op, y, ranks, x=x, background=background, **known)
     if draws is None:
         draws = 24 if problem.measurements.summary.used <= _SMALL else 6
@@ -153,22 +161,6 @@ def _polished(problem: Problem, x: Array) -> tuple[Deviance, float]:
     return frame_deviance(problem.measurements, stepper.x), 2 * (before - stepper.cost)
 
 
-def _simulated(problem: Problem, x: Array, rng: np.random.Generator) -> Problem:
-    measurements = problem.measurements
-    drawn = [np.empty(blocks.dimsd, counts.precision) for blocks, counts in measurements.parts]
-    seed = int(rng.integers(2**63))
-
-    def draw(field: Array, block: Block) -> float:
-        mean = expected_counts(field, block.read(), 0.0)
-        drawn[block.part][block.place] = measurements.generator(block, seed).poisson(mean)
-        return 0.0
-
-    measurements.total(x, draw)
-    pairs = zip(measurements.parts, drawn, strict=True)
-    counts = [replace(part.counts, values=values) for part, values in pairs]
-    return replace(problem, measurements=measurements.with_counts(counts))
-
-
 def _student(value: float, sample: Array) -> float:
     """``value`` as a further draw beside ``sample``, on Student's scale."""
     spread = sample.std(ddof=1) * math.sqrt(1 + 1 / len(sample))
@@ -187,10 +179,13 @@ def _assess(problem: Problem, x: Array, level: float, draws: int, rng: np.random
         causes_of_misfit(problem),
         lack_of_data(problem, x),
     )
-    problem = replace(problem, penalty=None)
+    problem = problem.unpenalised()
     if draws:
         found, fall = _polished(problem, x)
-        trials = [_polished(_simulated(problem, x, rng), x) for _ in range(draws)]
+        trials = [
+            _polished(problem.with_model(simulated(problem.measurements, x, rng)), x)
+            for _ in range(draws)
+        ]
         excesses = np.array([trial.excess for trial, _ in trials])
         allowance = excesses.mean(axis=0)
         # Frames share one estimate of how much the fitting narrows their spread.

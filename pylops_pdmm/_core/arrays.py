@@ -78,8 +78,11 @@ def gaussian(rng: np.random.Generator, shape: int | Shape, dtype: DTypeLike) -> 
     return noise
 
 
-def spans(length: int, step: int) -> list[slice]:
-    """Cut ``range(length)`` into near-equal slices of at most ``step``."""
+def spans(length: int, step: int, multiple: int = 1) -> list[slice]:
+    """Cut ``range(length)`` into near-equal slices of about ``step``, at multiples of a number."""
+    if multiple > 1:
+        groups = spans(length // multiple, step // multiple)
+        return [slice(group.start * multiple, group.stop * multiple) for group in groups]
     if 0 < length <= step:
         return [slice(0, length)]
     count = -(-length // max(step, 1))

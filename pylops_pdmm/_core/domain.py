@@ -2,12 +2,33 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import checks
 from .arrays import Array, Shape, gaussian
+
+
+class Magnitude(NamedTuple):
+    """Bounds on ``abs(x)``, as flat arrays."""
+
+    low: Array
+    high: Array
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether the set has no hole."""
+        return not self.low.any()
+
+    def project(self, values: Array, part: slice = slice(None)) -> Array:
+        """Move ``values``, which are that ``part`` of x, to the nearest allowed magnitudes."""
+        size = np.abs(values)
+        wanted = np.clip(size, self.low[part], self.high[part], dtype=size.dtype)
+        if not size.all():  # Zero has no phase of its own.
+            values[size == 0], size[size == 0] = 1, 1
+        values *= np.divide(wanted, size, out=wanted)
+        return values
 
 
 @dataclass(frozen=True)
@@ -23,6 +44,7 @@ class Domain:
     flat: bool = False
     #: The independent problems that lie side by side, along the last axes of x and of the data.
     columns: int = 1
+    magnitude: Magnitude | None = None
 
     @property
     def nonnegative(self) -> bool:
@@ -30,9 +52,27 @@ class Domain:
         return self.constraint == "nonnegative"
 
     @property
+    def is_bounded(self) -> bool:
+        """Whether the allowed x are less than a subspace."""
+        return self.nonnegative or self.magnitude is not None
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether the allowed x form a convex set."""
+        return self.magnitude is None or self.nonnegative or self.magnitude.is_convex
+
+    @property
+    def fixed(self) -> Array:
+        """Which elements have a known magnitude that is not zero."""
+        if self.magnitude is None:
+            return np.broadcast_to(False, self.size)
+        return (self.magnitude.low == self.magnitude.high) & (self.magnitude.low > 0)
+
+    @property
     def real_unknowns(self) -> int:
         """The real numbers that make up x, less the global phases, which no count can tell."""
-        return 2 * self.count - self.columns if self.is_complex else self.count
+        known = 0 if self.magnitude is None else int(np.count_nonzero(self.fixed))
+        return (2 * self.count - self.columns if self.is_complex else self.count) - known
 
     def shaped(self, x: Array) -> Array:
         """``x`` as the user gets it."""
@@ -68,7 +108,8 @@ class Domain:
     def project(self, vector: Array) -> Array:
         """The nearest allowed x; may work in place."""
         vector = self.restrict(vector)
-        return np.maximum(vector, 0, out=vector) if self.nonnegative else vector
+        vector = np.maximum(vector, 0, out=vector) if self.nonnegative else vector
+        return vector if self.magnitude is None else self.magnitude.project(vector)
 
     def random(self, rng: np.random.Generator) -> Array:
         """Gaussian noise in the allowed subspace."""
@@ -94,3 +135,37 @@ def checked_support(support: Any, dims: Shape, columns: int = 1) -> Array | None
     if not mask.any():
         raise ValueError("support is False everywhere, so there is nothing to recover.")
     return mask
+
+
+def checked_magnitude(
+    magnitude: Any, support: Array | None, dims: Shape
+) -> tuple[Magnitude | None, Array | None]:
+    """The bounds that ``magnitude`` sets, and the support without the elements that they zero."""
+    if isinstance(magnitude, tuple) and len(magnitude) != 2:
+        raise ValueError(
+            f"magnitude, as a tuple, must be (low, high); got {len(magnitude)} entries."
+        )
+    given = magnitude if isinstance(magnitude, tuple) else (magnitude, magnitude)
+    if given[0] is None and given[1] is None:
+        return None, support
+    low, high = (
+        _bound(value, default, dims) for value, default in zip(given, (0, np.inf), strict=True)
+    )
+    if not (low.min() >= 0 and np.isfinite(low.max()) and (low <= high).all()):
+        raise ValueError("magnitude must be finite and not negative, and low must not exceed high.")
+    if support is not None:
+        if np.ndim(given[0]) and low[~support].any():
+            raise ValueError("magnitude is above zero outside the support, where x must be zero.")
+        low = low * support
+    if not high.all():
+        support = (high > 0) if support is None else support & (high > 0)
+        if not support.any():
+            raise ValueError("magnitude is zero everywhere, so there is nothing to recover.")
+    return Magnitude(low, high), support
+
+
+def _bound(value: Any, default: float, dims: Shape) -> Array:
+    bound = checks.numeric(default if value is None else value, "magnitude", real=True)
+    if bound.ndim == 0:
+        return np.broadcast_to(bound.astype(float), math.prod(dims))
+    return checks.model_shaped(bound, "magnitude", dims).astype(float)

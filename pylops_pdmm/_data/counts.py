@@ -13,6 +13,8 @@ from .._core.arrays import CHUNK, Array, Index, Shape, chunks, total
 from .._core.scratch import Scratch
 from .._core.threads import parallel_map
 from .._kernels.data_block import CountBuffers, DataBlock
+from .._kernels.detectors import calibrate
+from .detector import Calibration
 
 
 @dataclass(frozen=True)
@@ -26,8 +28,11 @@ class Counts:
     valid: Array | None = None
     #: True where it is not.
     masked: Array | None = None
-    #: A factor on the values, for a share of the photons that stands in for all.
-    gain: float = 1.0
+    calibration: Calibration = field(default_factory=Calibration)
+    #: Whether the values are known to be in photons once calibrated, even if they are not whole.
+    calibrated: bool = False
+    #: Whether the background is finite also where measurements are left out.
+    clean_background: bool = False
     buffers: CountBuffers = field(default_factory=CountBuffers)
 
     @cached_property
@@ -41,13 +46,20 @@ class Counts:
             return array.reshape(-1, columns)[:, chosen] if isinstance(array, np.ndarray) else array
 
         arrays = ("values", "background", "valid", "masked")
-        return replace(self, **{name: pick(getattr(self, name)) for name in arrays})
+        picked: dict[str, Any] = {name: pick(getattr(self, name)) for name in arrays}
+        return replace(self, calibration=Calibration(*map(pick, self.calibration)), **picked)
 
     def skip(self, index: Index) -> Array | None:
         """Which measurements of a block are left out; None if none is."""
         skip = None if self.masked is None else self.masked[index]
         if self.valid is not None:
             skip = self.valid[index] == 0 if skip is None else skip | (self.valid[index] == 0)
+        if (limit := self.calibration.saturation) is not None:
+            skip = (
+                self.values[index] >= limit
+                if skip is None
+                else skip | (self.values[index] >= limit)
+            )
         return skip if skip is not None and skip.any() else None
 
     def read(self, index: Index) -> DataBlock:
@@ -57,21 +69,41 @@ class Counts:
         return self._convert(index, self.buffers.counts)
 
     def _convert(self, index: Index, room: Scratch) -> DataBlock:
-        values, skip = self.values[index], self.skip(index)
-        counts = values
-        if skip is not None or self.gain != 1 or values.dtype != self.precision:
-            counts = room.get(values.shape, self.precision)
+        values, skip, precision = self.values[index], self.skip(index), self.precision
+        counts, background = values, self.background
+        if isinstance(background, np.ndarray):
+            background = background[index].astype(precision, copy=False)
+        if skip is not None or self._is_rescaled or values.dtype != precision:
+            counts = room.get(values.shape, precision)
             np.copyto(counts, values, casting="unsafe")
+        if self._is_rescaled:
+            own = self.calibration.at(index)
+            variance = own.variance(precision)
+            calibrate(counts, own.offset, own.gain, variance)
+            background = background + variance
         if skip is not None:
             np.copyto(counts, 0, where=skip)
-        if self.gain != 1:
-            counts *= self.gain
-        background = self.background
-        if isinstance(background, np.ndarray):
-            background = background[index].astype(self.precision, copy=False)
-            if skip is not None:
+            if isinstance(background, np.ndarray) and not self.clean_background:
                 background = np.where(skip, 0, background)
         return DataBlock(counts, background, skip, self.buffers)
+
+    @cached_property
+    def _is_rescaled(self) -> bool:
+        return self.calibration.changes_values
+
+    def with_photons(self, values: Array, gain: float = 1.0) -> "Counts":
+        """Other values for the same measurements, with ``gain`` units a photon and no offset."""
+        masked = self.masked
+        if self.calibration.saturation is not None:
+            masked = self.skip((slice(None),))
+        calibration = Calibration(gain, 0.0, self.calibration.read_noise)
+        return replace(self, values=values, masked=masked, calibration=calibration)
+
+    def with_background(self, level: Array | float) -> "Counts":
+        """The same counts over a finite background: a number, or a frame."""
+        if isinstance(level, np.ndarray):
+            level = np.broadcast_to(level.astype(self.precision), self.values.shape)
+        return replace(self, background=level, clean_background=True)
 
 
 class Summary(NamedTuple):
@@ -82,6 +114,7 @@ class Summary(NamedTuple):
     background: float
     #: Measurements with counts and no background, which only x can explain.
     without_background: float
+    #: Counts that are not whole and that no detector calibrates, whose noise is therefore unknown.
     fractional: float
     saturated: float
     #: The largest count.
@@ -99,9 +132,14 @@ class Summary(NamedTuple):
 
 
 def checked_counts(
-    y: Any, background: Any, valid: Any, shape: Shape, precision: np.dtype[Any]
+    y: Any,
+    background: Any,
+    valid: Any,
+    shape: Shape,
+    precision: np.dtype[Any],
+    calibration: Calibration,
 ) -> Counts:
-    """Lay the three arguments out in ``shape``. With ``y=None`` the counts are zero."""
+    """Lay the arguments out in ``shape``. With ``y=None`` the counts are zero."""
     values = np.broadcast_to(np.uint8(0), shape) if y is None else checks.numeric(y, "y", real=True)
     if not checks.same_order(values.shape, shape):
         raise ValueError(_shape_message(values.shape, shape))
@@ -116,7 +154,20 @@ def checked_counts(
         level = checks.number(float(level.item()), "background")
     else:
         level = _spread(level, "background", values.shape, shape)
-    return Counts(values.reshape(shape), level, precision, valid, masked)
+    numbers = (
+        _spread(array, name, values.shape, shape) if array.size > 1 else float(array.item())
+        for name, array in zip(calibration._fields, map(np.asarray, calibration[:3]), strict=False)
+    )
+    calibration = Calibration._make([*numbers, calibration.saturation])
+    return Counts(
+        values.reshape(shape),
+        level,
+        precision,
+        valid,
+        masked,
+        calibration,
+        calibration.changes_values,
+    )
 
 
 def _shape_message(given: Shape, shape: Shape) -> str:
@@ -154,7 +205,9 @@ def summarise(counts: Counts) -> Array:
             return None
         used = values.size - (0 if skip is None else np.count_nonzero(skip))
         saturated = 0.0
-        if ceiling is not None and values.max() >= values.dtype.type(ceiling):
+        if ceiling is not None and (
+            counts.calibrated or values.max() >= values.dtype.type(ceiling)
+        ):
             saturated = data.sum(counts.values[index] == ceiling)
         return np.array(
             [
@@ -162,7 +215,9 @@ def summarise(counts: Counts) -> Array:
                 total(values),
                 total(levels) * (1 if levels.ndim else used),
                 0 if levels.all() else np.count_nonzero((values > 0) & (levels == 0)),
-                np.count_nonzero(values != np.floor(values)) if dtype.kind == "f" else 0,
+                np.count_nonzero(values != np.floor(values))
+                if dtype.kind == "f" and not counts.calibrated
+                else 0,
                 saturated,
                 values.max(),
             ]
@@ -196,11 +251,15 @@ def _bad_values_message(counts: Counts) -> str:
     number, where, value = found[name]
     message = (
         f"{name} has {number} negative or non-finite (NaN, infinite) values; the first is "
-        f"{value:g}, at index {where}. Leave dead pixels and gaps out with valid=."
+        f"{value:g}, at index {where}. "
     )
-    if name == "y":
+    if name == "background":
+        return message + "Leave dead pixels and gaps out with valid=."
+    if value < 0:
         message += (
-            " If a dark frame was subtracted, pass the raw counts instead, and the dark frame as "
-            "background=."
+            "If they come from read noise or an offset, describe it with detector=Detector(...). "
         )
-    return message
+    return message + (
+        "Use valid= only for dead pixels and gaps. If stray light was subtracted, pass the "
+        "raw counts instead, and its mean as background=."
+    )

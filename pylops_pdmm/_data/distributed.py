@@ -1,12 +1,11 @@
 """The rank's own share of a pylops-mpi problem."""
 
-import math
 import sys
 from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array, Shape
+from .._core.arrays import Array
 from .._core.ranks import MPIRanks, Ranks
 from .._operators.blocks import applies_as
 
@@ -38,7 +37,7 @@ def local_operators(Op: Any, ranks: Ranks) -> list[Any]:
     return list(Op.ops)
 
 
-def local_shares(value: Any, name: str, shapes: list[Shape], ranks: Ranks) -> list[Any]:
+def local_shares(value: Any, name: str, sizes: list[int], ranks: Ranks) -> list[Any]:
     """An argument that is laid out like the data, split among this process's operators."""
     is_distributed = _is(value, "DistributedArray")
     if not ranks.distributed:
@@ -51,19 +50,19 @@ def local_shares(value: Any, name: str, shapes: list[Shape], ranks: Ranks) -> li
                 f"With an MPIVStack, y must be a scattered pylops_mpi.DistributedArray, got "
                 f"{type(value).__name__}."
             )
-        return [value] * len(shapes)
+        return [value] * len(sizes)
     if value.axis != 0:
         raise ValueError(
             f"{name} is scattered along axis {value.axis}, but an MPIVStack gives each rank whole "
             "frames. Scatter it along axis 0."
         )
-    local, sizes = value.local_array, [math.prod(shape) for shape in shapes]
+    local = value.local_array
     if value.partition.name != "SCATTER" or local.size != sum(sizes):
         raise ValueError(
             f"{name} must be scattered like the operators: this rank holds {local.size} values "
             f"for {sum(sizes)} measurements. Give the DistributedArray matching local_shapes."
         )
-    if len(shapes) == 1:
+    if len(sizes) == 1:
         return [local]
     return np.split(local.reshape(-1), np.cumsum(sizes)[:-1])
 
@@ -84,5 +83,5 @@ def scattered(local: Array, Op: Any, ranks: Ranks) -> Any:
     """The flat data of this rank's operators, as the DistributedArray that ``Op`` would give."""
     shapes = ranks.gather(local.shape, "shapes")
     return sys.modules["pylops_mpi"].DistributedArray(
-        Op.shape[0], Op.base_comm, local_array=local, local_shapes=shapes
+        sum(shape[0] for shape in shapes), Op.base_comm, local_array=local, local_shapes=shapes
     )

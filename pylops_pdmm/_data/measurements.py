@@ -4,24 +4,25 @@ import copy
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from .._core.arrays import Array, Index, Shape, chunks, epsilon, single_type
-from .._core.blas import limit_blas
 from .._core.checks import NonFiniteError
-from .._core.domain import Domain
+from .._core.domain import Domain, Magnitude
 from .._core.ranks import Ranks
-from .._core.threads import THREAD_LIMIT, parallel_map
+from .._core.threads import parallel_map
 from .._core.totals import all_finite
-from .._kernels.data_block import CountBuffers, DataBlock
-from .._kernels.engine import RUNNING_ENGINE, engine_for
+from .._kernels.data_block import DataBlock
+from .._kernels.engine import engine_for
 from .._operators.blocks import Blocks
 from .._operators.matrix import ColumnBlocks
 from .counts import Counts, Summary, combined, summarise
+from .response import BlockResponse, Response
+from .working import Working
 
 
 class Part(NamedTuple):
@@ -29,6 +30,10 @@ class Part(NamedTuple):
 
     blocks: Blocks
     counts: Counts
+    response: Response | None = None
+
+
+_NO_RESPONSE = BlockResponse(None, ())
 
 
 class Block(NamedTuple):
@@ -38,6 +43,8 @@ class Block(NamedTuple):
     part: int
     place: Index
     source: Counts
+    #: In a sweep: R on this block, and the block's place in the field.
+    response: BlockResponse = _NO_RESPONSE
 
     def locate(self, where: Sequence[int], offsets: Sequence[int]) -> Shape:
         """The index, in the data of all ranks, of the element at ``where`` in this block."""
@@ -70,7 +77,7 @@ class Measurements:
         sizes = ranks.gather(sum(math.prod(part.blocks.dimsd) for part in parts), "sizes")
         #: One engine for all ranks, so that the replicated model is rounded alike everywhere.
         self.engine = engine_for(sum(sizes))
-        ranks.agree(engine=self.engine)
+        ranks.agree(engine=self.engine, response=self.has_response)
         self._summarise()
 
     def _summarise(self) -> None:
@@ -84,23 +91,33 @@ class Measurements:
 
     def with_counts(self, counts: Sequence[Counts]) -> Self:
         """The same operators with other data. Passes are counted together."""
-        parts = [Part(old.blocks, new) for old, new in zip(self.parts, counts, strict=True)]
+        parts = [old._replace(counts=new) for old, new in zip(self.parts, counts, strict=True)]
         sibling = self._sibling(parts, self.domain)
         sibling._summarise()
         return sibling
+
+    def with_background(self, level: Array | float) -> Self:
+        """The same over another background. The summary, which sets only scales, is kept."""
+        parts = [part._replace(counts=part.counts.with_background(level)) for part in self.parts]
+        return self._sibling(parts, self.domain)
 
     def of_columns(self, chosen: Sequence[int] | Array) -> Self:
         """The problems in some columns; a single one as a plain problem."""
         domain, count = self.domain, len(chosen)
         index: Any = np.asarray(chosen) if count > 1 else int(chosen[0])
         parts = []
-        for blocks, counts in self.parts:
+        for blocks, counts, _ in self.parts:
             assert isinstance(blocks, ColumnBlocks)
             parts.append(Part(blocks.narrowed(count), counts.of_columns(index, domain.columns)))
-        support = domain.support
-        if support is not None:
-            support = support.reshape(-1, domain.columns)[:, index].ravel()
-        narrow = replace(domain, dims=parts[0].blocks.dims, support=support, columns=count)
+
+        def pick(values: Array) -> Array:
+            return values.reshape(-1, domain.columns)[:, index].ravel()
+
+        support = None if domain.support is None else pick(domain.support)
+        magnitude = domain.magnitude and Magnitude(*map(pick, domain.magnitude))
+        narrow = replace(
+            domain, dims=parts[0].blocks.dims, support=support, columns=count, magnitude=magnitude
+        )
         sibling = self._sibling(parts, narrow)
         sibling._summarise()
         return sibling
@@ -115,15 +132,14 @@ class Measurements:
 
     def with_blocks(self, blocks: Sequence[Blocks]) -> Self:
         """The same data behind other operators. Passes are counted together."""
-        parts = [Part(new, old.counts) for old, new in zip(self.parts, blocks, strict=True)]
+        parts = [old._replace(blocks=new) for old, new in zip(self.parts, blocks, strict=True)]
         return self._sibling(parts, self.domain)
 
     def in_single_precision(self) -> Self | None:
         """The same in single precision, if every operator allows it."""
+        single = np.dtype(np.float32)
         parts = [
-            Part(
-                blocks, replace(part.counts, precision=np.dtype(np.float32), buffers=CountBuffers())
-            )
+            Part(blocks, replace(part.counts, precision=single), part.response)
             for part in self.parts
             if (blocks := part.blocks.in_single_precision())
         ]
@@ -154,21 +170,22 @@ class Measurements:
     @property
     def matrix(self) -> Any:
         """The operator as a dense or sparse matrix, if it is one."""
-        return None if self.ranks.distributed else self.parts[0].blocks.matrix
+        return None if self.ranks.distributed or self.has_response else self.parts[0].blocks.matrix
+
+    @property
+    def has_response(self) -> bool:
+        """Whether the counts see the intensities through a response, or add modes."""
+        return any(part.response is not None for part in self.parts)
 
     def working(self) -> AbstractContextManager[None]:
         """The setting for any computation. Overflow is found from the results, not by warnings."""
-        return _Setting(self)
+        return Working(self.ranks, self.engine, self.uses_blas)
 
-    def _run(self, x: Array | None, kernel: Kernel, adjoint: bool) -> tuple[Any, Any]:
+    def _run(self, x: Array | None, kernel: Kernel, adjoint: bool, raw: bool) -> tuple[Any, Any]:
         value: Any = 0.0
         image = None
-        for number, (blocks, counts) in enumerate(self.parts):
-
-            def call(field: Array, index: Index, n: int = number, source: Counts = counts) -> Any:
-                return kernel(field, Block(n, index, source))
-
-            share, back = blocks.sweep(x, call, adjoint)
+        for number, part in enumerate(self.parts):
+            share, back = _sweep_part(part, number, x, kernel, adjoint, raw)
             value = value + share
             if back is not None:
                 back = self.domain.restrict(back)
@@ -181,13 +198,17 @@ class Measurements:
             )
         return value, image
 
-    def sweep(self, x: Array | None, kernel: Kernel) -> tuple[Any, Array]:
-        """The kernel's sum, and the adjoint of what it leaves. With ``x=None`` it fills blocks."""
-        return self._run(x, kernel, adjoint=True)
+    def sweep(self, x: Array | None, kernel: Kernel, raw: bool = False) -> tuple[Any, Array]:
+        """The kernel's sum, and the adjoint of what it leaves. With ``x=None`` it fills blocks.
 
-    def total(self, x: Array, kernel: Kernel) -> Any:
+        Behind a response the kernel sees the effective field, which it may only multiply by real
+        factors. A ``raw`` kernel sees the field itself, and applies ``block.response`` on its own.
+        """
+        return self._run(x, kernel, True, raw or x is None)
+
+    def total(self, x: Array, kernel: Kernel, raw: bool = False) -> Any:
         """The kernel's sum over the blocks of ``A x``."""
-        return self._run(x, kernel, adjoint=False)[0]
+        return self._run(x, kernel, False, raw)[0]
 
     def blocks(self) -> list[Block]:
         """This process's data in pieces that fit the cache."""
@@ -213,7 +234,7 @@ class Measurements:
         return np.random.default_rng([seed, self.ranks.rank, block.part, len(place), *place])
 
     def gram(self, x: Array) -> Array:
-        """``A^H A x``."""
+        """``G x = A^H diag(R^T 1) A x``."""
         return self.sweep(x, lambda field, block: 0.0)[1]
 
     # The rest is for solvers that keep arrays of the data's size, and run in one process.
@@ -223,35 +244,35 @@ class Measurements:
         return np.zeros(self.parts[0].blocks.dimsd, self.parts[0].blocks.dtype)
 
     def forward(self, x: Array) -> Array:
-        """``A x``."""
+        """``A x``; behind a response, with its rows scaled so that their Gram matrix is G."""
         self.spend(1)
-        return self.parts[0].blocks.forward(x)
+        return self._rows_scaled(self.parts[0].blocks.forward(x))
+
+    def _rows_scaled(self, field: Array) -> Array:
+        blocks, _, response = self.parts[0]
+        if response is None:
+            return field
+        whole = BlockResponse(response, (slice(0, blocks.dimsd[0]),))
+        return field.reshape(blocks.dimsd) * np.sqrt(whole.weights(field.real.dtype))
 
     def adjoint(self, field: Array) -> Array:
-        """``A^H field``, in the allowed subspace."""
+        """The adjoint of `forward`, in the allowed subspace."""
         self.spend(1)
-        return self.domain.restrict(self.parts[0].blocks.adjoint(field))
+        return self.domain.restrict(self.parts[0].blocks.adjoint(self._rows_scaled(field)))
 
 
-class _Setting:
-    """`Measurements.working`. It is entered at every step, so it is a class and not a generator."""
+def _sweep_part(
+    part: Part, number: int, x: Array | None, kernel: Kernel, adjoint: bool, raw: bool
+) -> tuple[Any, Array | None]:
+    blocks, counts, response = part
 
-    def __init__(self, measurements: Measurements) -> None:
-        self._engine, self._errors = measurements.engine, np.errstate(all="ignore")
-        self._ranks, self._uses_blas = measurements.ranks, measurements.uses_blas
-        self._stack: ExitStack | None = None
+    def call(field: Array, index: Index) -> Any:
+        local = BlockResponse(response, index)
+        block = Block(number, local.place, counts, local)
+        if raw or response is None:
+            return kernel(field, block)
+        return local.through_effective_field(field, lambda seen: kernel(seen, block), adjoint)
 
-    def __enter__(self) -> None:
-        if self._ranks.distributed or not self._uses_blas or THREAD_LIMIT.get() is not None:
-            with ExitStack() as stack:
-                stack.enter_context(self._ranks.together())
-                stack.enter_context(limit_blas(self._uses_blas))
-                self._stack = stack.pop_all()
-        self._errors.__enter__()
-        self._token = RUNNING_ENGINE.local.set((self._engine,))
-
-    def __exit__(self, *error: Any) -> None:
-        RUNNING_ENGINE.local.reset(self._token)
-        self._errors.__exit__(*error)
-        if self._stack is not None:
-            self._stack.__exit__(*error)
+    if response is None or response.is_local:
+        return blocks.sweep(x, call, adjoint)
+    return blocks.sweep_whole(x, call, adjoint)

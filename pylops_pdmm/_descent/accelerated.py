@@ -40,7 +40,7 @@ def descent(
     loss = loss or problem.evaluate
     if problem.smooth:
         return QuasiNewton(loss, x, problem.gram.approximate(), problem.resolution)
-    prox = prox or Prox(problem.penalty, problem.gram.approximate(damped=True))
+    prox = prox or Prox(problem.penalties, problem.step_metric())
     return ForwardBackward(loss, x, prox, problem.resolution, dual_budget(problem))
 
 
@@ -52,7 +52,7 @@ class Accelerated(Stepper):
 
     def __init__(self, problem: Problem, x: Array) -> None:
         self._problem, self._count = problem, 0
-        self._prox = Prox(problem.penalty, problem.gram.approximate(damped=not problem.smooth))
+        self._prox = Prox(problem.penalties, problem.step_metric())
         self._steps: QuasiNewton | ForwardBackward | None = None
         self._gradient: Array | None
         loss, self._gradient = problem.evaluate(x, tempered=True)

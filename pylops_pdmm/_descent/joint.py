@@ -24,11 +24,12 @@ _RENEWAL = 10
 
 
 class Joint(Stepper):
-    """Steps on every unknown of ``problem``. ``x_metric`` gives the block for x."""
+    """Steps on every unknown of ``problem``. ``x_metric`` is for x, if its metric changes."""
 
     def __init__(
-        self, problem: Problem, x: Array, x_metric: Callable[[Measurements], Metric]
+        self, problem: Problem, x: Array, x_metric: Callable[[Measurements], Metric] | None = None
     ) -> None:
+        x_metric = x_metric or (lambda _: problem.step_metric())
         self._layout = layout = Layout(problem.measurements, problem.unknowns)
         self._x_metric, self._count = x_metric, 0
         vector = layout.pack(x)
@@ -37,7 +38,7 @@ class Joint(Stepper):
         if problem.smooth:
             self._steps = QuasiNewton(layout.evaluate, vector, metric, problem.resolution)
         else:
-            prox, budget = PartProx(problem.penalty, metric), dual_budget(problem)
+            prox, budget = PartProx(problem.penalties, metric), dual_budget(problem)
             self._steps = ForwardBackward(layout.evaluate, vector, prox, problem.resolution, budget)
         self.x, self.cost, self.model = x, self._steps.cost, problem.measurements
 

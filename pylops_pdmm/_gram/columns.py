@@ -36,7 +36,7 @@ class ColumnGram(Gram):
         self._exact = {}
 
     def _repeated(self, base: Metric) -> Metric:
-        return self._diagonal if isinstance(base, Diagonal) else ByColumn(base, self._domain)
+        return self.diagonal_metric if isinstance(base, Diagonal) else ByColumn(base, self._domain)
 
     def _build(self, damped: bool) -> Metric:
         if self.route == "lsqr":

@@ -92,14 +92,14 @@ class Gram:
         other = copy.copy(self)
         other._measurements, other._domain = measurements, measurements.domain
         other.diagonal = self.diagonal.astype(real_type(measurements.domain.dtype))
-        for name in ("_diagonal", "_deflated"):
+        for name in ("diagonal_metric", "_deflated"):
             other.__dict__.pop(name, None)
         return other
 
     def exact(self, damped: bool = False) -> Metric:
         """The route's own solve: G, shifted no more than it has to be."""
         if self.route == "diagonal":
-            return self._diagonal
+            return self.diagonal_metric
         if damped not in self._exact:
             self._exact[damped] = self._build(damped)
         return self._exact[damped]
@@ -129,7 +129,7 @@ class Gram:
     @property
     def uneven(self) -> bool:
         """Whether the eigenvalues of G, scaled by its diagonal, are widely spread."""
-        return self._deflated != (self._diagonal, True)
+        return self._deflated != (self.diagonal_metric, True)
 
     @property
     def steps_before_exact(self) -> float:
@@ -142,19 +142,20 @@ class Gram:
 
     def nbytes(self) -> int:
         """The memory that the metrics built so far hold."""
-        built = [vars(self).get("_diagonal"), *self._exact.values()]
+        built = [vars(self).get("diagonal_metric"), *self._exact.values()]
         return self.seen.nbytes + sum(metric.nbytes() for metric in built if metric is not None)
 
     @cached_property
-    def _diagonal(self) -> Diagonal:
+    def diagonal_metric(self) -> Diagonal:
+        """The diagonal of G alone."""
         return Diagonal(self.diagonal, self._domain)
 
     @cached_property
     def _deflated(self) -> tuple[Metric, bool]:
         """The diagonal with the outlying eigenvalues, and whether that is close to G."""
         if self._sample is None:
-            return self._diagonal, True
-        return deflate(self._measurements, self._diagonal, self.seen, self._sample, self._rng)
+            return self.diagonal_metric, True
+        return deflate(self._measurements, self.diagonal_metric, self.seen, self._sample, self._rng)
 
     def _factor_bytes(self, limit: int) -> float:
         """The memory that factorising takes, found without using more than ``limit``."""

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Array, abs2, epsilon, gaussian, real_type, unit_phase
-from .._data.measurements import Block, Measurements
+from .._data.measurements import Block, Measurements, Part
 from .._kernels.vectors import inner, norm
 from .dense import column_power
 from .preconditioners import Deflated, Diagonal, Metric
@@ -43,6 +43,9 @@ _OUTLIER = 16
 _MOST_OUTLIERS = 3
 #: Up to this ratio within the diagonal, the first test vector is white enough to be used again.
 _EVEN_DIAGONAL = 2
+#: Up to this ratio of its largest to its mean, ``R^T 1`` is replaced by its largest: a flat field
+#: should not cost an operator its diagonal route.
+_EVEN_RESPONSE = 4
 
 
 class Survey(NamedTuple):
@@ -62,7 +65,7 @@ class Survey(NamedTuple):
 def survey_gram(measurements: Measurements, rng: np.random.Generator) -> Survey:
     """Find the diagonal of G, and whether it is all of G."""
     domain, matrix = measurements.domain, measurements.matrix
-    known = [part.blocks.gram_diagonal() for part in measurements.parts]
+    known = [_known_diagonal(part) for part in measurements.parts]
     if all(measurements.ranks.gather(all(part is not None for part in known), "gram")):
         diagonal = np.sum([part for part in known if part is not None], axis=0)
         measurements.ranks.add(0.0, diagonal)
@@ -87,6 +90,13 @@ def survey_gram(measurements: Measurements, rng: np.random.Generator) -> Survey:
     return Survey(diagonal, (vector, image))
 
 
+def _known_diagonal(part: Part) -> Array | None:
+    """A diagonal that is G, or lies above it by little. Any such ``M`` still majorises the cost."""
+    mean, largest = (1.0, 1.0) if part.response is None else part.response.weight_range
+    diagonal = part.blocks.gram_diagonal() if largest <= _EVEN_RESPONSE * mean else None
+    return diagonal if diagonal is None or largest == 1 else diagonal * largest
+
+
 def _estimated_diagonal(measurements: Measurements) -> Array:
     domain = measurements.domain
     power = np.zeros(domain.size, real_type(domain.dtype))
@@ -94,6 +104,7 @@ def _estimated_diagonal(measurements: Measurements) -> Array:
 
         def fill(field: Array, block: Block, draw: int = draw) -> float:
             field[...] = gaussian(measurements.generator(block, draw), field.shape, field.dtype)
+            field *= np.sqrt(block.response.weights(field.real.dtype))
             if field.dtype.kind == "c" and not domain.is_complex:
                 field *= math.sqrt(2)  # A real x sees half of it.
             return 0.0

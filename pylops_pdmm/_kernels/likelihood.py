@@ -118,3 +118,11 @@ def poisson_prox(target: Array, data: DataBlock, rho: float) -> Array:
     if data.skip is not None:
         np.copyto(radius, size, where=data.skip)
     return target * (radius / size) if size.all() else radius * unit_phase(target)
+
+
+@compilable
+def gradient_and_slope(field: Array, data: DataBlock, floor: float) -> tuple[float, Array]:
+    """As `poisson_gradient`, and also ``1 - y/m``, the derivative in the background."""
+    cost, slope = cost_and_slope(expected_counts(field, data, floor), data)
+    field *= slope
+    return cost, slope

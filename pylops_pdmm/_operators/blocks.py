@@ -33,6 +33,10 @@ class Blocks(ABC):
     gram_floor = 0.0
     #: Whether it is linear over the complex numbers, and not only over the reals.
     clinear = True
+    #: How many neighbouring frames of the field are incoherent modes of one frame of the counts.
+    modes = 1
+    #: Whether a sweep also returns gradients in the operator's own unknowns.
+    learning = False
     #: The dense or sparse matrix, if the operator is one.
     matrix: Any = None
 
@@ -50,6 +54,10 @@ class Blocks(ABC):
         """The flat diagonal of ``A^H A``, if that matrix is known to be diagonal."""
         return None
 
+    @abstractmethod
+    def aligned(self, factors: Shape) -> "Blocks":
+        """The same operator, in blocks that hold whole bins of these lengths."""
+
     def in_single_precision(self) -> "Blocks | None":
         """The same operator in single precision, if that needs no copy of anything large."""
         return None
@@ -57,6 +65,23 @@ class Blocks(ABC):
     @abstractmethod
     def workspace(self) -> int:
         """The bytes that a sweep holds at once, beside its result and the kernel's buffers."""
+
+    def sweep_whole(
+        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+    ) -> tuple[Any, Array | None]:
+        """As `sweep`, with the whole field as one block."""
+        field = np.empty(self.dimsd, self.dtype) if x is None else self.forward(x)
+        value = kernel(field, (slice(0, len(field)),))
+        if not adjoint:
+            return value, None
+
+        def load(block: Array, index: Index) -> float:
+            block[...] = field[index]
+            return 0.0
+
+        # Gradients in the operator's own unknowns need x again.
+        own, image = self.sweep(x if self.learning else None, load, adjoint=True)
+        return value + own, image
 
     def forward(self, x: Array) -> Array:
         """``A x``, shaped like the data."""
@@ -87,6 +112,7 @@ def sweep_lanes(
     count: int,
     batch: int,
     lanes: int,
+    multiple: int = 1,
 ) -> tuple[Any, Array | None]:
     """Share ``count`` frames or rows among threads, which ``visit`` them ``batch`` at a time.
 
@@ -95,8 +121,10 @@ def sweep_lanes(
     lanes = min(lanes, math.ceil(count / batch))
 
     def lane(number: int) -> tuple[Any, Any]:
-        first, last = count * number // lanes, count * (number + 1) // lanes
-        return visit([slice(first + s.start, first + s.stop) for s in spans(last - first, batch)])
+        first, last = (count // multiple * n // lanes * multiple for n in (number, number + 1))
+        return visit(
+            [slice(first + s.start, first + s.stop) for s in spans(last - first, batch, multiple)]
+        )
 
     (value, image), *others = run_lanes(lane, lanes)
     if image is not None and others:

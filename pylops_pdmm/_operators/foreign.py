@@ -1,5 +1,6 @@
 """Operators written by others: found out by probing, repaired where possible, swept whole."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +8,17 @@ from typing import Any
 import numpy as np
 import pylops
 
-from .._core.arrays import Array, Shape, chunks, complex_type, epsilon, gaussian, precision_of
+from .._core.arrays import (
+    CHUNK,
+    Array,
+    Shape,
+    chunks,
+    complex_type,
+    epsilon,
+    gaussian,
+    precision_of,
+    spans,
+)
 from .._core.checks import NonFiniteError
 from .._core.local_warnings import raising_warnings
 from .._core.threads import parallel_map
@@ -167,6 +178,12 @@ class ForeignBlocks(Blocks):
     ) -> None:
         self._operator, self.dims, self.dimsd, self.dtype = operator, dims, dimsd, dtype
         self._chunks, self.clinear = list(chunks(dimsd)), operator.clinear
+
+    def aligned(self, factors: Shape) -> Blocks:
+        other = copy.copy(self)
+        frames = spans(self.dimsd[0], CHUNK // math.prod(self.dimsd[1:]), factors[0])
+        other._chunks = [(part,) for part in frames]
+        return other
 
     def workspace(self) -> int:
         return 2 * math.prod(self.dimsd) * self.dtype.itemsize

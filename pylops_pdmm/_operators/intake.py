@@ -48,10 +48,11 @@ def _data_shape(Op: Any) -> Shape:
     return _declared(Op, "dimsd", Op.shape[0])
 
 
-def _model_shape(Op: Any) -> Shape:
+def model_shape(Op: Any) -> Shape:
+    """The operator's ``dims``, with the shape that a stack of unlike operators has lost."""
     dims = _declared(Op, "dims", Op.shape[1])
     if applies_as(Op, pylops.VStack) and len(dims) == 1:
-        shaped = {shape for part in Op.ops if len(shape := _model_shape(part)) > 1}
+        shaped = {shape for part in Op.ops if len(shape := model_shape(part)) > 1}
         return shaped.pop() if len(shaped) == 1 else dims
     return dims
 
@@ -64,7 +65,7 @@ class Intake:
         self._matrix = _matrix_of(Op, name)
         self._foreign: ForeignOperator | None = None
         shaped = Op if is_operator(Op) else self._matrix
-        self.dims, self.dimsd = _model_shape(shaped), _data_shape(shaped)
+        self.dims, self.dimsd = model_shape(shaped), _data_shape(shaped)
         #: The further axes of x, if the operator is a matrix that is applied to each column.
         self.columns: Shape = ()
         if self._matrix is not None and self._matrix.shape != shaped.shape:
@@ -79,6 +80,11 @@ class Intake:
         else:
             self._foreign = ForeignOperator(Op, name)
             self.precision, self.is_real = self._foreign.precision, self._foreign.is_real
+
+    @property
+    def modes(self) -> int:
+        """The incoherent modes, whose intensities every frame of the counts adds."""
+        return 1 if self._own is None else self._own.modes
 
     def take_columns(self, shape: Shape, axis: int) -> None:
         """Apply a matrix to each column, if ``shape``, of y (axis 0) or x (axis 1), has several."""

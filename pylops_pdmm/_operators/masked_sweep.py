@@ -30,7 +30,7 @@ class MaskedBlocks(FourierBlocks):
     def __init__(self, masks: Array, nffts: Shape, fftshift: bool, dtype: np.dtype[Any]) -> None:
         self.masks, self.fftshift = masks, fftshift
         self.dims, self.dimsd, self.dtype = masks.shape[1:], (len(masks), *nffts), dtype
-        self._image_type = dtype
+        self._image_type, self._multiple = dtype, 1
         self._batch = min(max(CHUNK // math.prod(nffts), 1), len(masks))
         self._rows = spans(nffts[0], CHUNK // math.prod(nffts[1:]))
         self._image_rows = spans(self.dims[0], CHUNK // math.prod(self.dims[1:]))
@@ -43,6 +43,17 @@ class MaskedBlocks(FourierBlocks):
 
     def _new_buffers(self) -> None:
         self._column_buffer, self._field_buffer, self._image_buffer = (Scratch() for _ in range(3))
+
+    def aligned(self, factors: Shape) -> Blocks:
+        if max(factors) == 1:
+            return self
+        # Mirrored rows do not fall into the same bins, so half-size transforms cannot serve.
+        other = MaskedBlocks(self.masks, self.dimsd[1:], self.fftshift, self.dtype)
+        other.scale, other._multiple = self.scale, factors[0]
+        other._batch = max(other._batch // factors[0], 1) * factors[0]
+        rows = CHUNK // (math.prod(self.dimsd[2:]) * other._batch)
+        other._rows = spans(self.dimsd[1], rows, factors[1])
+        return other
 
     def in_single_precision(self) -> Self:
         other = self.fresh()
@@ -103,7 +114,9 @@ class MaskedBlocks(FourierBlocks):
             store = self._columns()
             return sum(self._visit(x, kernel, image, store, b) for b in batches), image
 
-        value, image = sweep_lanes(visit, len(self.masks), self._batch, self._frame_lanes(threads))
+        value, image = sweep_lanes(
+            visit, len(self.masks), self._batch, self._frame_lanes(threads), self._multiple
+        )
         if image is not None and not plain:
             self._times(image, factor.conjugate(), image)
         return value, None if image is None else image.ravel()

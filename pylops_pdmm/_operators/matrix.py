@@ -61,16 +61,21 @@ class MatrixBlocks(Blocks):
 
     uses_blas = True
 
-    def __init__(self, matrix: Any, dims: Shape, dimsd: Shape, dtype: np.dtype[Any]) -> None:
+    def __init__(
+        self, matrix: Any, dims: Shape, dimsd: Shape, dtype: np.dtype[Any], multiple: int = 1
+    ) -> None:
         self.matrix, self.dims, self.dimsd, self.dtype = matrix, dims, dimsd, dtype
         group, batch = matrix.shape[0] // dimsd[0], dimsd[0]
         if isinstance(matrix, np.ndarray) and matrix.nbytes > 4 * _BLOCK_BYTES:
             batch = _BLOCK_BYTES // (group * matrix[0].nbytes)
-        parts = spans(dimsd[0], batch)
+        parts = spans(dimsd[0], batch, multiple)
         self._blocks = [
             (part, matrix[part.start * group : part.stop * group] if len(parts) > 1 else matrix)
             for part in parts
         ]
+
+    def aligned(self, factors: Shape) -> Blocks:
+        return MatrixBlocks(self.matrix, self.dims, self.dimsd, self.dtype, factors[0])
 
     def workspace(self) -> int:
         return 2 * sum(self._blocks[0][1].shape) * self.dtype.itemsize
@@ -99,6 +104,9 @@ class ColumnBlocks(Blocks):
         self.dims, self.dimsd = (factor.shape[1], *columns), (factor.shape[0], *columns)
         parts = spans(factor.shape[0], max(4 * CHUNK // self._width, _LEAST_ROWS))
         self._blocks = [(part, factor[part] if len(parts) > 1 else factor) for part in parts]
+
+    def aligned(self, factors: Shape) -> Blocks:
+        raise ValueError("A detector's response cannot be combined with several columns of x.")
 
     def narrowed(self, count: int) -> Blocks:
         """The same matrix for ``count`` columns; for one, as a plain matrix."""

@@ -38,13 +38,19 @@ class ScanBlocks(FourierBlocks):
     ) -> None:
         self._probe, self._corners, self._fractions = probe, corners, fractions
         self.dims, self.dimsd, self.dtype = dims, (len(corners), *probe.shape), probe.dtype
-        self._fftshift, self._learning = fftshift, False
+        self._fftshift, self._multiple = fftshift, 1
         self._batch = min(max(_BATCH // probe.size, 1), len(corners))
         self._field_buffer, self._probe_buffer = Scratch(), Scratch()
 
     def fresh(self) -> Self:
         other = super().fresh()
         other._field_buffer, other._probe_buffer = Scratch(), Scratch()
+        return other
+
+    def aligned(self, factors: Shape) -> Self:
+        other = copy.copy(self)
+        other._multiple = factors[0]
+        other._batch = max(self._batch // other._multiple, 1) * other._multiple
         return other
 
     def in_single_precision(self) -> Self:
@@ -63,7 +69,7 @@ class ScanBlocks(FourierBlocks):
         If ``learning``, kernels return `Totals`, to which the sweep adds the probe's gradient.
         """
         other = copy.copy(self)
-        other._probe, other.scale, other._learning = probe, 1.0, learning
+        other._probe, other.scale, other.learning = probe, 1.0, learning
         return other
 
     def exposure(self, x: Array) -> Array:
@@ -97,7 +103,7 @@ class ScanBlocks(FourierBlocks):
 
         def visit(batches: Sequence[slice]) -> tuple[Any, Array | None]:
             image = np.zeros(self.dims, self.dtype) if adjoint else None
-            sums = probes.new_sums() if self._learning and adjoint else None
+            sums = probes.new_sums() if self.learning and adjoint else None
             value: Any = 0.0
             for frames in batches:
                 corners, lights, learning = self._corners[frames], probes.at(frames), None
@@ -115,7 +121,7 @@ class ScanBlocks(FourierBlocks):
                 value = value + Totals(probe=probes.gradient(sums))
             return value, None if image is None else image.ravel()
 
-        return sweep_lanes(visit, len(self._corners), self._batch, thread_count())
+        return sweep_lanes(visit, len(self._corners), self._batch, thread_count(), self._multiple)
 
 
 class _Probes:

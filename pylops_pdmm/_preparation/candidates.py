@@ -38,7 +38,7 @@ def scaled(problem: Problem, direction: Array) -> Scaled:
     summary, x = measurements.summary, (direction * problem.gram.seen).reshape(-1, domain.columns)
     if domain.nonnegative:
         x = x * np.where(x.sum(axis=0) < 0, -1, 1)
-    x = domain.project(x.ravel())
+    x = domain.restrict(np.maximum(x, 0).ravel() if domain.nonnegative else x.ravel())
     if (size := norm(x)) == 0 or summary.photons == 0:
         return Scaled(None, False)
     x /= size * math.sqrt(problem.gram.mean)

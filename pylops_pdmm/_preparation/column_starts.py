@@ -69,8 +69,9 @@ def _narrowed(problem: Problem, chosen: Sequence[int] | Array, keep_penalty: boo
         gram = ColumnGram(measurements, gram.single) if len(chosen) > 1 else gram.single
     else:
         gram = gram_for(measurements, "auto")
-    penalty = Norm(measurements.domain).weighted(problem.weight or 0.0) if keep_penalty else None
-    return Problem(measurements, gram, penalty)
+    weights = [p.weight for p in problem.penalties if isinstance(p, Norm) and p.is_identity]
+    penalties = (Norm(measurements.domain).weighted(sum(weights)),) if keep_penalty else ()
+    return Problem(measurements, gram, penalties)
 
 
 def _spectral(problem: Problem, x: Array, rng: np.random.Generator) -> Array:
@@ -82,7 +83,7 @@ def _spectral(problem: Problem, x: Array, rng: np.random.Generator) -> Array:
     photons = measurements.scan(lambda block: measurements.by_column(block.read().counts))
     level = photons * (columns / measurements.summary.used) + measurements.floor
     weights = []
-    for _, counts in measurements.parts:
+    for _, counts, _ in measurements.parts:
         values = counts.read((slice(None),)).counts.reshape(-1, columns)
         weights.append((values / (values + level) - _SHIFT).astype(counts.precision))
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.arrays import real_type
-from .._priors.pyproximal_terms import ProxPenalty
+from .._priors.norms import Norm
 from .._problem.problem import Problem
 
 #: With fewer measurements the time goes to the interpreter, and nothing would be gained.
@@ -30,10 +30,10 @@ def roughened(problem: Problem) -> Problem:
         and problem.gram.route == "diagonal"
         and 1 / _RANGE < summary.mean < _MOST_PHOTONS
         and 1 / _RANGE < problem.gram.mean < _RANGE
-        and not isinstance(problem.penalty, ProxPenalty)
+        and all(isinstance(penalty, Norm) for penalty in problem.penalties)
     )
     if not suitable or (single := problem.measurements.in_single_precision()) is None:
         return problem
-    penalty = problem.penalty and problem.penalty.with_domain(single.domain)
+    penalties = tuple(penalty.with_domain(single.domain) for penalty in problem.penalties)
     gram = problem.gram.for_measurements(single)
-    return replace(problem, measurements=single, gram=gram, penalty=penalty)
+    return replace(problem, measurements=single, gram=gram, penalties=penalties)

@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core import checks
 from .._core.arrays import Array, Seed
+from .._data.detector import Detector
 from .._data.distributed import ranks_of
-from .._priors.regularisers import Regulariser
+from .._priors.regularisers import Regulariser, listed
 from .._problem.arguments import checked_problem, checked_start
 from .._problem.problem import Problem
 from .column_starts import find_column_starts
 from .precision import roughened
 from .start import Report, find_start
+from .unknown_background import settle_background, with_first_guess
 from .weight import WeightSearch, natural_weight, search_weight
 
 
@@ -28,21 +31,29 @@ class Prepared(NamedTuple):
 def prepare(problem: Problem, x0: Any, rng: np.random.Generator, report: Report = id) -> Prepared:
     """Find what the user left open. A given ``x0`` remains the start."""
     given = None if x0 is None else checked_start(x0, problem)
-    if given is not None and not problem.automatic:
-        return Prepared(problem, given)
-    rough, search = roughened(problem), None
-    if problem.automatic:
-        rough = rough.weighted(natural_weight(rough))
-    find = find_start if problem.domain.columns == 1 else find_column_starts
-    x = find(rough, rng, report) if given is None else given.astype(rough.domain.dtype)
-    if problem.automatic:
-        search, x = search_weight(rough, x, rng, report)
-        problem = problem.weighted(search.weight)
-    return Prepared(problem, x.astype(problem.domain.dtype) if given is None else given, search)
+    problem, search = with_first_guess(problem), None
+    if problem.automatic is not None:
+        problem = problem.weighted(natural_weight(problem))
+    x = given
+    if x is None:
+        find = find_start if problem.domain.columns == 1 else find_column_starts
+        x = _refined(find(roughened(problem), rng, report), problem)
+    if problem.background == "auto" or (problem.background and problem.automatic is not None):
+        problem, x = settle_background(problem, x, rng, report)
+    if problem.automatic is not None:
+        rough = roughened(problem)
+        search, x = search_weight(rough, x.astype(rough.domain.dtype), rng, report)
+        problem, x = problem.weighted(search.weight), _refined(x, problem)
+    return Prepared(problem, x if given is None else given, search)
 
 
-def _prepared(Op: Any, y: ArrayLike, x0: Any, rng: Seed, **options: Any) -> Prepared:
-    problem = checked_problem(Op, y, ranks_of(Op), x=x0, **options)
+def _refined(x: Array, problem: Problem) -> Array:
+    """``x`` in the problem's own precision."""
+    return x if x.dtype == problem.domain.dtype else problem.admit(x.astype(problem.domain.dtype))
+
+
+def _prepared(Op: Any, y: ArrayLike, rng: Seed, x0: Any = None, **known: Any) -> Prepared:
+    problem = checked_problem(Op, y, ranks_of(Op), x=x0, finds_background=True, **known)
     with problem.measurements.working():
         return prepare(problem, x0, problem.measurements.ranks.generator(rng))
 
@@ -50,12 +61,14 @@ def _prepared(Op: Any, y: ArrayLike, x0: Any, rng: Seed, **options: Any) -> Prep
 def initial_guess(
     Op: Any,
     y: ArrayLike,
-    background: ArrayLike = 0.0,
+    background: ArrayLike | str = 0.0,
     *,
     reg: Any = None,
+    detector: Detector | None = None,
     valid: ArrayLike | None = None,
     constraint: str | None = None,
     support: ArrayLike | None = None,
+    magnitude: Any = None,
     gram: str = "auto",
     rng: Seed = 0,
 ) -> Array:
@@ -68,7 +81,7 @@ def initial_guess(
 
     Parameters
     ----------
-    Op, y, background, reg, valid, constraint, support, gram, rng
+    Op, y, background, reg, detector, valid, constraint, support, magnitude, gram, rng
         As in :func:`pdmm`.
 
     Returns
@@ -82,21 +95,22 @@ def initial_guess(
     >>> pp.nrmse(pp.initial_guess(Op, y, b), x) < 0.05
     True
     """
-    known = {"valid": valid, "constraint": constraint, "support": support}
-    problem, x, _ = _prepared(Op, y, None, rng, background=background, reg=reg, gram=gram, **known)
+    problem, x, _ = _prepared(Op, **checks.arguments(locals()))
     return problem.domain.shaped(x)
 
 
 def select_weight(
     Op: Any,
     y: ArrayLike,
-    reg: Regulariser,
+    reg: Any,
     x0: ArrayLike | None = None,
     *,
-    background: ArrayLike = 0.0,
+    background: ArrayLike | str = 0.0,
+    detector: Detector | None = None,
     valid: ArrayLike | None = None,
     constraint: str | None = None,
     support: ArrayLike | None = None,
+    magnitude: Any = None,
     gram: str = "auto",
     rng: Seed = 0,
 ) -> WeightSearch:
@@ -104,10 +118,10 @@ def select_weight(
 
     Parameters
     ----------
-    Op, y, x0, background, valid, constraint, support, gram, rng
+    Op, y, x0, background, detector, valid, constraint, support, magnitude, gram, rng
         As in :func:`pdmm`.
-    reg : L1, TV or Wavelet
-        The regulariser. Its own weight plays no part.
+    reg : L1, TV or Wavelet, or list
+        The regulariser, whose own weight plays no part. In a list, it is the one with ``"auto"``.
 
     Returns
     -------
@@ -118,7 +132,7 @@ def select_weight(
     -----
     Each photon is dealt at random to one of two independent data sets, 80 % to the first. That one
     is fitted, with the weight adjusted for its greater noise, and the likelihood of the second
-    scores the fit. Counts that are not whole numbers cannot be dealt, so a fifth of the
+    scores the fit. Values that are not whole photons cannot be dealt, so a fifth of the
     measurements is held out instead. The search begins where the penalty pulls as hard as the
     noise, which holds in any units, and goes by factors of two with warm starts. It keeps two
     arrays of the size and type of ``y``.
@@ -130,10 +144,12 @@ def select_weight(
     >>> bool(search.weights[0] < search.weight < search.weights[-1])
     True
     """
-    if not isinstance(reg, Regulariser):
-        raise TypeError(f"reg must be an L1, TV or Wavelet to have a weight chosen, got {reg!r}.")
-    known = {"valid": valid, "constraint": constraint, "support": support}
-    reg = replace(reg, weight="auto")
-    search = _prepared(Op, y, x0, rng, background=background, reg=reg, gram=gram, **known).search
+    if isinstance(reg, Regulariser):
+        reg = replace(reg, weight="auto")
+    elif not any(isinstance(term, Regulariser) and term.weight == "auto" for term in listed(reg)):
+        raise TypeError(
+            f'reg must be an L1, TV or Wavelet, or a list with one "auto"; got {reg!r}.'
+        )
+    search = _prepared(Op, **checks.arguments(locals())).search
     assert search is not None
     return search

@@ -69,7 +69,7 @@ class Reflections:
         best, least = x.reshape(-1, columns).copy(), np.full(columns, np.inf)
         for step in range(plan.steps):
             kernel = functools.partial(self._reflect, plan.beta if step else None)
-            gaps, image = self._measurements.sweep(x, kernel)
+            gaps, image = self._measurements.sweep(x, kernel, raw=True)
             if step and (better := gaps < least).any():
                 np.copyto(best, x.reshape(-1, columns), where=better)
                 least = np.minimum(gaps, least)
@@ -80,21 +80,29 @@ class Reflections:
 
     def _reflect(self, beta: float | None, field: Array, block: Block) -> Array:
         """From ``field = Q(..)``, make the next u. Leave what ``Q`` is to add to the field."""
-        u, projected = self._states[block.part][:, *block.place]
+        response, weighted = block.response, self._measurements.has_response
+        u, projected = self._states[block.part][:, *response.field_place]
         if beta is None:
             u[...], gaps = field, np.zeros(self._problem.domain.columns)
         else:
             gap = np.subtract(field, projected, out=projected)
-            gaps = self._measurements.by_column(abs2(gap))
+            gaps = self._measurements.by_column(response.intensity(gap))
             gap *= beta
             u += gap
         factor = self._magnitudes[block.part][block.place] / (
-            np.abs(u) + self._measurements.floor**0.5
+            np.abs(response.effective(u)) + self._measurements.floor**0.5
         )
         if (skip := block.source.skip(block.place)) is not None:
             factor[skip] = 1
+        if weighted:  # Lengths are measured with the weights R^T 1, as G measures them.
+            weights = response.weights(factor.dtype)
+            factor = 1 + response.spread(factor - 1) / np.maximum(
+                weights, np.finfo(factor.dtype).tiny
+            )
         np.multiply(u, factor, out=projected)
         np.subtract(projected + projected - u, field, out=field)
+        if weighted:
+            field *= weights
         return gaps
 
     def _solve(self, image: Array) -> Array:

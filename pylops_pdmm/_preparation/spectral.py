@@ -10,6 +10,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from .._core.arrays import CHUNK, Array, Seed, abs2, spans, total
+from .._data.detector import Detector
 from .._data.distributed import ranks_of
 from .._data.measurements import Block, Measurements
 from .._gram.eigenvector import leading_eigenpair
@@ -34,6 +35,7 @@ def spectral_init(
     y: ArrayLike,
     background: ArrayLike = 0.0,
     *,
+    detector: Detector | None = None,
     valid: ArrayLike | None = None,
     rng: Seed = 0,
 ) -> Array:
@@ -43,7 +45,7 @@ def spectral_init(
 
     Parameters
     ----------
-    Op, y, background, valid, rng
+    Op, y, background, detector, valid, rng
         As in :func:`pdmm`.
 
     Returns
@@ -63,7 +65,9 @@ def spectral_init(
     >>> pp.nrmse(pp.spectral_init(Op, y, b), x) < 0.3
     True
     """
-    problem = checked_problem(Op, y, ranks_of(Op), background=background, valid=valid)
+    problem = checked_problem(
+        Op, y, ranks_of(Op), background=background, valid=valid, detector=detector
+    )
     measurements, columns = problem.measurements, range(problem.domain.columns)
     with measurements.working():
         generator = measurements.ranks.generator(rng)
@@ -134,7 +138,7 @@ def screened_candidates(problem: Problem, rng: np.random.Generator) -> Iterator[
         if count < np.count_nonzero(problem.gram.seen) / 2:
             support = np.zeros(domain.size, bool)
             support[ranking[:count]] = True
-            few = replace(domain, support=support)
+            few = replace(domain, support=support, magnitude=None)
             metric = Diagonal(problem.gram.diagonal, few)
             yield spectral_candidate(measurements.with_domain(few), metric, few.random(rng))
 

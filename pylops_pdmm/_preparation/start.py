@@ -108,7 +108,7 @@ def random_start(problem: Problem, rng: np.random.Generator) -> Array:
 
 def is_sparse(problem: Problem) -> bool:
     """Whether the penalty asks for few non-zeros in x itself."""
-    return isinstance(problem.penalty, Norm) and problem.penalty.is_identity
+    return any(isinstance(p, Norm) and p.is_identity for p in problem.penalties)
 
 
 def has_too_many_nonzeros(problem: Problem, x: Array) -> bool:
@@ -158,7 +158,7 @@ def _candidates(problem: Problem, rng: np.random.Generator) -> Iterator[tuple[st
         yield "an eigenvector", scaled(problem, direction).x
     if not constant_first:
         yield _CONSTANT, constant
-    if underdetermined and not (sparse or domain.nonnegative):
+    if underdetermined and not (sparse or domain.is_bounded):
         return  # The two sets meet everywhere.
     search = None
     for number, plan in enumerate(rounds(problem, sparse and underdetermined), 1):

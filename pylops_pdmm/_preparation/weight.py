@@ -7,15 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.arrays import Array
-from .._data.counts import Counts
-from .._data.measurements import Block, Measurements
 from .._descent.accelerated import descent
 from .._priors.norms import Norm
 from .._problem.problem import Problem
+from .holding_out import split_counts
 from .start import Report
 
-#: The share of the photons that is fitted.
-_SHARE = 0.8
 #: The search gives up this many octaves from where it began.
 _OCTAVES = 14
 #: Each fit is warm-started, and ends at this many iterations or at this step.
@@ -47,8 +44,9 @@ class WeightSearch(NamedTuple):
 
 def natural_weight(problem: Problem) -> float:
     """The weight at which the penalty's pull on an element equals that of the noise."""
-    assert isinstance(problem.penalty, Norm)
-    return 2 * math.sqrt(problem.gram.mean) / (problem.penalty.gain() or 1.0)
+    penalty = problem.penalties[problem.automatic or 0]
+    assert isinstance(penalty, Norm)
+    return 2 * math.sqrt(problem.gram.mean) / (penalty.gain() or 1.0)
 
 
 def search_weight(
@@ -58,7 +56,7 @@ def search_weight(
     centre, summary = natural_weight(problem), problem.measurements.summary
     if summary.photons == 0:
         return WeightSearch(centre, np.array([centre]), np.array([summary.background])), x
-    fitted, held_out, factor = _split(problem.measurements, rng)
+    fitted, held_out, factor = split_counts(problem.measurements, rng)
     training, judge = replace(problem, measurements=fitted), Problem(held_out, problem.gram)
     gain = min(_GAIN, _GAIN_OF_EXPLAINED * problem.domain.count / summary.used)
     scores: dict[int, float] = {}
@@ -87,42 +85,3 @@ def search_weight(
     octaves = sorted(scores)
     curve = centre * 2.0 ** np.array(octaves), np.array([scores[k] for k in octaves])
     return WeightSearch(centre * 2.0**choice, *curve), x
-
-
-def _split(
-    measurements: Measurements, rng: np.random.Generator
-) -> tuple[Measurements, Measurements, float]:
-    """Two independent data sets, and the factor on the weight that suits the noise in the first."""
-    seed, sources = int(rng.integers(2**63)), [part.counts for part in measurements.parts]
-    thin = not measurements.summary.fractional
-    kinds = [c.values.dtype.newbyteorder("=") if thin else np.dtype(bool) for c in sources]
-    kept = [np.empty(c.values.shape, kind) for c, kind in zip(sources, kinds, strict=True)]
-    rest = [np.empty_like(part) for part in kept]
-
-    def deal(block: Block) -> float:
-        data, draw = block.read(), measurements.generator(block, seed)
-        if thin:
-            # Each photon goes one way or the other, which leaves two independent Poisson counts.
-            whole = data.clear(block.source.values[block.place].copy()).astype(np.int64)
-            first = draw.binomial(whole, _SHARE)
-        else:
-            whole = data.clear(np.ones(data.counts.shape, np.int64))
-            first = whole * (draw.random(whole.shape) < _SHARE)
-        kept[block.part][block.place], rest[block.part][block.place] = first, whole - first
-        return 0.0
-
-    def dealt(source: Counts, values: Array, share: float) -> Counts:
-        return (
-            replace(source, values=values, gain=1 / share)
-            if thin
-            else replace(source, valid=values)
-        )
-
-    measurements.scan(deal)
-    fitted, held_out = (
-        measurements.with_counts([dealt(*pair, share) for pair in zip(sources, parts, strict=True)])
-        for parts, share in ((kept, _SHARE), (rest, 1 - _SHARE))
-    )
-    if not (fitted.summary.used and held_out.summary.used):
-        raise ValueError('There are too few measurements to hold some out for weight="auto".')
-    return fitted, held_out, 1 / math.sqrt(_SHARE) if thin else math.sqrt(_SHARE)

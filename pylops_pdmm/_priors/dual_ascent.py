@@ -13,7 +13,8 @@ length, and the functions at the end of this module decide when to stop.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from .._core.threads import copy_on_threads, parallel_map
 from .._gram.preconditioners import Diagonal, Metric
 from .._kernels.l1_steps import DualStep, proximal_sums
 from .._kernels.vectors import inner, norm
-from .dual_form import Nonnegative, Penalty
+from .dual_form import Bounds, Penalty, admitted
 
 #: The step is accurate enough once the gap is this share of the gain.
 _GAP_SHARE = 0.2
@@ -57,40 +58,56 @@ class Effort(NamedTuple):
 class Prox:
     """Minimises ``|x - centre|_M**2 / length + R(x)`` over the allowed x."""
 
-    def __init__(self, penalty: Penalty | None, metric: Metric) -> None:
-        self.penalty, self._domain = penalty, metric.domain
-        self._terms = [] if penalty is None else [penalty]
-        if self._domain.nonnegative and not isinstance(metric, Diagonal):
-            self._terms.append(Nonnegative(self._domain))
+    def __init__(self, penalties: Sequence[Penalty], metric: Metric) -> None:
+        self._penalties, self._domain = penalties, metric.domain
+        self._terms = list(penalties)
+        # In a diagonal metric the bounds are part of x(w). In any other they get a dual variable.
+        self._dual_bounds = self._domain.is_bounded and not isinstance(metric, Diagonal)
+        if self._dual_bounds:
+            self._terms.append(Bounds(self._domain))
+        #: Whether the penalty's own kernels can take whole steps.
+        self._fused = (
+            len(self._terms) == 1 and isinstance(metric, Diagonal) and not self._domain.magnitude
+        )
         self.duals = [np.zeros(term.shape, term.dtype) for term in self._terms]
         self._shift: Array | None = None
         #: The dual variables, extrapolated by their momentum.
         self._ahead: list[Array] = []
         self._speed, self._unfinished = 1.0, False
-        self.use(metric)
+        self.metric, self._steps = metric, self._step_sizes(metric)
 
     def use(self, metric: Metric) -> None:
         """Go on in another metric of the same kind."""
-        self.metric = metric
-        self._steps = [term.dual_step(metric) / len(self._terms) for term in self._terms]
+        if metric is not self.metric:
+            self.metric, self._steps = metric, self._step_sizes(metric)
+
+    def _step_sizes(self, metric: Metric) -> list[Any]:
+        return [term.dual_step(metric) / len(self._terms) for term in self._terms]
 
     def value(self, x: Array) -> float:
         """``R(x)``."""
-        return 0.0 if self.penalty is None else self.penalty.value(x)
+        return sum(penalty.value(x) for penalty in self._penalties)
 
     def point(self, centre: Array, length: float, duals: list[Array], out: Array) -> Array:
         """``x(w)``, written to ``out``."""
         metric = self.metric
-        if not self._terms:
+        if self._fused and isinstance(metric, Diagonal):
+            term = self._terms[0]
+            parallel_map(
+                lambda p: term.primal(centre, duals[0], metric, length, out, p), term.parts
+            )
+            return out
+        if self._terms:
+            self._shift = metric.solve(self._force(duals), self._shift)
+            np.subtract(centre, length * self._shift, out=out)
+        else:
             out[...] = centre
-            return self._domain.project(out)
-        if not isinstance(metric, Diagonal):
-            force = sum(t.adjoint(w, t.whole) for t, w in zip(self._terms, duals, strict=True))
-            self._shift = metric.solve(self._domain.restrict(np.asarray(force)), self._shift)
-            return np.subtract(centre, length * self._shift, out=out)
-        term = self._terms[0]
-        parallel_map(lambda p: term.primal(centre, duals[0], metric, length, out, p), term.parts)
-        return out
+        return out if self._dual_bounds else self._domain.project(out)
+
+    def _force(self, duals: list[Array]) -> Array:
+        """``T^H w``, summed over the terms."""
+        force = sum(t.adjoint(w, t.whole) for t, w in zip(self._terms, duals, strict=True))
+        return self._domain.restrict(np.asarray(force))
 
     def ascend(self, x: Array, length: float, ahead: list[Array], momentum: float = 0.0) -> None:
         """One step of ``w`` from ``ahead``, at ``x = x(ahead)``; ``ahead`` then leads the new w."""
@@ -103,7 +120,7 @@ class Prox:
         for _ in range(count if self._terms else 0):
             previous, self._speed = self._speed, (1 + math.sqrt(1 + 4 * self._speed**2)) / 2
             momenta.append((previous - 1) / self._speed)
-        if len(self._terms) == 1 and isinstance(self.metric, Diagonal):
+        if self._fused and isinstance(self.metric, Diagonal):
             steps = [DualStep(self._steps[0], length, momentum) for momentum in momenta]
             self._terms[0].iterate(centre, self.metric, work, self.duals[0], self._ahead[0], steps)
             return
@@ -113,17 +130,18 @@ class Prox:
 
     def feasible(self, x: Array) -> Array:
         """``x(w)`` itself if it is allowed, or else a copy that is."""
-        x = x if self.penalty is None else self.penalty.settle(x)
-        if self._terms and isinstance(self._terms[-1], Nonnegative):
-            return self._domain.project(x.copy())
-        return x
+        sets = [penalty for penalty in self._penalties if penalty.is_constraint]
+        for penalty in sets[:1] if len(self._penalties) > 1 else self._penalties:
+            x = penalty.settle(x)
+        x = self._domain.project(x.copy()) if self._dual_bounds else x
+        return admitted(x, sets, self._domain) if len(sets) > 1 else x
 
     def solve(self, centre: Array, length: float, present: Proposal, effort: Effort) -> Proposal:
         """An approximate minimiser. Its gain is counted on top of that of ``present``."""
         work = np.empty_like(centre)
         if not self._unfinished:
             self._restart_momentum()
-        if isinstance(self.metric, Diagonal) and all(term.is_identity for term in self._terms):
+        if not self._terms or (self._fused and self._terms[0].is_identity):
             count = 1  # One step is exact.
         else:
             count = effort.budget if self._unfinished else min(_SHORTEST_RUN, effort.budget)
@@ -165,6 +183,10 @@ class Prox:
             return np.array([gain, gap])
 
         gain, gap = (self.metric.sum_over_pieces(sums) / length).tolist()
+        if self._domain.magnitude and not self._dual_bounds:
+            # The move from the centre also holds what the bounds took off, so it is not T^H w.
+            gap = inner(self.metric.apply(x - raw), (x - centre) + (raw - centre)) / length
+            gap -= 2 * inner(self._force(self.duals), raw) if self._terms else 0.0
         penalty, conjugate = self.value(x), sum(term.conjugate() for term in self._terms)
         gain += present.gain + present.penalty - penalty
         return Proposal(x, penalty, gain, penalty + conjugate + gap)

@@ -6,6 +6,7 @@ dual variable times half the weight.
 
 import copy
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, Self
@@ -18,11 +19,15 @@ from .._core.threads import parallel_map
 from .._gram.eigenvector import leading_eigenpair
 from .._gram.preconditioners import Diagonal, Metric
 from .._kernels.l1_steps import DualStep, shifted, take_dual_step
-from .._kernels.vectors import inner
+from .._kernels.vectors import inner, norm
 
 #: The largest eigenvalue of ``T M^-1 T^H`` is estimated roughly, and from below, so the step that
 #: follows from it keeps a margin.
 _EIGEN_TOL, _EIGEN_STEPS, _EIGEN_MARGIN = 0.01, 25, 1.1
+#: Alternating projections have met once they move x by less than this share of itself.
+PROJECTIONS_MET = 1e-6
+#: They will never meet if a round leaves this share of the distance between them.
+NO_PROGRESS = 0.9999
 
 
 class Penalty(ABC):
@@ -36,6 +41,8 @@ class Penalty(ABC):
     is_identity = True
     #: Whether T is linear over the complex numbers, and not only over the reals.
     clinear = True
+    #: Whether it is infinite anywhere.
+    is_constraint = False
 
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
@@ -149,11 +156,40 @@ class Penalty(ABC):
         return 1 / (_EIGEN_MARGIN * value * unit)
 
 
-class Nonnegative(Penalty):
-    """The constraint ``x >= 0``, for a metric in which clipping is not the projection."""
+class Bounds(Penalty):
+    """The domain's convex bounds, for a metric in which clipping is not the projection."""
+
+    def __init__(self, domain: Domain) -> None:
+        super().__init__(domain)
+        self._support_function = 0.0
 
     def value(self, x: Array) -> float:
         return 0.0
 
     def project(self, dual: Array, step: Any) -> None:
-        np.minimum(dual, 0, out=dual)
+        if self.domain.magnitude is None:
+            np.minimum(dual, 0, out=dual)
+            return
+        point = self.domain.project(dual[0] / step)  # Moreau's identity.
+        dual -= step * point
+        self._support_function = 2 * inner(dual[0], point)
+
+    def conjugate(self) -> float:
+        return self._support_function
+
+
+def admitted(x: Array, penalties: Sequence[Penalty], domain: Domain) -> Array:
+    """A point near ``x`` that the domain allows, and at which every penalty is finite."""
+    x = x if domain.magnitude is None else domain.project(x.copy())
+    sets = [penalty for penalty in penalties if penalty.is_constraint]
+    before = math.inf
+    while True:  # Alternating projections.
+        moves = []
+        for penalty in sets:
+            x, previous = penalty.admit(x), x
+            moves.append(norm(x - previous))
+        if (distance := sum(moves[1:])) <= PROJECTIONS_MET * norm(x):
+            return x
+        if distance > NO_PROGRESS * before:
+            raise ValueError("The sets in reg have no point in common.")
+        before = distance

@@ -1,5 +1,7 @@
 """The proximal step when x is estimated together with other unknowns."""
 
+from collections.abc import Sequence
+
 from .._core.arrays import Array
 from .._gram.preconditioners import BlockDiagonal, Metric
 from .._kernels.vectors import inner
@@ -10,10 +12,10 @@ from .dual_form import Penalty
 class PartProx:
     """The proximal step for a vector of several parts, of which only the first is penalised."""
 
-    def __init__(self, penalty: Penalty | None, metric: BlockDiagonal) -> None:
+    def __init__(self, penalties: Sequence[Penalty], metric: BlockDiagonal) -> None:
         self.metric = metric
         self._part, first = metric.parts[0]
-        self._prox = Prox(penalty, first)
+        self._prox = Prox(penalties, first)
 
     def use(self, metric: Metric) -> None:
         """Go on in another metric with the same parts."""

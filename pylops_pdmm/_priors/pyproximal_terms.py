@@ -15,15 +15,11 @@ from .._core.domain import Domain
 from .._core.local_warnings import raising_warnings
 from .._gram.preconditioners import Metric
 from .._kernels.vectors import inner, norm
-from .dual_form import Penalty
+from .dual_form import NO_PROGRESS, PROJECTIONS_MET, Penalty
 from .pyproximal_values import Term, finite_value, orders_its_input, terms_of
 
 #: A proximal step this short, relative to the square of x, only projects on the operator's sets.
 _NEGLIGIBLE_STEP = 1e-12
-#: Alternating projections have met once they move x by less than this share of itself.
-_MET = 1e-6
-#: They will never meet if a round leaves this share of the distance between them.
-_NO_PROGRESS = 0.9999
 
 
 class ProxPenalty(Penalty):
@@ -38,9 +34,11 @@ class ProxPenalty(Penalty):
         terms = list(terms_of(operator, sample))
         if domain.is_complex:
             self._require_complex_support(terms, sample)
+        values = [term.operator(term.x.copy()) for term in terms]
+        self.is_constraint = any(isinstance(v, bool | np.bool_) or v == math.inf for v in values)
 
     def _require_complex_support(self, terms: list[Term], sample: Array) -> None:
-        remedy = 'Pass constraint="real" if x is real.'
+        remedy = 'Pass constraint="real" if x is real, or bound abs(x) with magnitude=.'
         for term in terms:
             if orders_its_input(term.operator):
                 raise ValueError(
@@ -88,12 +86,10 @@ class ProxPenalty(Penalty):
         while True:
             x = self.domain.project(point.copy())
             distance = norm(x - point)
-            if distance <= _MET * norm(point) or finite_value(self._operator, x)[1]:
+            if distance <= PROJECTIONS_MET * norm(point) or finite_value(self._operator, x)[1]:
                 return x
-            if distance > _NO_PROGRESS * before:
-                raise ValueError(
-                    "No x lies in the set of reg and meets support and constraint too."
-                )
+            if distance > NO_PROGRESS * before:
+                raise ValueError("No x lies in the set of reg and meets the other constraints too.")
             point, before = self._projected(x), distance
 
     def fingerprint(self) -> Any:

@@ -167,9 +167,7 @@ def _image_shape(dims: Sequence[int] | None, domain: Domain) -> Shape:
     return shape
 
 
-def checked_penalty(
-    reg: Any, domain: Domain, by_column: bool = False
-) -> tuple[Penalty | None, bool]:
+def _checked_penalty(reg: Any, domain: Domain, by_column: bool) -> tuple[Penalty | None, bool]:
     """The penalty that ``reg`` stands for, and whether its weight is still to be chosen."""
     if reg is None:
         return None, False
@@ -186,4 +184,23 @@ def checked_penalty(
         return (penalty.weighted(reg.weight) if reg.weight else None), False
     if callable(reg) and callable(getattr(reg, "prox", None)):
         return ProxPenalty(domain, reg), False
-    raise TypeError(f"reg must be an L1, TV or Wavelet, or a PyProximal operator; got {reg!r}.")
+    raise TypeError(
+        f"reg must be an L1, TV or Wavelet, a PyProximal operator, or a list; got {reg!r}."
+    )
+
+
+def checked_penalties(
+    reg: Any, domain: Domain, by_column: bool
+) -> tuple[tuple[Penalty, ...], int | None]:
+    """The penalties in ``reg``, and which of them has its weight still to be chosen."""
+    pairs = [_checked_penalty(item, domain, by_column) for item in listed(reg)]
+    chosen = [automatic for penalty, automatic in pairs if penalty is not None]
+    if sum(chosen) > 1:
+        raise ValueError('At most one weight in reg can be "auto". Give the others as numbers.')
+    penalties = tuple(penalty for penalty, _ in pairs if penalty is not None)
+    return penalties, chosen.index(True) if any(chosen) else None
+
+
+def listed(reg: Any) -> list[Any]:
+    """``reg`` as a list."""
+    return list(reg) if isinstance(reg, list | tuple) else [reg]

@@ -8,14 +8,16 @@ import numpy as np
 
 from .._core import checks
 from .._core.arrays import Array, Shape, complex_type
-from .._core.domain import Domain, checked_support
+from .._core.domain import Domain, checked_magnitude, checked_support
 from .._core.ranks import Ranks
 from .._data.counts import checked_counts
+from .._data.detector import Calibration, Detector
 from .._data.distributed import local_model, local_operators, local_shares
 from .._data.measurements import Block, Measurements, Part
+from .._data.response_intake import checked_response, shape_wanted
 from .._gram.columns import gram_for
 from .._operators.intake import Intake
-from .._priors.regularisers import checked_penalty
+from .._priors.regularisers import checked_penalties
 from .problem import Problem
 
 
@@ -29,12 +31,20 @@ def checked_measurements(
     valid: Any = None,
     constraint: str | None = None,
     support: Any = None,
+    magnitude: Any = None,
+    detector: Any = None,
 ) -> Measurements:
     """Check the operator and the data against each other. ``x`` only helps to choose its type."""
     checks.choice(constraint, "constraint", (None, "real", "nonnegative", "complex"))
+    if not isinstance(detector := Detector() if detector is None else detector, Detector):
+        raise TypeError(f"detector must be a Detector, got {detector!r}.")
+    if isinstance(background, str):
+        raise ValueError(
+            f"background={background!r} is for solvers. Here, pass a solver's result.background."
+        )
     operators = local_operators(Op, ranks)
     intakes = [Intake(part) for part in operators]
-    if not ranks.distributed:
+    if not ranks.distributed and detector.response is None:
         intakes[0].take_columns(*((_shape_of(x), 1) if y is None else (_shape_of(y), 0)))
     mine = [
         (intake.dims, getattr(part, "origin", None), intake.precision, intake.is_real)
@@ -56,20 +66,15 @@ def checked_measurements(
     dtype = precision if real else complex_type(precision)
     columns = min(ranks.gather(min(math.prod(intake.columns) for intake in intakes), "columns"))
     support = checked_support(local_model(support, "support"), dims, columns)
-    ranks.agree(constraint=constraint, support=support, x0=(x is None, real))
+    bounds, support = checked_magnitude(local_model(magnitude, "magnitude"), support, dims)
+    ranks.agree(constraint=constraint, support=support, magnitude=bounds, x0=(x is None, real))
     domain = Domain(
-        dims, dtype, support, constraint, all(intake.flat for intake in intakes), columns
+        dims, dtype, support, constraint, all(intake.flat for intake in intakes), columns, bounds
     )
 
-    layout = [intake.dimsd for intake in intakes]
-    given = {"y": y, "background": background, "valid": valid}
-    shares = [local_shares(value, name, layout, ranks) for name, value in given.items()]
-    parts = []
-    for intake, counts, level, mask in zip(intakes, *shares, strict=True):
-        if counts is not None and not isinstance(counts, np.ndarray):
-            counts = checks.numeric(counts, "y", real=True)
-        blocks = intake.blocks(not real, None if counts is None else np.atleast_1d(counts).shape)
-        parts.append(Part(blocks, checked_counts(counts, level, mask, blocks.dimsd, precision)))
+    parts = _checked_parts(
+        intakes, not real, ranks, detector, y=y, background=background, valid=valid
+    )
     measurements = Measurements(parts, domain, ranks)
     measurements.spend(max(ranks.gather(max(intake.passes for intake in intakes), "passes")))
     if measurements.summary.used == 0:
@@ -78,6 +83,36 @@ def checked_measurements(
             "True where a measurement is to be used."
         )
     return measurements
+
+
+def _checked_parts(
+    intakes: list[Intake], complex_model: bool, ranks: Ranks, detector: Detector, **data: Any
+) -> list[Part]:
+    """Each operator with its response and its share of the ``data``."""
+    response, parts = detector.response, []
+    sizes = [
+        math.prod(intake.dimsd) // intake.modes if response is None else np.shape(response)[0]
+        for intake in intakes
+    ]
+    data |= {"gain": detector.gain, "offset": detector.offset, "read_noise": detector.read_noise}
+    shares = [local_shares(value, name, sizes, ranks) for name, value in data.items()]
+    for intake, counts, level, mask, *numbers in zip(intakes, *shares, strict=True):
+        if counts is not None and not isinstance(counts, np.ndarray):
+            counts = checks.numeric(counts, "y", real=True)
+        shape = None if counts is None else np.atleast_1d(counts).shape
+        blocks = intake.blocks(complex_model, shape_wanted(response) or shape)
+        if stages := checked_response(response, blocks, shape):
+            blocks = blocks.aligned(stages.bin)
+        calibration = Calibration(numbers[0], numbers[1], numbers[2], detector.saturation)
+        layout = blocks.dimsd if stages is None else stages.shape
+        parts.append(
+            Part(
+                blocks,
+                checked_counts(counts, level, mask, layout, intake.precision, calibration),
+                stages,
+            )
+        )
+    return parts
 
 
 def _shape_of(value: Any) -> Shape:
@@ -94,21 +129,39 @@ def _acts_by_column(Op: Any, measurements: Measurements) -> bool:
 
 
 def checked_problem(
-    Op: Any, y: Any, ranks: Ranks, *, reg: Any = None, gram: str = "auto", **data: Any
+    Op: Any,
+    y: Any,
+    ranks: Ranks,
+    *,
+    reg: Any = None,
+    gram: str = "auto",
+    finds_background: bool = False,
+    **data: Any,
 ) -> Problem:
     """The problem that a solver's arguments describe."""
     with ranks.together():
         if y is None:
             raise TypeError("y must hold the photon counts, got None.")
+        unknown = None
+        if finds_background and isinstance(data["background"], str):
+            unknown, data["background"] = data["background"], 0.0
+            checks.choice(
+                unknown, "background, if it is not a number or an array,", ("auto", "pattern")
+            )
         measurements = checked_measurements(Op, y, ranks, **data)
     with measurements.working():
-        penalty, automatic = checked_penalty(
+        penalties, automatic = checked_penalties(
             reg, measurements.domain, _acts_by_column(Op, measurements)
         )
         if ranks.distributed:
-            ranks.agree(reg=(automatic, penalty and penalty.fingerprint()), gram=gram)
-        problem = Problem(measurements, gram_for(measurements, gram), penalty, automatic)
-        _require_light(measurements)
+            ranks.agree(
+                reg=(automatic, [penalty.fingerprint() for penalty in penalties]),
+                gram=gram,
+                background=unknown,
+            )
+        problem = Problem(measurements, gram_for(measurements, gram), penalties, automatic, unknown)
+        if unknown is None:
+            _require_light(measurements)
     if (saturated := int(measurements.summary.saturated)) and ranks.rank == 0:
         checks.warn(
             f"{saturated} counts are at the largest value of their integer type, so the detector "

@@ -9,9 +9,10 @@ from .._core.arrays import Array, epsilon
 from .._core.domain import Domain
 from .._data.measurements import Measurements
 from .._gram.columns import gram_for
+from .._gram.preconditioners import Metric
 from .._gram.routes import Gram
 from .._kernels.likelihood import poisson_cost, poisson_gradient, tempered_gradient
-from .._priors.dual_form import Penalty
+from .._priors.dual_form import Penalty, admitted
 from .._priors.norms import Norm
 from .unknowns import Unknown
 
@@ -21,13 +22,15 @@ _ROUNDING_MARGIN = 4
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise the Poisson cost of ``measurements``, plus ``penalty``."""
+    """Minimise the Poisson cost of ``measurements``, plus the ``penalties``."""
 
     measurements: Measurements
     gram: Gram
-    penalty: Penalty | None = None
-    #: Whether the weight of the penalty is still to be chosen.
-    automatic: bool = False
+    penalties: tuple[Penalty, ...] = ()
+    #: Which penalty has its weight chosen from the data, if any.
+    automatic: int | None = None
+    #: ``"auto"`` or ``"pattern"``, if the background is to be found.
+    background: str | None = None
     #: What is estimated beside x. The present values are those in ``measurements``.
     unknowns: tuple[Unknown, ...] = ()
 
@@ -39,19 +42,28 @@ class Problem:
     @property
     def smooth(self) -> bool:
         """Whether there is neither a penalty nor a bound."""
-        return self.penalty is None and not self.domain.nonnegative
+        return not (self.penalties or self.domain.is_bounded)
 
     @property
     def weight(self) -> float | None:
-        """The penalty's weight; None if it is a PyProximal operator's own affair."""
-        if self.penalty is None:
-            return 0.0
-        return self.penalty.weight if isinstance(self.penalty, Norm) else None
+        """The weight that was chosen, or else the only one there is."""
+        penalties = self.penalties if self.automatic is None else [self.penalties[self.automatic]]
+        weights = [penalty.weight for penalty in penalties if isinstance(penalty, Norm)]
+        return weights[0] if len(weights) == 1 else None if penalties else 0.0
 
     def weighted(self, weight: float) -> "Problem":
-        """The same problem with another weight."""
-        assert isinstance(self.penalty, Norm)
-        return replace(self, penalty=self.penalty.weighted(weight), automatic=False)
+        """The same problem with this for its automatic weight."""
+        penalties = [
+            penalty.weighted(weight)
+            if i == self.automatic and isinstance(penalty, Norm)
+            else penalty
+            for i, penalty in enumerate(self.penalties)
+        ]
+        return replace(self, penalties=tuple(penalties))
+
+    def unpenalised(self) -> "Problem":
+        """The same problem without its penalties."""
+        return replace(self, penalties=(), automatic=None)
 
     def with_model(self, measurements: Measurements | None) -> "Problem":
         """The same problem at other values of its further unknowns."""
@@ -62,9 +74,15 @@ class Problem:
         gram = self.gram if same_operator else gram_for(measurements, "auto")
         return replace(self, measurements=measurements, gram=gram)
 
+    def step_metric(self) -> Metric:
+        """The metric for accelerated steps. A set with a hole needs a diagonal one."""
+        if not self.domain.is_convex:
+            return self.gram.diagonal_metric
+        return self.gram.approximate(damped=not self.smooth)
+
     def penalty_value(self, x: Array) -> float:
-        """The penalty at ``x``."""
-        return 0.0 if self.penalty is None else self.penalty.value(x)
+        """The penalties at ``x``."""
+        return sum(penalty.value(x) for penalty in self.penalties)
 
     def evaluate(self, x: Array, tempered: bool = False) -> tuple[float, Array]:
         """The cost without the penalty, and half its gradient or a tempered stand-in for that."""
@@ -87,5 +105,5 @@ class Problem:
         return _ROUNDING_MARGIN * (rounding + epsilon(np.float64) * abs(cost))
 
     def admit(self, x: Array) -> Array:
-        """``x``, moved into the set on which the penalty is finite if it lies outside."""
-        return x if self.penalty is None else self.penalty.admit(x)
+        """``x``, moved into the bounds and the penalties' sets if it lies outside."""
+        return admitted(x, self.penalties, self.domain)

@@ -51,30 +51,33 @@ def object_metric(measurements: Measurements, penalised: bool) -> Diagonal:
 
 
 class Probe(Unknown):
-    """The probe, whose power is held: its coordinates give only its direction.
+    """The probe. If its power is ``held``, its coordinates give only its direction.
 
     That removes the scale ambiguity, without which any penalty could be evaded by shrinking x.
     """
 
     name = "probe"
 
-    def __init__(self, probe: Array) -> None:
-        self._shape, self._norm = probe.shape, norm(probe)
+    def __init__(self, probe: Array, held: bool = True) -> None:
+        self._shape, self._norm, self._held = probe.shape, norm(probe), held
+
+    def _factor(self, coordinates: Array) -> float:
+        return self._norm / norm(coordinates) if self._held else 1.0
 
     def coordinates(self, measurements: Measurements) -> Array:
         return scans_of(measurements)[0].probe.ravel()
 
     def bind(self, measurements: Measurements, coordinates: Array, learning: bool) -> Measurements:
-        probe = coordinates.reshape(self._shape) * (self._norm / norm(coordinates))
+        probe = coordinates.reshape(self._shape) * self._factor(coordinates)
         scans = [scan.with_probe(probe, learning=learning) for scan in scans_of(measurements)]
         return measurements.with_blocks(scans)
 
     def gradient(self, coordinates: Array, totals: Totals) -> Array:
-        gradient, length = totals[self.name].ravel(), norm(coordinates)
-        across = gradient - coordinates * (inner(coordinates, gradient) / length**2)
-        return across * (self._norm / length)
+        gradient = totals[self.name].ravel()
+        along = inner(coordinates, gradient) / inner(coordinates, coordinates) if self._held else 0
+        return (gradient - along * coordinates) * self._factor(coordinates)
 
     def curvature(self, measurements: Measurements, x: Array, coordinates: Array) -> Array:
         seen = summed_over_scans(measurements, lambda scan: scan.exposure(x))
-        seen *= (self._norm / norm(coordinates)) ** 2
+        seen *= self._factor(coordinates) ** 2
         return seen + (_DAMPING * float(seen.max()) or 1.0)

@@ -17,7 +17,7 @@ from .._core.domain import Domain
 from .._core.totals import Totals
 from .._data.measurements import Block, Measurements
 from .._gram.preconditioners import BlockDiagonal, Diagonal, Metric
-from .._kernels.likelihood import poisson_gradient
+from .._kernels.likelihood import gradient_and_slope, poisson_gradient
 
 
 class Unknown(ABC):
@@ -25,6 +25,8 @@ class Unknown(ABC):
 
     #: The key of its gradient in the `Totals` of a sweep.
     name: ClassVar[str]
+    #: Whether it enters the mean counts beside the field, so that its gradient is `from_slope`.
+    in_the_mean: ClassVar[bool] = False
 
     @abstractmethod
     def coordinates(self, measurements: Measurements) -> Array:
@@ -33,6 +35,10 @@ class Unknown(ABC):
     @abstractmethod
     def bind(self, measurements: Measurements, coordinates: Array, learning: bool) -> Measurements:
         """``measurements`` at these coordinates. If ``learning``, sweeps return the gradient."""
+
+    def from_slope(self, slope: Array, block: Block) -> Totals:
+        """A block's share of the gradient, from the cost's derivative in each mean count."""
+        return Totals()
 
     @abstractmethod
     def gradient(self, coordinates: Array, totals: Totals) -> Array:
@@ -69,9 +75,15 @@ class Layout:
     def evaluate(self, vector: Array) -> tuple[float, Array]:
         """The cost without the penalty, and half its gradient in every part, from one sweep."""
         model = self.model(vector, learning=True)
+        in_the_mean = [unknown for unknown, _ in self.parts if unknown.in_the_mean]
 
         def kernel(field: Array, block: Block) -> Totals:
-            return Totals(loss=poisson_gradient(field, block.read(), model.floor))
+            if not in_the_mean:
+                return Totals(loss=poisson_gradient(field, block.read(), model.floor))
+            loss, slope = gradient_and_slope(field, block.read(), model.floor)
+            return sum(
+                (unknown.from_slope(slope, block) for unknown in in_the_mean), Totals(loss=loss)
+            )
 
         totals, image = model.sweep(vector[self.x], kernel)
         others = [unknown.gradient(vector[part], totals) for unknown, part in self.parts]

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.arrays import Array, Seed
+from .._data.detector import Detector
 from .._data.measurements import Block
 from .._descent.stepper import Stepper
 from .._kernels.likelihood import cost_and_slope, expected_counts, poisson_prox
 from .._kernels.vectors import inner
-from .._priors.norms import Norm
 from .._problem.problem import Problem
-from .baseline import Baseline, Splitting, UnguardedStepper
+from .baseline import Baseline, Splitting, UnguardedStepper, only_penalty
 from .known_operator import KnownOperatorSolver
 from .memory import Footprint
 from .result import Result
@@ -28,8 +28,8 @@ class _Step(UnguardedStepper):
         self._v, self._eta = problem.measurements.new_field(), problem.measurements.new_field()
         self._primal, self._least = math.inf, 2.0
         self._splitting = None
-        if isinstance(problem.penalty, Norm):
-            self._splitting = Splitting(problem.penalty, x, problem.gram.mean)
+        if penalty := only_penalty(problem):
+            self._splitting = Splitting(penalty, x, problem.gram.mean)
         super().__init__(problem, x)
 
     def _visit(self, x: Array) -> float:
@@ -115,11 +115,13 @@ def admm(
     *,
     rho: float = 16.0,
     adaptive: bool = True,
-    background: ArrayLike = 0.0,
+    detector: Detector | None = None,
+    background: ArrayLike | str = 0.0,
     reg: Any = None,
     valid: ArrayLike | None = None,
     constraint: str | None = None,
     support: ArrayLike | None = None,
+    magnitude: Any = None,
     tol: float = 1e-6,
     gram: str = "auto",
     nstarts: int = 1,
@@ -140,8 +142,9 @@ def admm(
     adaptive : bool, optional
         Every ten iterations, double or halve ``rho`` if one residual is ten times the other. It
         is also doubled while it is too small for the iteration to have a fixed point.
-    background, reg, valid, constraint, support, gram
-        As in :func:`pdmm`, but ``"nonnegative"`` and PyProximal regularisers are refused.
+    detector, background, reg, valid, constraint, support, magnitude, gram
+        As in :func:`pdmm`. Refused are ``"nonnegative"``, ``magnitude``, ``"pattern"``, a
+        detector's response, and PyProximal or several penalties.
     tol, nstarts, rng, show, itershow, progress, callback
         As in :func:`pdmm`.
 

@@ -21,13 +21,28 @@ class Baseline(Algorithm):
 
     #: Its function, for error messages.
     name: ClassVar[str]
+    #: Whether it can see the field through a detector's response.
+    takes_a_response: ClassVar[bool] = False
 
     def check(self, problem: Problem) -> None:
         require_one_process(problem, self.name)
-        if problem.domain.nonnegative:
-            raise ValueError(f'{self.name} cannot honour constraint="nonnegative". Use pdmm.')
-        if not isinstance(problem.penalty, Norm | None):
-            raise ValueError(f"{self.name} cannot take a PyProximal operator as reg. Use pdmm.")
+        refused = {
+            'constraint="nonnegative"': problem.domain.nonnegative,
+            "magnitude": problem.domain.magnitude is not None,
+            "a PyProximal operator as reg": not all(isinstance(p, Norm) for p in problem.penalties),
+            "several penalties in reg": len(problem.penalties) > 1,
+            'background="pattern"': problem.background == "pattern",
+            "a detector's response, or probe modes": problem.measurements.has_response
+            and not self.takes_a_response,
+        }
+        for what, asked in refused.items():
+            if asked:
+                raise ValueError(f"{self.name} cannot honour {what}. Use pdmm.")
+
+
+def only_penalty(problem: Problem) -> Norm | None:
+    """The penalty of a problem that a baseline has accepted."""
+    return next((penalty for penalty in problem.penalties if isinstance(penalty, Norm)), None)
 
 
 class UnguardedStepper(Stepper):

@@ -11,10 +11,13 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.arrays import Array, Seed, abs2
+from .._data.detector import Detector
 from .._descent.joint import Joint
 from .._descent.stepper import Stepper
+from .._kernels.vectors import norm
 from .._preparation.prepare import Prepared, prepare
 from .._preparation.start import Report
+from .._preparation.unknown_background import with_first_guess
 from .._problem.arguments import checked_start
 from .._problem.problem import Problem
 from .._problem.scan_unknowns import Probe, object_metric, scans_of, summed_over_scans
@@ -48,15 +51,18 @@ class _Blind(Algorithm):
         self, problem: Problem, x0: Any, rng: np.random.Generator, report: Report
     ) -> Prepared:
         x = checked_start(np.ones(problem.domain.size) if x0 is None else x0, problem)
-        problem = _with_unknown_probe(problem, x)
-        if not problem.automatic:
+        problem = _with_unknown_probe(with_first_guess(problem), x)
+        if problem.automatic is None and not _needs_its_power_found(problem):
             return Prepared(problem, x)
-        pilot = self.stepper(replace(problem, penalty=None), x)
+        pilot = self.stepper(problem.unpenalised(), x)
         pilot.descend(*_PILOT)
         assert pilot.model is not None
-        search = prepare(
-            replace(problem.with_model(pilot.model), unknowns=()), pilot.x, rng, report
-        ).search
+        if _needs_its_power_found(problem):
+            problem = _with_probe_power(problem, norm(scans_of(pilot.model)[0].probe), held=True)
+        if problem.automatic is None:
+            return Prepared(problem, x)
+        known = replace(problem.with_model(pilot.model), unknowns=(), background=None)
+        search = prepare(known, pilot.x, rng, report).search
         assert search is not None
         return Prepared(problem.weighted(search.weight), x, search)
 
@@ -77,9 +83,23 @@ def _with_unknown_probe(problem: Problem, x: Array) -> Problem:
     power = measurements.total(x, lambda field, block: block.read().sum(abs2(field)))
     if power == 0:
         raise ValueError("x0 is zero wherever the probe lights it. Pass x0=None.")
-    probe = scans_of(measurements)[0].probe * math.sqrt(measurements.summary.signal / power)
-    scaled = measurements.with_blocks([scan.with_probe(probe) for scan in scans_of(measurements)])
-    return replace(problem, measurements=scaled, unknowns=(Probe(probe),))
+    size = norm(scans_of(measurements)[0].probe) * math.sqrt(measurements.summary.signal / power)
+    # A magnitude sets the scale of x, so the probe must be free to follow.
+    return _with_probe_power(problem, size, held=problem.domain.magnitude is None)
+
+
+def _needs_its_power_found(problem: Problem) -> bool:
+    """Whether x has only an upper bound, so that a penalty would shrink it under a free probe."""
+    magnitude = problem.domain.magnitude
+    return magnitude is not None and magnitude.is_convex and bool(problem.penalties)
+
+
+def _with_probe_power(problem: Problem, size: float, held: bool) -> Problem:
+    scans = scans_of(problem.measurements)
+    probe = scans[0].probe * (size / norm(scans[0].probe))
+    scaled = problem.measurements.with_blocks([scan.with_probe(probe) for scan in scans])
+    others = [unknown for unknown in problem.unknowns if not isinstance(unknown, Probe)]
+    return replace(problem, measurements=scaled, unknowns=(Probe(probe, held), *others))
 
 
 class BlindPDMM(CountSolver):
@@ -103,9 +123,11 @@ class BlindPDMM(CountSolver):
         x0: ArrayLike | None = None,
         niter: int | None = None,
         *,
-        background: ArrayLike = 0.0,
+        detector: Detector | None = None,
+        background: ArrayLike | str = 0.0,
         reg: Any = None,
         valid: ArrayLike | None = None,
+        magnitude: Any = None,
         tol: float = 1e-6,
         rng: Seed = 0,
         preallocate: bool = False,
@@ -130,9 +152,11 @@ def blind_pdmm(
     x0: ArrayLike | None = None,
     niter: int = 200,
     *,
-    background: ArrayLike = 0.0,
+    detector: Detector | None = None,
+    background: ArrayLike | str = 0.0,
     reg: Any = None,
     valid: ArrayLike | None = None,
+    magnitude: Any = None,
     tol: float = 1e-6,
     rng: Seed = 0,
     show: bool = False,
@@ -153,7 +177,7 @@ def blind_pdmm(
         The starting object. The default is transparent: one everywhere.
     niter : int, optional
         The largest number of iterations.
-    background, reg, valid, tol, rng, show, itershow, progress, callback
+    detector, background, reg, valid, magnitude, tol, rng, show, itershow, progress, callback
         As in :func:`pdmm`. The penalty and the callback see the object.
 
     Returns
@@ -171,6 +195,7 @@ def blind_pdmm(
     together. The factor's size is fixed by a convention: the probe is scaled so that with the
     starting object it gives as many photons as were counted above the background, and it keeps
     that power. From a transparent start, ``abs(x)`` is then the transmission relative to its mean.
+    With ``magnitude``, that sets the factor instead, and the probe's power is found.
 
     Examples
     --------

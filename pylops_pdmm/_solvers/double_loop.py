@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from .._core.arrays import Array, abs2, epsilon, real_type
+from .._core.arrays import Array, epsilon, real_type
 from .._data.measurements import Block
+from .._data.response import BlockResponse
 from .._descent.stepper import Stepper, Stop
 from .._kernels.data_block import DataBlock
 from .._kernels.likelihood import expected_counts, poisson_cost
@@ -16,10 +17,18 @@ _INNER_STEPS = 500
 _LARGEST_START = 1e4
 
 
-def update_z(z: Array, d: Array, u: Array, data: DataBlock, floor: float) -> Array:
+def update_z(
+    z: Array,
+    d: Array,
+    u: Array,
+    data: DataBlock,
+    floor: float,
+    response: BlockResponse | None = None,
+) -> Array:
     """The positive root of ``2 h z**2 + q z - y = 0``, for ``d = A x_t`` and ``u = A x(z, w)``."""
-    y, h = data.counts, abs2(d)
-    q = data.background + floor - h + 2 * (d.conj() * u).real - 2 * h * z
+    response = response or BlockResponse(None, ())
+    y, h = data.counts, response.intensity(d)
+    q = data.background + floor - h + 2 * response.apply((d.conj() * u).real) - 2 * h * z
     root = np.sqrt(q * q + 8 * h * y)
     # Each form is free of cancellation on its own side, and the first covers h = 0.
     new = np.where(q > 0, 2 * y / (q + root), (root - q) / (4 * h))
@@ -45,9 +54,9 @@ class DoubleLoop(Stepper):
         self._problem, self._inner_tol = problem, inner_tol
         self._measurements = measurements = problem.measurements
         self._metric = problem.gram.exact(damped=not problem.smooth)
-        self.prox = Prox(problem.penalty, self._metric)
+        self.prox = Prox(problem.penalties, self._metric)
         self._field, self._trial = measurements.new_field(), measurements.new_field()
-        self.z = np.zeros(self._field.shape, real_type(x.dtype))
+        self.z = np.zeros(measurements.parts[0].counts.values.shape, real_type(x.dtype))
         self.x, self.cost = x, self._try(x)
         self._field, self._trial = self._trial, self._field
 
@@ -55,23 +64,25 @@ class DoubleLoop(Stepper):
         """The cost at ``x``, whose field is kept as ``u``."""
 
         def kernel(field: Array, block: Block) -> float:
-            self._trial[block.place] = field
-            return poisson_cost(field, block.read(), self._measurements.floor)
+            self._trial[block.response.field_place] = field
+            return poisson_cost(block.response.effective(field), block.read(), floor)
 
-        return max(self._measurements.total(x, kernel), 0.0) + self.prox.value(x)
+        floor = self._measurements.floor
+        return max(self._measurements.total(x, kernel, raw=True), 0.0) + self.prox.value(x)
 
     def _move_z(self, restart: bool) -> tuple[float, Array]:
-        """Update z. Returns its relative change, and ``A^H (d (z - 1))``."""
+        """Update z. Returns its relative change, and ``A^H (d R^T (z - 1))``."""
         floor = self._measurements.floor
 
         def kernel(field: Array, block: Block) -> Array:
-            data, d, z = block.read(), self._field[block.place], self.z[block.place]
+            data, z, response = block.read(), self.z[block.place], block.response
+            d, u = self._field[response.field_place], self._trial[response.field_place]
             if restart:
-                ratio = data.counts / expected_counts(d, data, floor)
+                ratio = data.counts / expected_counts(response.effective(d), data, floor)
                 new = _hold_skipped(np.minimum(ratio, _LARGEST_START), data)
             else:
-                new = update_z(z, d, self._trial[block.place], data, floor)
-            np.multiply(d, new - 1, out=field)
+                new = update_z(z, d, u, data, floor, response)
+            np.multiply(d, response.spread(new - 1), out=field)
             sizes = np.zeros(2)
             if self._inner_tol is not None:
                 old = z.astype(np.float64)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.arrays import Array, Seed, unit_phase
+from .._data.detector import Detector
 from .._data.measurements import Block
 from .._descent.stepper import Stepper
 from .._kernels.likelihood import poisson_cost
@@ -38,10 +39,11 @@ class _Step(UnguardedStepper):
 @dataclass
 class _GerchbergSaxton(Baseline):
     name = "gerchberg_saxton"
+    takes_a_response = True
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        if problem.penalty is not None:
+        if problem.penalties:
             raise ValueError("gerchberg_saxton has no penalty, so it cannot honour reg. Use pdmm.")
 
     def stepper(self, problem: Problem, x: Array) -> Stepper:
@@ -63,11 +65,13 @@ def gerchberg_saxton(
     x0: ArrayLike | None = None,
     niter: int = 500,
     *,
-    background: ArrayLike = 0.0,
+    detector: Detector | None = None,
+    background: ArrayLike | str = 0.0,
     reg: Any = None,
     valid: ArrayLike | None = None,
     constraint: str | None = None,
     support: ArrayLike | None = None,
+    magnitude: Any = None,
     tol: float = 1e-6,
     gram: str = "auto",
     nstarts: int = 1,
@@ -83,8 +87,9 @@ def gerchberg_saxton(
     ----------
     Op, y, x0, niter
         As in :func:`pdmm`.
-    background, reg, valid, constraint, support, gram
-        As in :func:`pdmm`, but ``"nonnegative"`` and any penalty are refused.
+    detector, background, reg, valid, constraint, support, magnitude, gram
+        As in :func:`pdmm`. Refused are ``"nonnegative"``, ``magnitude``, ``"pattern"``, and any
+        penalty.
     tol, nstarts, rng, show, itershow, progress, callback
         As in :func:`pdmm`.
 

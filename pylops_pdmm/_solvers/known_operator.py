@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.arrays import Array, Seed
+from .._data.detector import Detector
 from .life_cycle import CountSolver
 
 
@@ -18,11 +19,13 @@ class KnownOperatorSolver(CountSolver):
         x0: ArrayLike | None = None,
         niter: int | None = None,
         *,
-        background: ArrayLike = 0.0,
+        detector: Detector | None = None,
+        background: ArrayLike | str = 0.0,
         reg: Any = None,
         valid: ArrayLike | None = None,
         constraint: str | None = None,
         support: ArrayLike | None = None,
+        magnitude: Any = None,
         tol: float = 1e-6,
         gram: str = "auto",
         nstarts: int = 1,

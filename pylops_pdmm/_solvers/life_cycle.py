@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,6 +20,7 @@ from .._data.measurements import Measurements
 from .._descent.stepper import Stepper, Stop
 from .._preparation.weight import WeightSearch
 from .._problem.arguments import checked_problem, checked_x
+from .._problem.background import background_of
 from .._problem.problem import Problem
 from .algorithm import Algorithm
 from .diagnostics import examine, fit_in_words, warn_if_shifted
@@ -56,6 +58,8 @@ class CountSolver(HookedSolver):
         self._stop: Stop | None = None
         #: Whether x0 was flat, so that the result is too.
         self._flat = False
+        #: The background as it was given.
+        self._background: Any = 0.0
 
     @property
     def _ready(self) -> Problem:
@@ -113,20 +117,24 @@ class CountSolver(HookedSolver):
             self.preallocate, x0 = bool(preallocate), local_model(x0, "x0")
             self._ranks.agree(niter=self.niter, tol=self.tol, nstarts=nstarts, **vars(algorithm))
             generator = self._ranks.generator(rng)
-            problem = checked_problem(self.Op, y, self._ranks, x=x0, **known)
-            searching = x0 is None or problem.automatic or nstarts > 1
+            problem = checked_problem(self.Op, y, self._ranks, x=x0, finds_background=True, **known)
+            searching = (
+                x0 is None or problem.automatic is not None or nstarts > 1 or problem.background
+            )
             with (
                 problem.measurements.working(),
-                self._log.preparing(problem, show, progress and searching) as report,
+                self._log.preparing(problem, show, progress and bool(searching)) as report,
             ):
                 algorithm.check(problem)
                 problem, x, self._search = algorithm.prepare(problem, x0, generator, report)
+                if problem.background == "auto":  # Only now is the level known.
+                    algorithm.check(replace(problem, background=None))
                 if nstarts > 1:
                     x = best_start(
                         algorithm, problem, x, nstarts, (self.niter, self.tol), generator
                     )
                 stepper = algorithm.begin(problem, x)
-        self._problem, self._costs = problem, []
+        self._problem, self._costs, self._background = problem, [], known["background"]
         self._flat = x0 is not None and np.ndim(x0) == 1
         self._keep(stepper, None)
         if show:
@@ -221,6 +229,7 @@ class CountSolver(HookedSolver):
             search=self._search,
             deviance=misfit.deviance,
             expected=misfit.expected,
+            background=background_of(self._fitted) if problem.background else self._background,
             engine=problem.measurements.engine,
         )
         warn_if_shifted(self._fitted, self._images())

@@ -44,9 +44,9 @@ def footprint(Op: Any, ranks: Ranks, problem: Problem | None) -> Footprint:
         gram = 2 * length * intakes[0].precision.itemsize
     else:
         blocks = [part.blocks for part in problem.measurements.parts]
-        length, penalty = problem.domain.size, problem.penalty
+        length = problem.domain.size
         image, gram = length * problem.domain.dtype.itemsize, problem.gram.nbytes()
-        dual = 0 if penalty is None else math.prod(penalty.shape) * penalty.dtype.itemsize
+        dual = sum(math.prod(term.shape) * term.dtype.itemsize for term in problem.penalties)
     count, entry = sum(math.prod(part.dimsd) for part in blocks), blocks[0].dtype.itemsize
     real = entry // 2 if blocks[0].dtype.kind == "c" else entry
     buffers = min(count, thread_count() * CHUNK) * (entry + 4 * real)

@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.arrays import Array, Seed
+from .._data.detector import Detector
 from .._descent.accelerated import Accelerated
+from .._descent.joint import Joint
 from .._descent.stepper import Stepper
 from .._problem.problem import Problem
 from .algorithm import Algorithm, require_one_process
@@ -34,8 +36,17 @@ class _PDMM(Algorithm):
     def check(self, problem: Problem) -> None:
         if not self.accelerate:
             require_one_process(problem, "accelerate=False")
+            if problem.background == "pattern":
+                raise ValueError('accelerate=False cannot honour background="pattern".')
+            if not problem.domain.is_convex and problem.gram.route != "diagonal":
+                raise ValueError(
+                    "accelerate=False cannot honour a lower bound in magnitude, unless "
+                    "A^H A is diagonal."
+                )
 
     def stepper(self, problem: Problem, x: Array) -> Stepper:
+        if problem.unknowns:
+            return Joint(problem, x)
         return (
             Accelerated(problem, x) if self.accelerate else DoubleLoop(problem, x, self.inner_tol)
         )
@@ -81,11 +92,13 @@ def pdmm(
     x0: ArrayLike | None = None,
     niter: int = 500,
     *,
-    background: ArrayLike = 0.0,
+    detector: Detector | None = None,
+    background: ArrayLike | str = 0.0,
     reg: Any = None,
     valid: ArrayLike | None = None,
     constraint: str | None = None,
     support: ArrayLike | None = None,
+    magnitude: Any = None,
     tol: float = 1e-6,
     accelerate: bool = True,
     inner_tol: float | None = None,
@@ -113,10 +126,13 @@ def pdmm(
         :func:`initial_guess`.
     niter : int, optional
         The largest number of iterations.
-    background : float or array_like, optional
-        The mean count without signal. It broadcasts to the data.
-    reg : L1, TV, Wavelet or pyproximal.ProxOperator, optional
-        A penalty to add to the cost.
+    detector : Detector, optional
+        How the values in ``y`` were made from photons. Without one they are the photons.
+    background : float, array_like, "auto" or "pattern", optional
+        The mean count without signal, in photons. It broadcasts to the data. ``"auto"`` finds one
+        level, and ``"pattern"`` one frame that all frames share.
+    reg : L1, TV, Wavelet or pyproximal.ProxOperator, or a list of them, optional
+        Penalties to add to the cost. At most one weight may be ``"auto"``.
     valid : array_like, optional
         True or 1 where a measurement is to be used. It broadcasts to the data.
     constraint : {"real", "nonnegative", "complex"}, optional
@@ -124,6 +140,9 @@ def pdmm(
         complex. ``"complex"`` makes it so whatever the operator.
     support : array_like, optional
         True where x may be non-zero.
+    magnitude : float, array_like or tuple, optional
+        ``abs(x)`` on the support, if it is known, or bounds ``(low, high)`` on it. Each is a number
+        or is shaped like x, and either bound may be None.
     tol : float, optional
         Stop when ``norm(x_new - x) < tol * norm(x)``. With 0, never stop for this reason.
     accelerate : bool, optional
@@ -161,9 +180,10 @@ def pdmm(
 
     Notes
     -----
-    With :math:`m = |A x|^2 + b` and the penalty :math:`R`, the cost is
+    With the mean counts :math:`m = R |A x|^2 + b`, for the detector's response :math:`R`, and the
+    penalty :math:`P`, the cost is
 
-    .. math:: \sum_i \left( m_i - y_i + y_i \log \frac{y_i}{m_i} \right) + R(x).
+    .. math:: \sum_i \left( m_i - y_i + y_i \log \frac{y_i}{m_i} \right) + P(x).
 
     It never rises from one iteration to the next. It is not convex, so the start matters.
 

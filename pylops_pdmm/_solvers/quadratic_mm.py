@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.arrays import Array, Seed, abs2, epsilon, real_type
+from .._data.detector import Detector
 from .._data.measurements import Block
 from .._descent.stepper import Stepper
 from .._gram.conjugate_gradients import conjugate_gradients
@@ -16,9 +17,8 @@ from .._gram.dense import dense_bytes, dense_gram, require_room
 from .._gram.factorised import Factorised
 from .._kernels.data_block import DataBlock
 from .._kernels.likelihood import poisson_gradient
-from .._priors.norms import Norm
 from .._problem.problem import Problem
-from .baseline import Baseline, Splitting, UnguardedStepper
+from .baseline import Baseline, Splitting, UnguardedStepper, only_penalty
 from .known_operator import KnownOperatorSolver
 from .memory import Footprint
 from .result import Result
@@ -49,8 +49,8 @@ class _Step(UnguardedStepper):
         self._weights = np.zeros(problem.measurements.parts[0].blocks.dimsd, real_type(x.dtype))
         super().__init__(problem, x)
         self._splitting = None
-        if isinstance(problem.penalty, Norm):
-            self._splitting = Splitting(problem.penalty, x, problem.gram.mean)
+        if penalty := only_penalty(problem):
+            self._splitting = Splitting(penalty, x, problem.gram.mean)
 
     def _visit(self, x: Array) -> float:
         def kernel(field: Array, block: Block) -> float:
@@ -103,7 +103,7 @@ class _QuadraticMM(Baseline):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        if problem.measurements.summary.without_background:
+        if problem.measurements.summary.without_background and problem.background is None:
             raise ValueError(
                 "quadratic_mm needs a positive background wherever there are counts: at b = 0 no "
                 "quadratic majorises the likelihood. Use pdmm, which handles it."
@@ -134,11 +134,13 @@ def quadratic_mm(
     curvature: str = "improved",
     update: str = "cg",
     cg_steps: int = 3,
-    background: ArrayLike = 0.0,
+    detector: Detector | None = None,
+    background: ArrayLike | str = 0.0,
     reg: Any = None,
     valid: ArrayLike | None = None,
     constraint: str | None = None,
     support: ArrayLike | None = None,
+    magnitude: Any = None,
     tol: float = 1e-6,
     gram: str = "auto",
     nstarts: int = 1,
@@ -160,8 +162,9 @@ def quadratic_mm(
         Minimise the majoriser by a few preconditioned conjugate-gradient steps, or factorise it.
     cg_steps : int, optional
         The number of those steps, each of which is one sweep.
-    background, reg, valid, constraint, support, gram
-        As in :func:`pdmm`, but ``"nonnegative"`` and PyProximal regularisers are refused.
+    detector, background, reg, valid, constraint, support, magnitude, gram
+        As in :func:`pdmm`. Refused are ``"nonnegative"``, ``magnitude``, ``"pattern"``, a
+        detector's response, and PyProximal or several penalties.
     tol, nstarts, rng, show, itershow, progress, callback
         As in :func:`pdmm`.
 

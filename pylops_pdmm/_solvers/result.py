@@ -21,7 +21,7 @@ class Result:
         The iterations done.
     cost : numpy.ndarray
         The cost at the start and after each iteration: the sum over valid measurements of
-        ``m - y + y log(y/m)``, with ``m = abs(Op @ x)**2 + background``, plus the penalty.
+        ``m - y + y log(y/m)``, with the mean counts ``m``, plus the penalty.
     converged : bool
         Whether the run stopped for ``tol`` or at the limit of the precision. That makes x a
         stationary point, which need not be the right one: compare ``deviance`` with ``expected``.
@@ -31,7 +31,8 @@ class Result:
     passes : int
         Applications of the operator and of its adjoint, those for the checks and start included.
     weight : float or None
-        The regularisation weight: 0 without a regulariser, None for a PyProximal operator.
+        The regularisation weight: 0 without a regulariser, None for a PyProximal operator. Of
+        several, it is the one that was ``"auto"``, or None.
     gram : str
         The route of the Gram solve: ``"diagonal"``, ``"cholesky"`` or ``"lsqr"``.
     search : WeightSearch or None
@@ -43,6 +44,8 @@ class Result:
         the noise that x has fitted. :func:`goodness_of_fit` makes the comparison a test.
     engine : str
         ``"numba"`` or ``"numpy"``: see :class:`use_engine`.
+    background : float or numpy.ndarray
+        The background that was given or found, in photons.
     """
 
     x: Array = field(repr=False)
@@ -58,6 +61,7 @@ class Result:
     deviance: float = math.nan
     expected: float = math.nan
     engine: str = "numpy"
+    background: Any = field(default=0.0, repr=False)
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.iiter, self.cost))

@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 
 from .._core import checks
 from .._core.arrays import Array, Seed, abs2, real_type, total
+from .._data.detector import Detector
 from .._data.measurements import Block
 from .._descent.stepper import Stepper, Stop
 from .._kernels.likelihood import cost_and_slope, expected_counts
 from .._kernels.vectors import inner, norm
 from .._priors.norms import Norm
 from .._problem.problem import Problem
-from .baseline import Baseline
+from .baseline import Baseline, only_penalty
 from .known_operator import KnownOperatorSolver
 from .memory import Footprint
 from .result import Result
@@ -47,7 +48,11 @@ class _Huber:
 class _Step(Stepper):
     def __init__(self, problem: Problem, x: Array, gaussian: bool, corner: float | None) -> None:
         self._problem, self._measurements, self._gaussian = problem, problem.measurements, gaussian
-        self._floor, self._drift = problem.measurements.floor, 0.0
+        self._floor, self._drift, self._penalty = (
+            problem.measurements.floor,
+            0.0,
+            only_penalty(problem),
+        )
         # The noise in an element of x is about one over the norm of its column.
         self._corner = corner or 0.1 * problem.gram.mean**-0.5
         self._field = self._measurements.forward(x)
@@ -78,8 +83,8 @@ class _Step(Stepper):
         sums, self._gradient = self._measurements.sweep(None, kernel)
         objective, cost = sums.tolist() if self._gaussian else (sums, sums)
         self._huber = None
-        if isinstance(self._problem.penalty, Norm):
-            self._huber = _Huber(self._problem.penalty, x, self._corner)
+        if self._penalty is not None:
+            self._huber = _Huber(self._penalty, x, self._corner)
             self._gradient += self._problem.domain.restrict(self._huber.gradient)
             objective, cost = objective + self._huber.rounded, cost + self._huber.exact
         return objective, max(cost, 0.0)
@@ -132,7 +137,7 @@ class _WirtingerFlow(Baseline):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        if self.corner is not None and problem.penalty is None:
+        if self.corner is not None and not problem.penalties:
             raise ValueError("corner rounds a penalty, but there is no reg.")
         if problem.gram.forced:
             raise ValueError("wirtinger_flow makes no Gram solves, so it cannot honour gram.")
@@ -158,11 +163,13 @@ def wirtinger_flow(
     *,
     likelihood: str = "poisson",
     corner: float | None = None,
-    background: ArrayLike = 0.0,
+    detector: Detector | None = None,
+    background: ArrayLike | str = 0.0,
     reg: Any = None,
     valid: ArrayLike | None = None,
     constraint: str | None = None,
     support: ArrayLike | None = None,
+    magnitude: Any = None,
     tol: float = 1e-6,
     gram: str = "auto",
     nstarts: int = 1,
@@ -183,9 +190,9 @@ def wirtinger_flow(
     corner : float, optional
         Below this magnitude the penalty is rounded to a parabola, as a Huber function. The default
         is a tenth of the noise in an element of x.
-    background, reg, valid, constraint, support, gram
-        As in :func:`pdmm`, but ``"nonnegative"``, PyProximal regularisers and any ``gram`` other
-        than ``"auto"`` are refused.
+    detector, background, reg, valid, constraint, support, magnitude, gram
+        As in :func:`pdmm`. Refused are ``"nonnegative"``, ``magnitude``, ``"pattern"``, a
+        detector's response, PyProximal or several penalties, and any ``gram`` but ``"auto"``.
     tol, nstarts, rng, show, itershow, progress, callback
         As in :func:`pdmm`.
 

@@ -9,7 +9,7 @@ from reference import noise
 
 import pylops_pdmm as pp
 from pylops_pdmm._core.scratch import Scratch
-from pylops_pdmm._kernels import likelihood, total_variation, transforms, vectors
+from pylops_pdmm._kernels import detectors, likelihood, total_variation, transforms, vectors
 from pylops_pdmm._kernels.data_block import DataBlock
 from pylops_pdmm._kernels.engine import RUNNING_ENGINE
 from pylops_pdmm._kernels.l1_steps import DualStep
@@ -248,3 +248,17 @@ def test_a_default_call_ends_at_the_same_point_and_repeats():
     assert results[0].x.dtype == np.complex128
     assert results[1].cost[-1] == pytest.approx(results[0].cost[-1], rel=1e-9)
     assert_array_equal(results[1].x, results[2].x)
+
+
+@given(st.lists(st.tuples(sizes, st.integers(1, 4)), min_size=1, max_size=3), all_types, seeds)
+def test_bins_and_calibration(axes, dtype, seed):
+    (bins, factors), real = zip(*axes, strict=True), np.finfo(dtype).dtype
+
+    def task(guarded):
+        field = guarded(values(seed, dtype, *np.multiply(bins, factors)))
+        sums = guarded(detectors.binned_intensity(field, factors), False)
+        detectors.calibrate(sums, values(1, real, *bins), 2.0, 0.1)
+        detectors.scale_bins(field, sums, factors)
+        return sums, field
+
+    agree(task, dtype)

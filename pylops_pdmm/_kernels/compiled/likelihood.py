@@ -192,3 +192,27 @@ def _prox(
             if change <= precision * radius:
                 break
         field[i] = times(field[i], radius / size) if size > 0 else radius
+
+
+def gradient_and_slope(field: Array, data: DataBlock, floor: float) -> Any:
+    if (arguments := _arguments(field, data)) is None:
+        return NotImplemented
+    slope = data.buffers.ratio.get(field.shape, data.counts.dtype)
+    return _gradient_and_slope(*arguments, float(floor), slope.ravel()), slope
+
+
+@kernel(writes=["field", "slopes"], strided=["field"])
+def _gradient_and_slope(
+    field: Array, counts: Array, background: Any, skip: Any, floor: float, slopes: Array
+) -> float:
+    total = 0.0
+    for number in range(_run_count(field)):
+        values, start = _run(field, number)
+        y, b, skipped = counts[start:], run_of(background, start), run_of(skip, start)
+        out, run = slopes[start:], like(0, counts[0])
+        for i in range(len(values)):
+            cost, out[i] = _term(_mean(values[i], entry(b, i), floor), y[i], entry(skipped, i))
+            run += cost
+            values[i] = times(values[i], out[i])
+        total += run
+    return total
