@@ -49,7 +49,7 @@ found = np.angle(pp.align_phase(result.x, x))
 error = np.where(pupil, found - aberration, np.nan)
 fig, axes = plt.subplots(1, 3, figsize=(13, 3.7), layout="constrained")
 panels = {
-    "One of five frames": (frames[1], "stored value", {"cmap": "magma"}),
+    "One of five frames": (frames[0], "stored value", {"cmap": "magma", "norm": "log"}),
     "Recovered wavefront": (np.where(pupil, found, np.nan), "phase (rad)", {"cmap": "viridis"}),
     f"Error: {np.nanstd(error):.3f} rad RMS": (
         error,

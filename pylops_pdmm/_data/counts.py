@@ -75,11 +75,12 @@ class Counts:
             background = background[index].astype(precision, copy=False)
         if skip is not None or self._is_rescaled or values.dtype != precision:
             counts = room.get(values.shape, precision)
-            np.copyto(counts, values, casting="unsafe")
+            if not self._is_rescaled:
+                np.copyto(counts, values, casting="unsafe")
         if self._is_rescaled:
             own = self.calibration.at(index)
             variance = own.variance(precision)
-            calibrate(counts, own.offset, own.gain, variance)
+            calibrate(values, own.offset, own.gain, variance, counts)
             background = background + variance
         if skip is not None:
             np.copyto(counts, 0, where=skip)

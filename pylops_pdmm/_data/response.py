@@ -17,7 +17,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._core.arrays import CHUNK, Array, Index, Shape, abs2, spans, total
-from .._kernels.detectors import binned_intensity, repeat_bins, scale_bins, sum_bins
+from .._kernels.detectors import (
+    amplitude_of,
+    binned_amplitude,
+    binned_intensity,
+    repeat_bins,
+    scale_bins,
+    sum_bins,
+)
 from .._operators.blocks import Blocks
 
 
@@ -171,14 +178,18 @@ class BlockResponse:
     def through_effective_field(
         self, field: Array, kernel: Callable[[Array], Any], adjoint: bool
     ) -> Any:
-        """Call ``kernel`` on the effective field, and carry its factor back to ``field``."""
+        """Call ``kernel`` on the effective field, and carry its factor back to ``field``.
+
+        Where the effective field is zero, so is all that it sums, and any factor will do.
+        """
         assert self._response is not None
-        effective = self.effective(field)
-        if not adjoint:
-            return kernel(effective)
-        factor = effective.copy()
-        value = kernel(factor)
-        # Where the effective field is zero, so is all that it sums, and any factor will do.
-        factor /= np.maximum(effective, np.finfo(effective.dtype).tiny ** 0.5, out=effective)
-        scale_bins(field, self.spread(factor, 1), self._response.first.factors)
+        factors, staged = self._response.first.factors, bool(self._response.rest)
+        effective, inverse = (
+            amplitude_of(self.intensity(field)) if staged else binned_amplitude(field, factors)
+        )
+        value = kernel(effective)
+        if adjoint and staged:
+            scale_bins(field, self.spread(effective * inverse, 1), 1.0, factors)
+        elif adjoint:
+            scale_bins(field, effective, inverse, factors)
         return value

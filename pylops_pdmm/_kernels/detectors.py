@@ -39,16 +39,29 @@ def binned_intensity(field: Array, factors: Shape) -> Array:
 
 
 @compilable
-def scale_bins(field: Array, values: Array, factors: Shape) -> None:
-    """Multiply each bin of ``field`` by its entry in ``values``."""
+def scale_bins(field: Array, values: Array, others: Any, factors: Shape) -> None:
+    """Multiply each bin of ``field`` by its entries in ``values`` and ``others``, or a number."""
+    values = values * others
     bins = _split(field, factors)
     bins *= values.reshape([length for size in values.shape for length in (size, 1)])
 
 
 @compilable
-def calibrate(values: Array, offset: Any, gain: Any, variance: Any) -> None:
-    """From stored values to photons plus the read noise's variance, not below zero, in place."""
-    values -= offset
-    values /= gain
-    values += variance
-    np.maximum(values, 0, out=values)
+def binned_amplitude(field: Array, factors: Shape) -> tuple[Array, Array]:
+    """The root of `binned_intensity`, and its inverse."""
+    return amplitude_of(binned_intensity(field, factors))
+
+
+def amplitude_of(intensity: Array) -> tuple[Array, Array]:
+    """The root, in place, and its inverse. That of zero is large, but finite."""
+    root = np.sqrt(intensity, out=intensity)
+    return root, 1 / np.maximum(root, np.finfo(root.dtype).tiny ** 0.5)
+
+
+@compilable
+def calibrate(values: Array, offset: Any, gain: Any, variance: Any, out: Array) -> None:
+    """From stored values to photons plus the read noise's variance, not below zero."""
+    np.subtract(values, offset, out=out, dtype=out.dtype, casting="unsafe")
+    out /= gain
+    out += variance
+    np.maximum(out, 0, out=out)

@@ -257,8 +257,9 @@ def test_bins_and_calibration(axes, dtype, seed):
     def task(guarded):
         field = guarded(values(seed, dtype, *np.multiply(bins, factors)))
         sums = guarded(detectors.binned_intensity(field, factors), False)
-        detectors.calibrate(sums, values(1, real, *bins), 2.0, 0.1)
-        detectors.scale_bins(field, sums, factors)
-        return sums, field
+        detectors.calibrate(sums, values(1, real, *bins), 2.0, 0.1, sums)
+        root, inverse = detectors.binned_amplitude(field, factors)
+        detectors.scale_bins(field, sums, root if seed % 2 else 2.0, factors)
+        return sums, field, root * inverse
 
     agree(task, dtype)
