@@ -16,6 +16,8 @@ from ._core.threads import limit_threads
 from ._data.detector import Detector
 from ._kernels.engine import use_engine
 from ._operators.binning import Binning
+from ._operators.fourier_ptychography import FourierPtychography
+from ._operators.fresnel import Fresnel
 from ._operators.masked_fft import MaskedFFT
 from ._operators.ptychography import Ptychography
 from ._preparation.prepare import initial_guess, select_weight
@@ -44,6 +46,8 @@ __all__ = [
     "Detector",
     "ErrorCallback",
     "Fit",
+    "FourierPtychography",
+    "Fresnel",
     "GerchbergSaxton",
     "MaskedFFT",
     "Ptychography",

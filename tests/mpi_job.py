@@ -10,7 +10,7 @@ import pylops_mpi
 import pyproximal
 from mpi4py import MPI
 from pylops.optimization.callback import Callbacks
-from reference import coded_problem, gaussian_problem, opaque
+from reference import coded_problem, gaussian_problem, led_array, opaque
 
 import pylops_pdmm as pp
 from pylops_pdmm._core.threads import thread_count
@@ -210,6 +210,21 @@ def pattern():
 
 def level():
     return pp.pdmm(stack, scattered(9 * y[mine]), background="auto").background
+
+
+def holograms():
+    image, distances = np.exp(0.5j * pp.datasets.camera(24)), np.array([2, 5, 9, 14, 20])
+    whole, local = (40 * pp.Fresnel((24, 24), z, 1, 1) for z in (distances, distances[rank::size]))
+    y = pp.simulate_counts(whole, image, rng=0)
+    return both(pp.pdmm, (whole, y), (pylops_mpi.MPIVStack([local]), scattered(y[rank::size])))
+
+
+def fourier_ptychography():
+    pupil, shifts, image = led_array(fractional=True)
+    whole, local = (pp.FourierPtychography(pupil, s, (48, 48)) for s in (shifts, shifts[share(49)]))
+    y = pp.simulate_counts(whole, image, rng=0)
+    distributed = pylops_mpi.MPIVStack([local]), scattered(y[share(49)])
+    return both(pp.blind_pdmm, (whole, y), distributed, niter=8)
 
 
 def simulated():

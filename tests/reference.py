@@ -2,6 +2,7 @@
 
 import numpy as np
 import pylops
+import scipy.ndimage
 import scipy.optimize
 from scipy.special import xlogy
 
@@ -98,3 +99,11 @@ def propagator(size, distance):
     F = pylops.signalprocessing.FFT2D((size, size), dtype="complex128")
     squares = np.add.outer(*[np.fft.fftfreq(size) ** 2] * 2)
     return F.H @ pylops.Diagonal(np.exp(-1j * np.pi * distance * squares), dtype="complex128") @ F
+
+
+def led_array(fractional=False):
+    """A round pupil, the shifts of 7 x 7 LEDs, and a smooth image of 48 x 48."""
+    picture = scipy.ndimage.gaussian_filter(pp.datasets.camera(48), 1.0, mode="wrap")
+    shifts = 4.0 * np.mgrid[-3:4, -3:4].reshape(2, -1).T * (1.07 if fractional else 1)
+    pupil = 30.0 * (np.hypot(*np.mgrid[-8:8, -8:8]) < 6.5)
+    return pupil, shifts, (0.5 + 0.5 * picture) * np.exp(0.5j * picture.T)

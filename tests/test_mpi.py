@@ -27,6 +27,8 @@ ANSWERS = [
     "columns",
     "detector_and_magnitude",
     "pattern",
+    "holograms",
+    "fourier_ptychography",
 ]
 ERRORS = {
     "negative_count": "ValueError: On rank 1: y has",

@@ -29,9 +29,10 @@ distances = [2, 7, 20, 45, 90, 170]
 lensless = pylops.VStack([fourier_filter(np.exp(-1j * np.pi * z * frequency)) for z in distances])
 
 # %%
-# Propagation loses no light, so G is diagonal, and the solve is a division. Behind a lens that
-# dims fine detail it is not. Then a matrix is factorised once, and an operator that can only be
-# applied is left to LSQR.
+# Propagation loses no light, so G is diagonal, and the solve is a division. The solver also finds
+# that these blocks are Fourier filters, and runs them as :class:`~pylops_pdmm.Fresnel`. Behind a
+# lens that dims fine detail it is not. Then a matrix is factorised once, and an operator that can
+# only be applied is left to LSQR.
 blurred = lensless @ fourier_filter(np.exp(-3 * frequency))
 matrix = np.stack([blurred @ column for column in np.eye(n * n, dtype=complex)], axis=1)
 operators = {"Lensless": lensless, "With a lens, as a matrix": matrix, "With a lens": blurred}

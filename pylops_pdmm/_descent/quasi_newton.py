@@ -67,12 +67,16 @@ class QuasiNewton(Stepper):
         self._order: list[int] = []
         self._along: Array = np.zeros(0)
         self._scale = 1.0
+        #: If set, it gives the metric afresh at each iterate.
+        self.metric_about: Callable[[Array], Metric] | None = None
 
     def use(self, metric: Metric) -> None:
         """Go on in another metric."""
         self.metric = metric
 
     def advance(self, tol: float) -> Stop | None:
+        if self.metric_about is not None:
+            self.metric = self.metric_about(self.x)
         if self._order and (found := self._search(*self._quasi_newton_trial())):
             return self._accept(*found, tol)
         self._order.clear()

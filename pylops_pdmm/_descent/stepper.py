@@ -17,6 +17,7 @@ class Stop(enum.Enum):
 
     TOL = "converged: the step fell below tol"
     PRECISION = "converged: the cost cannot fall further at this precision"
+    NOISE = "converged: further steps cannot matter beside the noise"
     STALLED = "stalled: the inner loop found no step that lowers the cost"
     NITER = "reached niter without converging"
     CALLBACK = "stopped by a callback"
@@ -28,7 +29,7 @@ class Stop(enum.Enum):
     @property
     def converged(self) -> bool:
         """Whether x is a minimiser, as nearly as was asked or is possible."""
-        return self in (Stop.TOL, Stop.PRECISION)
+        return self in (Stop.TOL, Stop.PRECISION, Stop.NOISE)
 
 
 class Stepper(ABC):

@@ -1,8 +1,9 @@
 """The Gram solve: which of its three routes fits an operator, and the metric that each gives.
 
-A diagonal G is divided by. A G that is small enough is formed and factorised. Any other is left to
-LSQR. The accelerated steps need only the rough shape of G, so they begin in the survey's deflated
-diagonal, which costs no passes, and move to the route's own solve if they prove slow.
+A diagonal G is divided by, also one that is diagonal in the Fourier basis. A G that is small enough
+is formed and factorised. Any other is left to LSQR. The accelerated steps need only the rough shape
+of G, so they begin in the survey's deflated diagonal, which costs no passes, and move to the
+route's own solve if they prove slow.
 """
 
 import copy
@@ -19,6 +20,7 @@ from .._core.arrays import Array, epsilon, real_type, total
 from .._data.measurements import Measurements
 from .dense import MEMORY_LIMIT, dense_bytes, dense_gram, require_room
 from .factorised import Factorised
+from .fourier_metrics import Contrast, Spectral, contrast_metric
 from .lsqr import Lsqr
 from .preconditioners import Diagonal, Metric
 from .survey import deflate, survey_gram
@@ -32,6 +34,9 @@ _SMALL_OPERATOR = 128
 _DAMPING, _WELL_CONDITIONED = 0.1, 0.02
 #: Otherwise the shift is this many square roots of the rounding unit: enough for a stable solve.
 _LEAST_SHIFT = 10
+#: Frequencies that pass with less than this share of the largest gain are held back, lest they fit
+#: noise.
+_LEAST_GAIN = 0.01
 #: The mean of the diagonal must lie within this power of the type's range, so that its products
 #: with x and with the counts still fit.
 _RANGE_USED = 2 / 3
@@ -60,6 +65,7 @@ class Gram:
             raise ValueError('gram="lsqr" cannot run distributed. Leave gram="auto".')
         survey = survey_gram(measurements, self._rng)
         diagonal, is_diagonal, self._sample = survey.diagonal, survey.is_diagonal, survey.sample
+        self._spectrum = survey.spectrum
         if route == "diagonal" and not is_diagonal:
             raise ValueError(
                 'gram="diagonal" does not fit this operator: A^H A is not diagonal. Use "auto".'
@@ -92,13 +98,14 @@ class Gram:
         other = copy.copy(self)
         other._measurements, other._domain = measurements, measurements.domain
         other.diagonal = self.diagonal.astype(real_type(measurements.domain.dtype))
-        for name in ("diagonal_metric", "_deflated"):
+        other._exact = {}
+        for name in ("diagonal_metric", "_deflated", "contrast"):
             other.__dict__.pop(name, None)
         return other
 
     def exact(self, damped: bool = False) -> Metric:
         """The route's own solve: G, shifted no more than it has to be."""
-        if self.route == "diagonal":
+        if self.route == "diagonal" and self._spectrum is None:
             return self.diagonal_metric
         if damped not in self._exact:
             self._exact[damped] = self._build(damped)
@@ -106,6 +113,11 @@ class Gram:
 
     def _build(self, damped: bool) -> Metric:
         least = _LEAST_SHIFT * math.sqrt(epsilon(self._domain.dtype))
+        if self.route == "diagonal" and self._spectrum is not None:
+            largest = float(self._spectrum.max())
+            if damped:  # A dual iteration is far quicker in a metric that needs no FFTs.
+                return Diagonal(np.full(self._domain.size, largest), self._domain)
+            return Spectral(self._spectrum, _LEAST_GAIN, self._domain)
         if self.route == "lsqr":
             return Lsqr(self._measurements, self.diagonal, _DAMPING if damped else least)
         gram, order = self._sparse if scipy.sparse.issparse(self._matrix) else self._dense()
@@ -119,6 +131,8 @@ class Gram:
 
     def approximate(self, damped: bool = False) -> Metric:
         """A metric for accelerated steps, which need its shape only roughly and make no passes."""
+        if self.route == "diagonal":
+            return self.exact(damped)
         if self.route == "cholesky":
             wide = damped and self._measurements.summary.used < self._domain.count
             cheap = self._matrix is not None and self._domain.count <= _SMALL_OPERATOR
@@ -139,6 +153,11 @@ class Gram:
         if self._measurements.ranks.distributed:
             return math.inf
         return 0 if self.forced else _STEPS_BEFORE_LSQR
+
+    @cached_property
+    def contrast(self) -> Contrast | None:
+        """A better metric than G for smooth steps on holograms, unless the user has chosen one."""
+        return None if self.forced else contrast_metric(self._measurements)
 
     def nbytes(self) -> int:
         """The memory that the metrics built so far hold."""

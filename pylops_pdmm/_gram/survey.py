@@ -14,6 +14,7 @@ of the spectrum is flat. Those directions then go into the metric: deflation.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,8 @@ class Survey(NamedTuple):
     diagonal: Array
     #: A random vector and G times it. None if G is diagonal.
     sample: tuple[Array, Array] | None
+    #: Its diagonal in the Fourier basis, if that is where it is diagonal.
+    spectrum: Array | None = None
 
     @property
     def is_diagonal(self) -> bool:
@@ -65,11 +68,17 @@ class Survey(NamedTuple):
 def survey_gram(measurements: Measurements, rng: np.random.Generator) -> Survey:
     """Find the diagonal of G, and whether it is all of G."""
     domain, matrix = measurements.domain, measurements.matrix
-    known = [_known_diagonal(part) for part in measurements.parts]
+    known = [_known_diagonal(part, part.blocks.gram_diagonal) for part in measurements.parts]
     if all(measurements.ranks.gather(all(part is not None for part in known), "gram")):
         diagonal = np.sum([part for part in known if part is not None], axis=0)
         measurements.ranks.add(0.0, diagonal)
         return Survey(diagonal, None)
+    known = [_known_diagonal(part, part.blocks.gram_spectrum) for part in measurements.parts]
+    usable = domain.support is None and all(part is not None for part in known)
+    if all(measurements.ranks.gather(usable, "gram")):
+        spectrum = np.sum([part for part in known if part is not None], axis=0)
+        measurements.ranks.add(0.0, spectrum)
+        return Survey(np.full(domain.size, spectrum.mean()), None, spectrum)
     vector = domain.restrict(unit_phase(domain.random(rng)))
     if not domain.is_complex:  # Elements of equal sign would hide their coupling.
         vector *= rng.uniform(0.5, 1.5, domain.size)
@@ -90,10 +99,10 @@ def survey_gram(measurements: Measurements, rng: np.random.Generator) -> Survey:
     return Survey(diagonal, (vector, image))
 
 
-def _known_diagonal(part: Part) -> Array | None:
+def _known_diagonal(part: Part, of_operator: Callable[[], Array | None]) -> Array | None:
     """A diagonal that is G, or lies above it by little. Any such ``M`` still majorises the cost."""
     mean, largest = (1.0, 1.0) if part.response is None else part.response.weight_range
-    diagonal = part.blocks.gram_diagonal() if largest <= _EVEN_RESPONSE * mean else None
+    diagonal = of_operator() if largest <= _EVEN_RESPONSE * mean else None
     return diagonal if diagonal is None or largest == 1 else diagonal * largest
 
 

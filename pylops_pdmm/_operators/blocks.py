@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -35,8 +35,8 @@ class Blocks(ABC):
     clinear = True
     #: How many neighbouring frames of the field are incoherent modes of one frame of the counts.
     modes = 1
-    #: Whether a sweep also returns gradients in the operator's own unknowns.
-    learning = False
+    #: The operator's own unknowns, whose gradients a sweep adds to the kernel's `Totals`.
+    learning: Collection[str] = ()
     #: The dense or sparse matrix, if the operator is one.
     matrix: Any = None
 
@@ -52,6 +52,10 @@ class Blocks(ABC):
 
     def gram_diagonal(self) -> Array | None:
         """The flat diagonal of ``A^H A``, if that matrix is known to be diagonal."""
+        return None
+
+    def gram_spectrum(self) -> Array | None:
+        """The diagonal of ``A^H A`` in the Fourier basis, shaped like x, if that is nearly all."""
         return None
 
     @abstractmethod
@@ -144,6 +148,15 @@ class FourierBlocks(Blocks):
     fourier = True
     scale: complex = 1.0
 
+    @property
+    def field_shape(self) -> Shape:
+        """The shape of the field as the user sees it."""
+        return self.dimsd
+
+    def output_phase(self) -> Array | None:
+        """A phase on the field, which no count can see and the sweep therefore leaves out."""
+        return None
+
     def fresh(self) -> Self:
         """A copy with buffers of its own, so that the user's operator never holds any."""
         return copy.copy(self)
@@ -158,13 +171,18 @@ class BlockOperator(LinearOperator):
 
     def __init__(self, blocks: FourierBlocks, name: str) -> None:
         self._blocks = blocks
-        super().__init__(dtype=blocks.dtype, dims=blocks.dims, dimsd=blocks.dimsd, name=name)
+        super().__init__(dtype=blocks.dtype, dims=blocks.dims, dimsd=blocks.field_shape, name=name)
 
     def _matvec(self, x: Array) -> Array:
         with RUNNING_ENGINE.holding(engine_for(self.shape[0])):
-            return self._blocks.fresh().forward(x.ravel()).ravel()
+            field = self._blocks.fresh().forward(x.ravel())
+        if (phase := self._blocks.output_phase()) is not None:
+            field *= phase
+        return field.ravel()
 
     def _rmatvec(self, x: Array) -> Array:
+        if (phase := self._blocks.output_phase()) is not None:
+            x = x.reshape(self._blocks.dimsd) * phase.conj()
         with RUNNING_ENGINE.holding(engine_for(self.shape[0])):
             return self._blocks.fresh().adjoint(x)
 

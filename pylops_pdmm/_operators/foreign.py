@@ -1,29 +1,15 @@
-"""Operators written by others: found out by probing, repaired where possible, swept whole."""
+"""Operators written by others: found out by probing, and repaired where possible."""
 
-import copy
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pylops
 
-from .._core.arrays import (
-    CHUNK,
-    Array,
-    Shape,
-    chunks,
-    complex_type,
-    epsilon,
-    gaussian,
-    precision_of,
-    spans,
-)
+from .._core.arrays import Array, complex_type, epsilon, gaussian, precision_of
 from .._core.checks import NonFiniteError
 from .._core.local_warnings import raising_warnings
-from .._core.threads import parallel_map
 from .._kernels.vectors import norm
-from .blocks import Blocks, FieldKernel
 
 #: The relative error that the tests of linearity and of the adjoint allow, by the bytes in a real
 #: number. Operators often hold single-precision constants or iterate, so it is far above rounding.
@@ -42,7 +28,7 @@ class ForeignOperator:
     """
 
     def __init__(self, Op: Any, name: str) -> None:
-        self._Op, self._name = Op, name
+        self._Op, self._name, self.size = Op, name, int(Op.shape[0])
         self.precision = precision_of(Op.dtype)
         self._complex = complex_type(self.precision)
         self._tolerance = _TOLERANCE[self.precision.itemsize]
@@ -51,7 +37,7 @@ class ForeignOperator:
         #: Whether it is linear over the complex numbers, as far as the model can tell.
         self.clinear = True
         self._complex_model = False
-        self._probe = gaussian(self._rng, Op.shape[1], self.precision)
+        self._probe, self._forgotten = self._new_probe(), False
         self._feed = self._complex if np.dtype(Op.dtype).kind == "c" else self.precision
         try:
             self._response = self._strictly(Op.matvec, self._probe.astype(self._feed))
@@ -63,6 +49,14 @@ class ForeignOperator:
         self.is_real = norm(self._response.imag) <= noise
         if not self.is_real:
             self._feed = self._complex
+
+    def _new_probe(self) -> Array:
+        return gaussian(self._rng, self._Op.shape[1], self.precision)
+
+    def forget(self) -> None:
+        """Drop the vectors that `verify` needs. It then makes them again, at the cost of a pass."""
+        del self._probe, self._response
+        self._forgotten = True
 
     def forward(self, x: Array) -> Array:
         """``A x``, as a new array."""
@@ -96,9 +90,9 @@ class ForeignOperator:
         except (np.exceptions.ComplexWarning, TypeError) as error:
             if isinstance(error, TypeError) and "complex" not in str(error):
                 raise
-            raise self._loses_imaginary_part() from error
+            raise self.loses_imaginary_part() from error
 
-    def _loses_imaginary_part(self) -> ValueError:
+    def loses_imaginary_part(self) -> ValueError:
         return ValueError(
             f"{self._name} or its adjoint loses the imaginary part of complex vectors. Build every "
             'part of it with dtype="complex128" or "complex64", and FFTs without real=True.'
@@ -109,6 +103,9 @@ class ForeignOperator:
     def verify(self, complex_model: bool, *, real_linear_allowed: bool = False) -> None:
         """Raise unless the operator is linear on the model's vectors and its adjoint is right."""
         self._complex_model = complex_model
+        if self._forgotten:
+            self._probe = self._new_probe()
+            self._response = self._trial(self._Op.matvec, self._probe.astype(self._feed))
         if complex_model and self._is_only_real_linear():
             if not real_linear_allowed:
                 raise ValueError(
@@ -121,7 +118,7 @@ class ForeignOperator:
             self._probe = gaussian(self._rng, self._probe.size, self._complex)
             self._response = self._trial(self.forward, self._probe)
         self._verify_adjoint(complex_model and self.clinear and not self.is_real)
-        del self._probe, self._response
+        self.forget()
 
     def _is_only_real_linear(self) -> bool:
         """Whether ``A(i v)`` is not ``i A(v)``, other than by the accident of a real dtype."""
@@ -133,7 +130,7 @@ class ForeignOperator:
         except (np.exceptions.ComplexWarning, TypeError) as error:
             if self.is_real and not declared:
                 return False
-            raise self._loses_imaginary_part() from error
+            raise self.loses_imaginary_part() from error
         return norm(turned - 1j * self._response) > self._tolerance * norm(self._response)
 
     def _verify_adjoint(self, over_complex: bool) -> None:
@@ -144,7 +141,7 @@ class ForeignOperator:
         except (NotImplementedError, AttributeError) as error:
             raise ValueError(f"{self._name} has no adjoint: define its rmatvec.") from error
         if over_complex and image.any() and not image.imag.any():
-            raise self._loses_imaginary_part()
+            raise self.loses_imaginary_part()
         there, back = complex(np.vdot(field, self._response)), complex(np.vdot(image, self._probe))
         if not over_complex:
             there, back = there.real, back.real
@@ -166,34 +163,3 @@ def _declares_real_linear(Op: Any) -> bool:
     held = [getattr(Op, name, None) for name in ("Op", "A", "args", "ops")]
     parts = [part for item in held for part in (item if isinstance(item, list | tuple) else [item])]
     return any(isinstance(p, pylops.LinearOperator) and _declares_real_linear(p) for p in parts)
-
-
-class ForeignBlocks(Blocks):
-    """An arbitrary operator: one block, though the kernel still runs in cache and on threads."""
-
-    uses_blas = True
-
-    def __init__(
-        self, operator: ForeignOperator, dims: Shape, dimsd: Shape, dtype: np.dtype[Any]
-    ) -> None:
-        self._operator, self.dims, self.dimsd, self.dtype = operator, dims, dimsd, dtype
-        self._chunks, self.clinear = list(chunks(dimsd)), operator.clinear
-
-    def aligned(self, factors: Shape) -> Blocks:
-        other = copy.copy(self)
-        frames = spans(self.dimsd[0], CHUNK // math.prod(self.dimsd[1:]), factors[0])
-        other._chunks = [(part,) for part in frames]
-        return other
-
-    def workspace(self) -> int:
-        return 2 * math.prod(self.dimsd) * self.dtype.itemsize
-
-    def sweep(
-        self, x: Array | None, kernel: FieldKernel, adjoint: bool
-    ) -> tuple[Any, Array | None]:
-        if x is None:
-            field = np.empty(self.dimsd, self.dtype)
-        else:
-            field = self._operator.forward(x).astype(self.dtype, copy=False).reshape(self.dimsd)
-        value = sum(parallel_map(lambda index: kernel(field[index], index), self._chunks))
-        return value, self._operator.adjoint(field.ravel()) if adjoint else None

@@ -27,3 +27,8 @@ def centring_ramp(dims: Shape, nffts: Shape, dtype: DTypeLike) -> Array:
         factor = np.exp(2j * np.pi * turns) if nfft % 2 else 1 - 2 * (steps % 2)
         ramp = np.multiply.outer(ramp, factor.astype(ramp.dtype))
     return ramp
+
+
+def opposite(spectrum: Array) -> Array:
+    """The values at the negatives of the frequencies."""
+    return np.roll(np.flip(spectrum), 1, tuple(range(spectrum.ndim)))

@@ -8,10 +8,13 @@ import pylops
 import scipy.sparse
 import scipy.sparse.linalg
 
-from .._core.arrays import Shape, complex_type, real_type
+from .._core.arrays import Shape, complex_type, precision_of, real_type
 from .blocks import Blocks, applies_as, own_blocks
-from .foreign import ForeignBlocks, ForeignOperator
+from .composition import Stack, as_stack, declared_shape, factors_of
+from .foreign import ForeignOperator
 from .matrix import ColumnBlocks, MatrixBlocks, checked_matrix
+from .recognition import recognised
+from .stack_sweep import ForeignBlocks
 
 
 def is_operator(Op: Any) -> bool:
@@ -33,24 +36,19 @@ def _matrix_of(Op: Any, name: str) -> Any:
     return None
 
 
-def _declared(Op: Any, name: str, size: int) -> Shape:
-    """``dims`` or ``dimsd``. Some operators give a bare number, or that of the one they wrap."""
-    shape = tuple(np.atleast_1d(getattr(Op, name, size)).tolist())
-    return shape if math.prod(shape) == size else (int(size),)
-
-
 def _data_shape(Op: Any) -> Shape:
     """The operator's ``dimsd``, with the frames that a stack of like operators does not report."""
-    if applies_as(Op, pylops.VStack):
-        frames = {_data_shape(part) for part in Op.ops}
+    outer = [factor for factor in factors_of(Op) if not np.isscalar(factor)][-1]
+    if applies_as(outer, pylops.VStack):
+        frames = {_data_shape(part) for part in outer.ops}
         if len(frames) == 1 and len(frame := frames.pop()) > 1:
-            return (len(Op.ops), *frame)
-    return _declared(Op, "dimsd", Op.shape[0])
+            return (len(outer.ops), *frame)
+    return declared_shape(Op, "dimsd")
 
 
 def model_shape(Op: Any) -> Shape:
     """The operator's ``dims``, with the shape that a stack of unlike operators has lost."""
-    dims = _declared(Op, "dims", Op.shape[1])
+    dims = declared_shape(Op, "dims")
     if applies_as(Op, pylops.VStack) and len(dims) == 1:
         shaped = {shape for part in Op.ops if len(shape := model_shape(part)) > 1}
         return shaped.pop() if len(shaped) == 1 else dims
@@ -60,10 +58,12 @@ def model_shape(Op: Any) -> Shape:
 class Intake:
     """An operator's shapes, precision and realness, known before the type of x is chosen."""
 
-    def __init__(self, Op: Any, name: str = "Op") -> None:
+    def __init__(self, Op: Any, name: str = "Op", *, tuned: bool = False) -> None:
+        """If ``tuned``, a stack may be replaced by the tuned blocks that it proves to be."""
         self._own = own_blocks(Op)
         self._matrix = _matrix_of(Op, name)
-        self._foreign: ForeignOperator | None = None
+        self._foreign: list[ForeignOperator] = []
+        self._stack, self._passes = Stack([Op]), 0
         shaped = Op if is_operator(Op) else self._matrix
         self.dims, self.dimsd = model_shape(shaped), _data_shape(shaped)
         #: The further axes of x, if the operator is a matrix that is applied to each column.
@@ -72,14 +72,29 @@ class Intake:
             self.columns = self.dims[1:]
         #: Whether the user has asked for flat vectors from an operator that has shapes.
         self.flat = bool(getattr(Op, "forceflat", None)) and np.size(Op.dims) > 1
+        if self._own is None and self._matrix is None:
+            self._stack = as_stack(Op)
+            self._own, self._passes = recognised(self._stack) if tuned else (None, 0)
         if self._own is not None:
             self.precision, self.is_real = real_type(self._own.dtype), False
         elif self._matrix is not None:
             self.precision = real_type(self._matrix.dtype)
             self.is_real = self._matrix.dtype.kind != "c"
         else:
-            self._foreign = ForeignOperator(Op, name)
-            self.precision, self.is_real = self._foreign.precision, self._foreign.is_real
+            self.precision = precision_of(Op.dtype)
+            self.is_real = self._probe_stack(name)
+
+    def _probe_stack(self, name: str) -> bool:
+        """Probe each operator, and say whether the whole maps real vectors to real vectors."""
+        blocks, scale, inner, dtype = self._stack
+        for part in blocks if inner is None else [*blocks, inner]:
+            self._foreign.append(ForeignOperator(part, name))
+            if dtype is not None:  # Memory must not grow with the number of blocks.
+                self._foreign[-1].forget()
+        real = all(part.is_real for part in self._foreign)
+        if dtype is not None and dtype.kind != "c" and not real:
+            raise self._foreign[0].loses_imaginary_part()
+        return real and not complex(scale).imag
 
     @property
     def modes(self) -> int:
@@ -97,7 +112,7 @@ class Intake:
     @property
     def passes(self) -> int:
         """The applications spent on probing."""
-        return 0 if self._foreign is None else self._foreign.passes
+        return self._passes + max((part.passes for part in self._foreign), default=0)
 
     def blocks(
         self,
@@ -117,7 +132,24 @@ class Intake:
         dtype = self.precision if real else complex_type(self.precision)
         if self.columns:
             return ColumnBlocks(self._matrix, self.columns, dtype)
-        if self._foreign is None:
+        if not self._foreign:
             return MatrixBlocks(self._matrix, self.dims, dimsd, dtype)
-        self._foreign.verify(complex_model, real_linear_allowed=real_linear_allowed)
-        return ForeignBlocks(self._foreign, self.dims, dimsd, dtype)
+        blocks, scale, inner, _ = self._stack
+        operators, first = (
+            self._foreign[: len(blocks)],
+            None if inner is None else self._foreign[-1],
+        )
+        if first is not None:
+            first.verify(complex_model, real_linear_allowed=real_linear_allowed)
+        complex_input = (
+            complex_model or not (first is None or first.is_real) or bool(complex(scale).imag)
+        )
+        for operator in operators:
+            operator.verify(complex_input, real_linear_allowed=real_linear_allowed)
+        return ForeignBlocks(
+            operators,
+            (self.dims, dimsd),
+            dtype,
+            scale if complex(scale).imag else scale.real,
+            first,
+        )

@@ -27,8 +27,11 @@ _SHARED_FRAME = 2**20
 class MaskedBlocks(FourierBlocks):
     """The sweep for a complex x."""
 
-    def __init__(self, masks: Array, nffts: Shape, fftshift: bool, dtype: np.dtype[Any]) -> None:
-        self.masks, self.fftshift = masks, fftshift
+    #: Whether frames are inverse FFTs.
+    _inverse = False
+
+    def __init__(self, masks: Any, nffts: Shape, fftshift: bool, dtype: np.dtype[Any]) -> None:
+        self.masks, self.fftshift, self._nffts = masks, fftshift, nffts
         self.dims, self.dimsd, self.dtype = masks.shape[1:], (len(masks), *nffts), dtype
         self._image_type, self._multiple = dtype, 1
         self._batch = min(max(CHUNK // math.prod(nffts), 1), len(masks))
@@ -86,7 +89,7 @@ class MaskedBlocks(FourierBlocks):
 
     def workspace(self) -> int:
         lanes = min(self._frame_lanes(thread_count()), math.ceil(len(self.masks) / self._batch))
-        columns = self._batch * self.dimsd[1] * math.prod(self.dims[1:]) * self.dtype.itemsize
+        columns = self._batch * self._nffts[0] * math.prod(self.dims[1:]) * self.dtype.itemsize
         images = lanes - 1 + (self.scale != 1 or self.fftshift) + self.fftshift
         return lanes * columns + images * math.prod(self.dims) * self._image_type.itemsize
 
@@ -130,7 +133,7 @@ class MaskedBlocks(FourierBlocks):
 
     def _columns(self) -> Array:
         """Room for a batch of frames that are padded along their first axis only."""
-        shape = [self._batch, self.dimsd[1], *self.dims[1:]]
+        shape = [self._batch, self._nffts[0], *self.dims[1:]]
         width = shape[-1]
         # Rows a power of two apart fight over the same cache lines in the column transform.
         if len(shape) > 2 and width >= 256 and width % 64 == 0:
@@ -156,13 +159,13 @@ class MaskedBlocks(FourierBlocks):
 
         def visit_rows(rows: slice) -> Any:
             block = field = spectrum[:, rows]
-            if block.shape[2:] != self.dimsd[2:]:
-                field = self._field_buffer.get((*block.shape[:2], *self.dimsd[2:]), self.dtype)
+            if block.shape[2:] != self._nffts[1:]:
+                field = self._field_buffer.get((*block.shape[:2], *self._nffts[1:]), self.dtype)
             if x is not None:
-                _across(block, field)
+                _across(block, field, self._inverse)
             value = self._meet(kernel, field, (frames, rows))
             if image is not None:
-                _back_across(field, block)
+                _across_back(field, block, not self._inverse)
             return value
 
         def add_rows(rows: slice) -> None:
@@ -181,11 +184,11 @@ class MaskedBlocks(FourierBlocks):
     def _down(self, columns: Array, filled: bool) -> Array:
         """The transform along the first axis, or just the room for it."""
         if filled:
-            transform_axis(columns[:, : self.dims[0]], columns, 1, False)
+            transform_axis(columns[:, : self.dims[0]], columns, 1, self._inverse)
         return columns
 
     def _up(self, spectrum: Array, columns: Array) -> Array:
-        transform_axis(spectrum, spectrum[:, : self.dims[0]], 1, True)
+        transform_axis(spectrum, spectrum[:, : self.dims[0]], 1, not self._inverse)
         return spectrum
 
     def _meet(self, kernel: FieldKernel, field: Array, index: Index) -> Any:
@@ -233,21 +236,21 @@ class _HalfBlocks(MaskedBlocks):
         return value
 
 
-def _across(block: Array, field: Array) -> None:
+def _across(block: Array, field: Array, inverse: bool) -> None:
     """Pad and transform a frame's axes after the first, skipping lines that hold only padding."""
     if field.ndim == 3:
-        transform_axis(block, field, 2, False)
+        transform_axis(block, field, 2, inverse)
     elif field.ndim == 4:
         filled = field[:, :, : block.shape[2]]
-        transform_axis(block, filled, 3, False)
-        transform_axis(filled, field, 2, False)
+        transform_axis(block, filled, 3, inverse)
+        transform_axis(filled, field, 2, inverse)
 
 
-def _back_across(field: Array, block: Array) -> None:
+def _across_back(field: Array, block: Array, inverse: bool) -> None:
     """The adjoint of `_across`."""
     if field.ndim == 3:
-        transform_axis(field, block, 2, True)
+        transform_axis(field, block, 2, inverse)
     elif field.ndim == 4:
         kept = field[:, :, : block.shape[2]]
-        transform_axis(field, kept, 2, True)
-        transform_axis(kept, block, 3, True)
+        transform_axis(field, kept, 2, inverse)
+        transform_axis(kept, block, 3, inverse)

@@ -1,27 +1,32 @@
-"""Far-field ptychography: the FFT of a probe times each window of the object."""
+"""Ptychography: the diffraction of a probe times each window of the object."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._core import checks
 from .._core.arrays import Array, Shape
-from .blocks import BlockOperator
+from .._kernels.scans import Optics
+from .blocks import BlockOperator, own_blocks
+from .filter_sweep import FilterBlocks
 from .fourier import field_type
-from .scan_sweep import ScanBlocks
+from .fresnel import Fresnel
+from .scan_sweep import Geometry, ScanBlocks
 
 #: No scan spans less than this many pixels, and few instruments span more metres.
 _METRES = 0.05
 
 
 class Ptychography(BlockOperator):
-    r"""Far-field diffraction patterns of an object scanned by a probe.
+    r"""Diffraction patterns of an object scanned by a probe, in the far field or the near field.
 
     Parameters
     ----------
     probe : array_like
-        The complex illumination, of any rectangular shape. It is also the shape of a frame.
+        The complex illumination, of any rectangular shape. It is also the shape of a frame. With a
+        shape of ``(P, rows, columns)`` it has P incoherent modes, whose intensities solvers add.
     positions : array_like
         Shape ``(M, 2)``: the row and column of each frame's top-left corner, in pixels. They may
         repeat or be fractional, and without ``dims`` they may be negative.
@@ -32,6 +37,9 @@ class Ptychography(BlockOperator):
         Put zero frequency in the middle of each frame, as detectors do.
     dtype : str or numpy.dtype, optional
         ``"complex128"`` or ``"complex64"``. Solvers compute in this precision.
+    propagator : Fresnel, optional
+        From the object to the detector, for one distance and of the probe's shape. The frames are
+        then in the near field.
 
     Attributes
     ----------
@@ -50,7 +58,10 @@ class Ptychography(BlockOperator):
 
     with :math:`F` the orthonormal FFT. The window lies at the nearest whole pixel, and :math:`p_m`
     is the probe moved by the remaining fraction, by Fourier interpolation. That move wraps around,
-    so the probe should fade towards its edges. Frames at whole positions skip it.
+    so the probe should fade towards its edges.
+
+    In the near field :math:`F` is the propagator. There the probe fills the frame and stays where
+    it is, and the window is that of the object's Fourier interpolation.
 
     Examples
     --------
@@ -66,30 +77,31 @@ class Ptychography(BlockOperator):
         dims: Sequence[int] | None = None,
         fftshift: bool = False,
         dtype: DTypeLike = "complex128",
+        *,
+        propagator: Fresnel | None = None,
     ) -> None:
-        light = checks.finite(probe, "probe").astype(field_type(dtype))
-        if light.ndim != 2:
-            raise ValueError(f"probe must have two axes, got shape {light.shape}.")
-        if not light.any():
-            raise ValueError("probe is zero everywhere, so it lights nothing.")
+        light = checked_probe(probe, "probe", dtype)
+        frame = light.shape[-2:]
         scan = _checked_positions(positions)
         corners = np.floor(scan + 0.5).astype(np.int64)
         if dims is None:
             origin = corners.min(axis=0)
-            shape = tuple((corners.max(axis=0) - origin + light.shape).tolist())
+            shape = tuple((corners.max(axis=0) - origin + frame).tolist())
         else:
             origin, shape = np.zeros(2, np.int64), checks.sizes(dims, "dims", 2)
-            outside = np.flatnonzero(((corners < 0) | (corners + light.shape > shape)).any(axis=1))
+            outside = np.flatnonzero(((corners < 0) | (corners + frame > shape)).any(axis=1))
             if outside.size:
                 raise ValueError(
-                    f"positions puts {outside.size} frames of shape {light.shape} outside "
+                    f"positions puts {outside.size} frames of shape {frame} outside "
                     f"dims={shape}; the first is frame {outside[0]}, at "
                     f"{tuple(scan[outside[0]].tolist())}. Positions are top-left corners. "
                     "Shift them, enlarge dims, or leave dims out."
                 )
         self.origin: Shape = tuple(origin.tolist())
-        blocks = ScanBlocks(light, corners - origin, scan - corners, shape, bool(fftshift))
-        super().__init__(blocks, "P")
+        optics = Optics(transfer=checked_transfer(propagator, frame, bool(fftshift)))
+        super().__init__(
+            ScanBlocks(light, scan - origin, Geometry(shape, optics, bool(fftshift))), "P"
+        )
 
     def illumination(self, probe: ArrayLike | None = None) -> Array:
         """How brightly the whole scan lights each pixel of the object.
@@ -107,9 +119,37 @@ class Ptychography(BlockOperator):
         blocks = self._blocks
         assert isinstance(blocks, ScanBlocks)
         light = blocks.probe if probe is None else checks.finite(probe, "probe")
-        if light.shape != blocks.dimsd[1:]:
-            raise ValueError(f"probe must have shape {blocks.dimsd[1:]}, got {light.shape}.")
-        return blocks.illumination(light.astype(blocks.dtype), fractions=True)
+        if light.shape[-2:] != blocks.frame:
+            raise ValueError(f"probe must have shape {blocks.frame}, got {light.shape}.")
+        return blocks.fresh().with_probe(light.astype(blocks.dtype)).illumination(exact=True)
+
+
+def checked_probe(probe: ArrayLike, name: str, dtype: DTypeLike) -> Array:
+    """A copy of a probe or a pupil, with or without an axis of modes."""
+    light = checks.finite(probe, name).astype(field_type(dtype))
+    if light.ndim not in (2, 3):
+        raise ValueError(
+            f"{name} must have two axes, or three with modes; got shape {light.shape}."
+        )
+    if not light.any():
+        raise ValueError(f"{name} is zero everywhere, so it lights nothing.")
+    return light
+
+
+def checked_transfer(propagator: Any, frame: Shape, fftshift: bool) -> Array | None:
+    """The transfer function of the ``propagator`` argument."""
+    if propagator is None:
+        return None
+    if not isinstance(blocks := own_blocks(propagator), FilterBlocks):
+        raise TypeError(f"propagator must be a Fresnel operator, got {type(propagator).__name__}.")
+    if blocks.dims != frame or blocks.dimsd != (1, *frame):
+        raise ValueError(
+            f"propagator must have one distance and the probe's shape, {frame}, for both dims and "
+            f"frame. It takes {blocks.dims} to {blocks.dimsd}."
+        )
+    if fftshift:
+        raise ValueError("fftshift is for the far field. Near-field frames have no zero frequency.")
+    return blocks.transfer(0)
 
 
 def _checked_positions(positions: ArrayLike) -> Array:

@@ -7,8 +7,12 @@ import numpy as np
 
 from .._core.arrays import Array, epsilon
 from .._data.measurements import Block
+from .._gram.fourier_metrics import Spectral
 from .._kernels.vectors import inner, norm
+from .._operators.fourier_ptychography import axial_corner
+from .._operators.scan_sweep import ScanBlocks
 from .._problem.problem import Problem
+from .._problem.scan_unknowns import summed_over_scans
 
 #: A direction that gives less than this share of a typical one's light is in the null space.
 _DARK = 1e-12
@@ -83,3 +87,35 @@ def kicked(problem: Problem, x: Array, rng: np.random.Generator) -> Array:
     """``x`` with some noise added."""
     noise = random_direction(problem, rng) * problem.gram.seen
     return problem.admit(x + noise * (_KICK * norm(x) / norm(noise)))
+
+
+def bright_field(problem: Problem) -> Array | None:
+    """For Fourier ptychography: the frame lit most nearly along the axis, enlarged.
+
+    A flat spectrum is far from any image's. This is the adjoint of that frame's measured amplitude,
+    with the phase that a transparent object would give it.
+    """
+    measurements, domain = problem.measurements, problem.domain
+    scans = [p.blocks for p in measurements.parts if isinstance(p.blocks, ScanBlocks)]
+    scans = [scan for scan in scans if scan.geometry.spectral]
+    if not all(measurements.ranks.gather(len(scans) == len(measurements.parts), "spectral")):
+        return None
+    tilts = [np.hypot(*(s.positions - axial_corner(s.dims, s.frame)).T) for s in scans]
+    least = min(measurements.ranks.gather(min(map(np.min, tilts)), "tilt"))
+    transparent = scaled(problem, np.ones(domain.size, domain.dtype)).x
+
+    def kernel(field: Array, block: Block) -> float:
+        data, frames = block.read(), block.response.field_place[0]
+        factor = np.sqrt(np.maximum(data.counts - data.background, 0))
+        factor /= np.abs(block.response.effective(field)) + measurements.floor**0.5
+        if data.skip is not None:
+            factor[data.skip] = 1
+        field *= block.response.spread(factor)
+        field[np.repeat(tilts[block.part], scans[block.part].modes)[frames] > least] = 0
+        return 0.0
+
+    if transparent is None:
+        return None
+    image = measurements.sweep(transparent, kernel, raw=True)[1]
+    passed = summed_over_scans(measurements, lambda scan: np.asarray(scan.gram_spectrum())) > 0
+    return Spectral(1.0 * passed, 1.0, domain).solve(image)

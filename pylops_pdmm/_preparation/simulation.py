@@ -11,6 +11,8 @@ from .._core.arrays import Array, Seed, abs2, chunks, total
 from .._data.detector import Calibration, Detector
 from .._data.distributed import local_model, ranks_of, scattered
 from .._data.measurements import Block, Measurements
+from .._operators.blocks import own_blocks
+from .._operators.scan_sweep import ScanBlocks
 from .._problem.arguments import checked_measurements, checked_x
 
 
@@ -87,7 +89,11 @@ def simulate_counts(
             return scattered(counts, Op, ranks)
     if getattr(Op, "forceflat", None):
         return counts
-    own_shape = measurements.domain.columns > 1 or measurements.has_response
+    own_shape = (
+        measurements.domain.columns > 1
+        or measurements.has_response
+        or isinstance(own_blocks(Op), ScanBlocks)
+    )
     return counts.reshape(shapes[0] if own_shape else getattr(Op, "dimsd", -1))
 
 

@@ -4,7 +4,8 @@ The cost is not convex, and no single kind of start serves every problem. So can
 at a time, from the cheapest on:
 
 1. A constant, if its amplitudes resemble the measured ones or a plane wave's. Photographs and
-   transparent objects are close to one.
+   transparent objects are close to one. In Fourier ptychography the enlarged bright-field frame
+   takes its place, and is the only candidate.
 2. For a sparse x, eigenvectors on the few columns whose power follows the counts, as in Cai, Li and
    Ma's thresholded Wirtinger flow.
 3. The leading eigenvector of ``A^H W A``, with the weights of Luo, Alghamdi and Lu's optimal
@@ -27,10 +28,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._core.arrays import Array, abs2
+from .._descent.accelerated import descent
 from .._gram.preconditioners import Diagonal
 from .._priors.norms import Norm
 from .._problem.problem import Problem
-from .candidates import is_on_the_real_axis, kicked, random_direction, scaled
+from .candidates import bright_field, is_on_the_real_axis, kicked, random_direction, scaled
 from .reflections import Reflections, rounds
 from .spectral import screened_candidates, spectral_candidate
 from .warm_up import SMALL_PROBLEM, Verdict, is_same_minimum, judge, warmed_up
@@ -53,6 +55,9 @@ _MEASUREMENTS_PER_NONZERO = 4
 _SIGNIFICANT_PHOTONS, _SIGNIFICANT_SHARE = 9, 1e-4
 
 _CONSTANT, _REFLECTIONS = "a constant", "reflections"
+
+#: The iterations, the step and the relative gain at which a hologram's smooth fit ends.
+_SMOOTH_FIT = 150, 1e-5, 1e-5
 
 #: Takes a line for the log.
 Report: TypeAlias = Callable[[str], Any]
@@ -97,7 +102,24 @@ def find_start(problem: Problem, rng: np.random.Generator, report: Report = id) 
             break
     if best.x is None:
         return problem.admit(np.zeros(problem.domain.size, problem.domain.dtype))
-    return best.x
+    return _with_low_frequencies(problem, best.x)
+
+
+def _with_low_frequencies(problem: Problem, x: Array) -> Array:
+    """For penalised holograms that determine x: the fit without the penalty.
+
+    Only smooth steps can use the contrast metric. Proximal ones would take hundreds of iterations
+    over the low frequencies of the phase.
+    """
+    bare = problem.unpenalised()
+    if (
+        not problem.penalties
+        or not bare.smooth
+        or is_underdetermined(problem)
+        or not problem.gram.contrast
+    ):
+        return x
+    return problem.admit(descent(bare, x).descend(*_SMOOTH_FIT))
 
 
 def random_start(problem: Problem, rng: np.random.Generator) -> Array:
@@ -144,6 +166,9 @@ def _candidates(problem: Problem, rng: np.random.Generator) -> Iterator[tuple[st
     """Scaled candidates, the most promising first. Those that are independent differ in name."""
     measurements, domain, gram = problem.measurements, problem.domain, problem.gram
     sparse, underdetermined = is_sparse(problem), is_underdetermined(problem)
+    if (enlarged := bright_field(problem)) is not None:
+        yield "the bright-field frame", scaled(problem, enlarged).x
+        return
     constant, resembles = scaled(problem, np.ones(domain.size, domain.dtype))
     if constant_first := resembles or (underdetermined and not sparse):
         yield _CONSTANT, constant

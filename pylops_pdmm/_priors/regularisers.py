@@ -14,7 +14,7 @@ from .._operators.intake import Intake
 from .dual_form import Penalty
 from .norms import Norm, TransformNorm
 from .pyproximal_terms import ProxPenalty
-from .total_variation import TotalVariation
+from .total_variation import TotalVariation, as_total_variation
 from .wavelets import WaveletNorm
 
 
@@ -49,7 +49,7 @@ class L1(Regulariser):
     Op : pylops.LinearOperator or matrix, optional
         The transform :math:`T`; the identity by default. It needs no cheap proximal operator, and
         may be left at a real type when x is complex. It may be linear only over the reals, such
-        as ``pylops.Imag``.
+        as ``pylops.Imag``. Forward differences, as in ``pylops.Gradient``, run as :class:`TV` does.
 
     Notes
     -----
@@ -73,7 +73,9 @@ class L1(Regulariser):
             raise ValueError(
                 f"reg.Op takes a model of shape {transform.dims}, but x has shape {domain.dims}."
             )
-        return TransformNorm(domain, transform.blocks(domain.is_complex, real_linear_allowed=True))
+        blocks = transform.blocks(domain.is_complex, real_linear_allowed=True)
+        dims = max(transform.dims, domain.dims, key=len)
+        return as_total_variation(blocks, dims, domain) or TransformNorm(domain, blocks)
 
 
 @dataclass(eq=False)

@@ -1,16 +1,22 @@
 """Total variation. ``pylops.FirstDerivative`` would allocate whole images, so it has kernels."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array, Shape
+from .._core.arrays import Array, Shape, epsilon, gaussian, real_type
 from .._core.domain import Domain
 from .._gram.preconditioners import Diagonal, Metric
 from .._kernels.l1_steps import DualStep
 from .._kernels.total_variation import Grid, tv_ascend, tv_iterate, tv_norm, tv_shifted
+from .._kernels.vectors import inner, norm
+from .._operators.blocks import Blocks
 from .norms import Norm
+
+#: Two ways to take the same differences agree to this many rounding units.
+_ROUNDING_UNITS = 30
 
 
 class TotalVariation(Norm):
@@ -73,3 +79,28 @@ class TotalVariation(Norm):
         for stride in self._grid.strides:
             np.maximum(neighbour[:-stride], own[stride:], out=neighbour[:-stride])
         return 1 / ((float(2 * factors.max() * factors.sum()) or 1.0) * (own + neighbour))
+
+
+def as_total_variation(blocks: Blocks, dims: Shape, domain: Domain) -> TotalVariation | None:
+    """The same penalty as the l1 norm of ``blocks``, if they prove to be forward differences."""
+    slabs, rest = divmod(math.prod(blocks.dimsd), domain.size)
+    if rest or not blocks.clinear or not 0 < slabs <= 2 * len(dims):
+        return None
+    image = gaussian(np.random.default_rng(0), dims, real_type(domain.dtype))
+    steps = {
+        a: np.diff(image, axis=a, append=image.take([-1], a)).ravel()
+        for a, n in enumerate(dims)
+        if n > 1
+    }
+    tolerance = _ROUNDING_UNITS * max(epsilon(domain.dtype), epsilon(blocks.dtype))
+    factors: dict[int, float] = {}
+    for slab in blocks.forward(image.ravel()).reshape(slabs, -1):
+        for axis, step in steps.items():
+            factor = inner(step, slab.real.astype(step.dtype)) / inner(step, step)
+            if norm(slab - factor * step) <= tolerance * norm(slab):
+                size = 1.0 if abs(abs(factor) - 1) < tolerance else abs(factor)
+                factors[axis] = factors.get(axis, 0.0) + size
+                break
+        else:
+            return None
+    return TotalVariation(domain, dims, False, factors)

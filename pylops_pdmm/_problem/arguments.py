@@ -43,7 +43,7 @@ def checked_measurements(
             f"background={background!r} is for solvers. Here, pass a solver's result.background."
         )
     operators = local_operators(Op, ranks)
-    intakes = [Intake(part) for part in operators]
+    intakes = [Intake(part, tuned=True) for part in operators]
     if not ranks.distributed and detector.response is None:
         intakes[0].take_columns(*((_shape_of(x), 1) if y is None else (_shape_of(y), 0)))
     mine = [

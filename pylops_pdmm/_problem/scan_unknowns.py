@@ -8,7 +8,8 @@ import numpy as np
 from .._core.arrays import Array, total
 from .._core.totals import Totals
 from .._data.measurements import Measurements
-from .._gram.preconditioners import Diagonal
+from .._gram.fourier_metrics import Spectral
+from .._gram.preconditioners import Diagonal, Metric
 from .._kernels.vectors import inner, norm
 from .._operators.scan_sweep import ScanBlocks
 from .unknowns import Unknown
@@ -26,7 +27,8 @@ def scans_of(measurements: Measurements) -> list[ScanBlocks]:
     scans = [part.blocks for part in measurements.parts if isinstance(part.blocks, ScanBlocks)]
     if len(scans) < len(measurements.parts):
         raise TypeError(
-            "blind_pdmm needs Op to be a Ptychography operator, or an MPIVStack of them. It cannot "
+            "blind_pdmm needs Op to be a Ptychography or FourierPtychography operator, or an "
+            "MPIVStack of them. It cannot "
             "refine a subclass that changes the products."
         )
     return scans
@@ -39,15 +41,25 @@ def summed_over_scans(measurements: Measurements, share: Callable[[ScanBlocks], 
     return values
 
 
-def object_metric(measurements: Measurements, penalised: bool) -> Diagonal:
-    """The illumination of each pixel, damped where it is weak."""
-    light = summed_over_scans(measurements, lambda s: s.illumination(s.probe, fractions=False))
+def object_metric(measurements: Measurements, penalised: bool) -> Metric:
+    """The illumination of each pixel, or of each frequency, damped where it is weak."""
+    if scans_of(measurements)[0].geometry.spectral:
+        gains = summed_over_scans(measurements, lambda scan: np.asarray(scan.gram_spectrum()))
+        if penalised:  # A dual iteration is far quicker in a metric that needs no FFTs.
+            return Diagonal(np.full(gains.size, gains.max() / 2), measurements.domain)
+        return Spectral(gains, _DAMPING, measurements.domain)
+    light = summed_over_scans(measurements, lambda scan: scan.illumination(exact=False))
     damping: Any = _DAMPING * float(light.max()) or 1.0
     if not penalised:
         # Quasi-Newton steps would learn their way past a constant, and on to fit the noise.
         one_photon = total(light) / measurements.summary.signal
         damping *= 1 + (_UNLIT + light / min(_DIM_PHOTONS * one_photon, damping / 2)) ** -2
     return Diagonal((light + damping).ravel(), measurements.domain)
+
+
+def learning_too(scan: ScanBlocks, name: str, learning: bool) -> ScanBlocks:
+    """``scan``, whose sweeps also give the gradient in this unknown if ``learning``."""
+    return scan.changed(learning=(*scan.learning, name)) if learning else scan
 
 
 class Probe(Unknown):
@@ -58,7 +70,8 @@ class Probe(Unknown):
 
     name = "probe"
 
-    def __init__(self, probe: Array, held: bool = True) -> None:
+    def __init__(self, probe: Array, held: bool, support: Array | None) -> None:
+        self._support = True if support is None else np.broadcast_to(support, probe.shape).ravel()
         self._shape, self._norm, self._held = probe.shape, norm(probe), held
 
     def _factor(self, coordinates: Array) -> float:
@@ -69,15 +82,21 @@ class Probe(Unknown):
 
     def bind(self, measurements: Measurements, coordinates: Array, learning: bool) -> Measurements:
         probe = coordinates.reshape(self._shape) * self._factor(coordinates)
-        scans = [scan.with_probe(probe, learning=learning) for scan in scans_of(measurements)]
+        scans = [
+            learning_too(scan.with_probe(probe), self.name, learning)
+            for scan in scans_of(measurements)
+        ]
         return measurements.with_blocks(scans)
 
     def gradient(self, coordinates: Array, totals: Totals) -> Array:
-        gradient = totals[self.name].ravel()
+        gradient = totals[self.name].ravel() * self._support
         along = inner(coordinates, gradient) / inner(coordinates, coordinates) if self._held else 0
         return (gradient - along * coordinates) * self._factor(coordinates)
 
     def curvature(self, measurements: Measurements, x: Array, coordinates: Array) -> Array:
         seen = summed_over_scans(measurements, lambda scan: scan.exposure(x))
         seen *= self._factor(coordinates) ** 2
-        return seen + (_DAMPING * float(seen.max()) or 1.0)
+        # A few pixels of a pupil see the spectrum's peak, which is no measure of the others.
+        spectral = scans_of(measurements)[0].geometry.spectral
+        damping = float(seen.mean() if spectral else _DAMPING * seen.max())
+        return np.broadcast_to(seen + (damping or 1.0), self._shape)

@@ -1,11 +1,12 @@
 """What the life cycle asks of an algorithm."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._core.arrays import Array
+from .._descent.noise_rule import UntilTheNoise
 from .._descent.stepper import Stepper
 from .._preparation.prepare import Prepared, prepare
 from .._preparation.start import Report
@@ -16,6 +17,11 @@ from .rescue import Rescued
 
 class Algorithm(ABC):
     """An algorithm and its own options, which are the fields of a dataclass."""
+
+    #: Whether its cost never rises, so that a small fall means that it is nearly done.
+    is_monotone: ClassVar[bool] = False
+    #: Whether a start can lie on a saddle, from which it must be rescued.
+    has_saddles: ClassVar[bool] = True
 
     def check(self, problem: Problem) -> None:  # noqa: B027
         """Raise if the algorithm cannot honour something about the problem."""
@@ -34,9 +40,14 @@ class Algorithm(ABC):
     def memory(self, sizes: Footprint) -> float:
         """The peak bytes in the algorithm's own arrays."""
 
-    def begin(self, problem: Problem, x: Array) -> Stepper:
-        """A run from ``x``."""
-        return Rescued(self.stepper, problem, x)
+    def begin(self, problem: Problem, x: Array, until_the_noise: bool) -> Stepper:
+        """A run from ``x``. Unless the user has set ``tol``, it may end at the noise."""
+
+        def start(problem: Problem, x: Array) -> Stepper:
+            run = self.stepper(problem, x)
+            return UntilTheNoise(run, problem) if until_the_noise and self.is_monotone else run
+
+        return Rescued(start, problem, x) if self.has_saddles else start(problem, x)
 
 
 def require_one_process(problem: Problem, what: str) -> None:

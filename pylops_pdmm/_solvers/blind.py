@@ -15,6 +15,7 @@ from .._data.detector import Detector
 from .._descent.joint import Joint
 from .._descent.stepper import Stepper
 from .._kernels.vectors import norm
+from .._preparation.candidates import bright_field
 from .._preparation.prepare import Prepared, prepare
 from .._preparation.start import Report
 from .._preparation.unknown_background import with_first_guess
@@ -38,6 +39,9 @@ _without_effect = tolerating(
 
 @dataclass
 class _Blind(Algorithm):
+    # The probe is scaled to the start, which therefore cannot be too faint.
+    is_monotone, has_saddles = True, False
+
     def check(self, problem: Problem) -> None:
         measurements = problem.measurements
         probes = [scan.probe for scan in scans_of(measurements)]
@@ -50,8 +54,9 @@ class _Blind(Algorithm):
     def prepare(
         self, problem: Problem, x0: Any, rng: np.random.Generator, report: Report
     ) -> Prepared:
-        x = checked_start(np.ones(problem.domain.size) if x0 is None else x0, problem)
-        problem = _with_unknown_probe(with_first_guess(problem), x)
+        problem = with_first_guess(problem)
+        x = checked_start(_default_object(problem) if x0 is None else x0, problem)
+        problem = _with_unknown_probe(problem, x)
         if problem.automatic is None and not _needs_its_power_found(problem):
             return Prepared(problem, x)
         pilot = self.stepper(problem.unpenalised(), x)
@@ -69,12 +74,14 @@ class _Blind(Algorithm):
     def stepper(self, problem: Problem, x: Array) -> Stepper:
         return Joint(problem, x, functools.partial(object_metric, penalised=not problem.smooth))
 
-    def begin(self, problem: Problem, x: Array) -> Stepper:
-        # The probe is scaled to the start, which therefore cannot be too faint.
-        return self.stepper(problem, x)
-
     def memory(self, sizes: Footprint) -> float:
         return sizes.accelerated + 4 * sizes.image
+
+
+def _default_object(problem: Problem) -> Array:
+    """A transparent object or, in Fourier ptychography, the bright-field frame at a mean of one."""
+    enlarged = bright_field(problem)
+    return np.ones(problem.domain.size) if enlarged is None else enlarged / enlarged.mean()
 
 
 def _with_unknown_probe(problem: Problem, x: Array) -> Problem:
@@ -99,7 +106,11 @@ def _with_probe_power(problem: Problem, size: float, held: bool) -> Problem:
     probe = scans[0].probe * (size / norm(scans[0].probe))
     scaled = problem.measurements.with_blocks([scan.with_probe(probe) for scan in scans])
     others = [unknown for unknown in problem.unknowns if not isinstance(unknown, Probe)]
-    return replace(problem, measurements=scaled, unknowns=(Probe(probe, held), *others))
+    return replace(
+        problem,
+        measurements=scaled,
+        unknowns=(Probe(probe, held, probe != 0 if scans[0].geometry.spectral else None), *others),
+    )
 
 
 class BlindPDMM(CountSolver):
@@ -128,7 +139,7 @@ class BlindPDMM(CountSolver):
         reg: Any = None,
         valid: ArrayLike | None = None,
         magnitude: Any = None,
-        tol: float = 1e-6,
+        tol: float | None = None,
         rng: Seed = 0,
         preallocate: bool = False,
         show: bool = False,
@@ -138,7 +149,7 @@ class BlindPDMM(CountSolver):
         return self._setup(**checks.arguments(locals()), options={})
 
     def _result(self, **fields: Any) -> BlindResult:
-        light = summed_over_scans(self._fitted, lambda s: s.illumination(s.probe, fractions=True))
+        light = summed_over_scans(self._fitted, lambda s: s.illumination(exact=True))
         return BlindResult(**fields, probe=self.probe, illumination=light)
 
     def _images(self) -> list[Array]:
@@ -157,7 +168,7 @@ def blind_pdmm(
     reg: Any = None,
     valid: ArrayLike | None = None,
     magnitude: Any = None,
-    tol: float = 1e-6,
+    tol: float | None = None,
     rng: Seed = 0,
     show: bool = False,
     itershow: Sequence[int] = (10, 10, 10),

@@ -72,7 +72,7 @@ def gerchberg_saxton(
     constraint: str | None = None,
     support: ArrayLike | None = None,
     magnitude: Any = None,
-    tol: float = 1e-6,
+    tol: float | None = 1e-6,
     gram: str = "auto",
     nstarts: int = 1,
     rng: Seed = 0,

@@ -26,7 +26,7 @@ class KnownOperatorSolver(CountSolver):
         constraint: str | None = None,
         support: ArrayLike | None = None,
         magnitude: Any = None,
-        tol: float = 1e-6,
+        tol: float | None = None,
         gram: str = "auto",
         nstarts: int = 1,
         rng: Seed = 0,

@@ -31,6 +31,7 @@ from .restarts import best_start
 from .result import Result
 
 _UNITS = {"B": 1, "KB": 2**10, "MB": 2**20, "GB": 2**30}
+_DEFAULT_TOL = 1e-6
 
 
 class CountSolver(HookedSolver):
@@ -44,6 +45,7 @@ class CountSolver(HookedSolver):
     def __init__(self, Op: Any, callbacks: Sequence[Any] | None = None) -> None:
         super().__init__(Op, callbacks)
         self.niter, self.tol, self.preallocate = self.default_niter, 0.0, False
+        self._until_the_noise = False
         self._ranks = ranks_of(Op)
         self._log = Log(type(self).__name__, self._ranks)
         self._algorithm: Algorithm = self._algorithm_type()
@@ -97,7 +99,7 @@ class CountSolver(HookedSolver):
         y: ArrayLike,
         x0: ArrayLike | None,
         niter: int | None,
-        tol: float,
+        tol: float | None,
         rng: Seed,
         show: bool,
         progress: bool,
@@ -111,11 +113,12 @@ class CountSolver(HookedSolver):
         self._problem = self._stepper = self._stop = self._model = None
         with self._ranks.together():
             self.niter = checks.integer(self.default_niter if niter is None else niter, "niter")
-            self.tol = checks.number(tol, "tol")
+            self.tol = _DEFAULT_TOL if tol is None else checks.number(tol, "tol")
+            self._until_the_noise = tol is None
             checks.integer(nstarts, "nstarts", 1)
             self._algorithm = algorithm = self._configured(options)
             self.preallocate, x0 = bool(preallocate), local_model(x0, "x0")
-            self._ranks.agree(niter=self.niter, tol=self.tol, nstarts=nstarts, **vars(algorithm))
+            self._ranks.agree(niter=self.niter, tol=tol, nstarts=nstarts, **vars(algorithm))
             generator = self._ranks.generator(rng)
             problem = checked_problem(self.Op, y, self._ranks, x=x0, finds_background=True, **known)
             searching = (
@@ -131,9 +134,14 @@ class CountSolver(HookedSolver):
                     algorithm.check(replace(problem, background=None))
                 if nstarts > 1:
                     x = best_start(
-                        algorithm, problem, x, nstarts, (self.niter, self.tol), generator
+                        algorithm,
+                        problem,
+                        x,
+                        nstarts,
+                        (self.niter, self.tol, tol is None),
+                        generator,
                     )
-                stepper = algorithm.begin(problem, x)
+                stepper = algorithm.begin(problem, x, tol is None)
         self._problem, self._costs, self._background = problem, [], known["background"]
         self._flat = x0 is not None and np.ndim(x0) == 1
         self._keep(stepper, None)
@@ -181,7 +189,7 @@ class CountSolver(HookedSolver):
         return self.x
 
     def _restart(self, x: Array) -> Stepper:
-        return self._algorithm.begin(self._ready.with_model(self._fitted), x)
+        return self._algorithm.begin(self._ready.with_model(self._fitted), x, self._until_the_noise)
 
     def run(
         self,

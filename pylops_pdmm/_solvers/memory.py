@@ -37,7 +37,7 @@ class Footprint(NamedTuple):
 def footprint(Op: Any, ranks: Ranks, problem: Problem | None) -> Footprint:
     """The sizes for a problem that is set up, or else for the plainest one on ``Op``."""
     if problem is None:
-        intakes = [Intake(part) for part in local_operators(Op, ranks)]
+        intakes = [Intake(part, tuned=True) for part in local_operators(Op, ranks)]
         blocks = [intake.blocks(not intake.is_real) for intake in intakes]
         length, dual = math.prod(blocks[0].dims), 0
         image = length * blocks[0].dtype.itemsize

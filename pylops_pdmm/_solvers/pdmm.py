@@ -22,6 +22,7 @@ from .result import Result
 
 @dataclass
 class _PDMM(Algorithm):
+    is_monotone = True
     accelerate: bool = True
     inner_tol: float | None = None
 
@@ -99,7 +100,7 @@ def pdmm(
     constraint: str | None = None,
     support: ArrayLike | None = None,
     magnitude: Any = None,
-    tol: float = 1e-6,
+    tol: float | None = None,
     accelerate: bool = True,
     inner_tol: float | None = None,
     gram: str = "auto",
@@ -144,7 +145,8 @@ def pdmm(
         ``abs(x)`` on the support, if it is known, or bounds ``(low, high)`` on it. Each is a number
         or is shaped like x, and either bound may be None.
     tol : float, optional
-        Stop when ``norm(x_new - x) < tol * norm(x)``. With 0, never stop for this reason.
+        Stop when ``norm(x_new - x) < tol * norm(x)``. With 0, never stop for this reason. The
+        default is 1e-6, or sooner once further steps cannot matter beside the Poisson noise.
     accelerate : bool, optional
         False runs the paper's double loop and nothing else.
     inner_tol : float, optional

@@ -15,18 +15,18 @@ def best_start(
     problem: Problem,
     first: Array,
     count: int,
-    limits: tuple[int, float],
+    limits: tuple[int, float, bool],
     rng: np.random.Generator,
 ) -> Array:
     """Of ``first`` and ``count - 1`` random starts, the one whose run ends at the lowest cost.
 
-    ``limits`` are ``niter`` and ``tol``.
+    ``limits`` are ``niter``, ``tol``, and whether a run may end at the noise.
     """
     best, lowest = first, math.inf
     for number in range(count):
         x = random_start(problem, rng) if number else first
-        run = algorithm.begin(problem, x)
-        run.descend(*limits)
+        run = algorithm.begin(problem, x, limits[2])
+        run.descend(*limits[:2])
         if run.cost < lowest:
             best, lowest = x, run.cost
     return best

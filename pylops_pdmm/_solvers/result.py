@@ -23,8 +23,9 @@ class Result:
         The cost at the start and after each iteration: the sum over valid measurements of
         ``m - y + y log(y/m)``, with the mean counts ``m``, plus the penalty.
     converged : bool
-        Whether the run stopped for ``tol`` or at the limit of the precision. That makes x a
-        stationary point, which need not be the right one: compare ``deviance`` with ``expected``.
+        Whether the run stopped for ``tol``, at the noise, or at the limit of the precision. That
+        makes x a stationary point, which need not be the right one: compare ``deviance`` with
+        ``expected``.
     message : str
         Why it stopped, in words. It also says if the misfit is far above the noise, or if the data
         cannot determine x.

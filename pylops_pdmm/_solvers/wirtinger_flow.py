@@ -170,7 +170,7 @@ def wirtinger_flow(
     constraint: str | None = None,
     support: ArrayLike | None = None,
     magnitude: Any = None,
-    tol: float = 1e-6,
+    tol: float | None = 1e-6,
     gram: str = "auto",
     nstarts: int = 1,
     rng: Seed = 0,

@@ -9,7 +9,14 @@ from reference import noise
 
 import pylops_pdmm as pp
 from pylops_pdmm._core.scratch import Scratch
-from pylops_pdmm._kernels import detectors, likelihood, total_variation, transforms, vectors
+from pylops_pdmm._kernels import (
+    detectors,
+    likelihood,
+    total_variation,
+    transforms,
+    vectors,
+    windows,
+)
 from pylops_pdmm._kernels.data_block import DataBlock
 from pylops_pdmm._kernels.engine import RUNNING_ENGINE
 from pylops_pdmm._kernels.l1_steps import DualStep
@@ -261,5 +268,22 @@ def test_bins_and_calibration(axes, dtype, seed):
         root, inverse = detectors.binned_amplitude(field, factors)
         detectors.scale_bins(field, sums, root if seed % 2 else 2.0, factors)
         return sums, field, root * inverse
+
+    agree(task, dtype)
+
+
+@given(sizes, sizes, st.sampled_from([6, 14]), complex_types, seeds)
+def test_interpolated_windows(rows, columns, count, dtype, seed):
+    rng, real = np.random.default_rng(seed), np.finfo(dtype).dtype
+    taps = windows.Taps(rng.integers(0, 4, (3, 2)), *rng.random((2, 3, count)).astype(real))
+
+    def task(guarded):
+        fine = guarded(
+            values(seed, dtype, 2 * rows + count + 2, 2, columns + count // 2 + 1), False
+        )
+        out = guarded(np.zeros((3, rows, columns), dtype), False)
+        windows.interpolate_windows(fine, taps, out)
+        windows.spread_interpolated(out, taps, fine)
+        return out, fine
 
     agree(task, dtype)
