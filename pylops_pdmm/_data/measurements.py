@@ -96,6 +96,10 @@ class Measurements:
         sibling._summarise()
         return sibling
 
+    def with_parts(self, parts: Sequence[Part]) -> Self:
+        """The same counts behind other operators and responses."""
+        return self._sibling(parts, self.domain)
+
     def with_background(self, level: Array | float) -> Self:
         """The same over another background. The summary, which sets only scales, is kept."""
         parts = [part._replace(counts=part.counts.with_background(level)) for part in self.parts]
@@ -171,6 +175,10 @@ class Measurements:
     def matrix(self) -> Any:
         """The operator as a dense or sparse matrix, if it is one."""
         return None if self.ranks.distributed or self.has_response else self.parts[0].blocks.matrix
+
+    def gram_floor(self) -> float:
+        """The largest `Blocks.gram_floor` on any rank."""
+        return max(self.ranks.gather(max(part.blocks.gram_floor for part in self.parts), "floor"))
 
     @property
     def has_response(self) -> bool:

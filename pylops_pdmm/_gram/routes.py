@@ -87,8 +87,8 @@ class Gram:
                 f"Op is zero, or too small or large for {self._domain.dtype}: the mean squared "
                 f"norm of its columns is {self.mean:.3g}. Rescale it, or use double precision."
             )
-        floor = max(part.blocks.gram_floor for part in measurements.parts)
-        least = max(measurements.ranks.gather(floor, "floor")) * diagonal.max()
+        self._floor = measurements.gram_floor()
+        least = self._floor * diagonal.max()
         #: The diagonal of G, or an estimate, made positive.
         self.diagonal = np.maximum(np.where(self.seen, diagonal, self.mean), least)
 
@@ -117,7 +117,7 @@ class Gram:
             largest = float(self._spectrum.max())
             if damped:  # A dual iteration is far quicker in a metric that needs no FFTs.
                 return Diagonal(np.full(self._domain.size, largest), self._domain)
-            return Spectral(self._spectrum, _LEAST_GAIN, self._domain)
+            return Spectral(self._spectrum, max(self._floor, _LEAST_GAIN), self._domain)
         if self.route == "lsqr":
             return Lsqr(self._measurements, self.diagonal, _DAMPING if damped else least)
         gram, order = self._sparse if scipy.sparse.issparse(self._matrix) else self._dense()

@@ -29,8 +29,6 @@ class Blocks(ABC):
     uses_blas = False
     #: Whether frames are FFTs of x times something, so that a phase ramp on x only moves them.
     fourier = False
-    #: No diagonal entry of the Gram solve is let fall below this share of the largest.
-    gram_floor = 0.0
     #: Whether it is linear over the complex numbers, and not only over the reals.
     clinear = True
     #: How many neighbouring frames of the field are incoherent modes of one frame of the counts.
@@ -53,6 +51,11 @@ class Blocks(ABC):
     def gram_diagonal(self) -> Array | None:
         """The flat diagonal of ``A^H A``, if that matrix is known to be diagonal."""
         return None
+
+    @property
+    def gram_floor(self) -> float:
+        """No diagonal entry of the Gram solve is let fall below this share of the largest."""
+        return 0.0
 
     def gram_spectrum(self) -> Array | None:
         """The diagonal of ``A^H A`` in the Fourier basis, shaped like x, if that is nearly all."""

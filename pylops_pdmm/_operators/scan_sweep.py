@@ -35,6 +35,9 @@ _BATCH = 4 * CHUNK
 #: A fractional shift breaks the image at its edges, which mixes all frequencies there. So none that
 #: the pupil passes may be given less than this share of the largest gain.
 _LEAKAGE = 0.4
+#: Dividing by less than this share of the illumination would blow up the noise in barely lit
+#: pixels.
+_LEAST_LIGHT = 0.01
 
 
 @dataclass(frozen=True)
@@ -55,9 +58,6 @@ class Geometry:
 
 class ScanBlocks(FourierBlocks):
     """The sweep over a scan. Each mode of each frame is one frame of the field."""
-
-    # Dividing by the full illumination would blow up the noise in barely lit pixels.
-    gram_floor = 0.01
 
     def __init__(self, probe: Array, positions: Array, geometry: Geometry) -> None:
         """``positions`` are the windows' corners, in pixels of x or of its centred spectrum."""
@@ -151,12 +151,11 @@ class ScanBlocks(FourierBlocks):
         return None if self.geometry.spectral else self.illumination(exact=True).ravel()
 
     def gram_spectrum(self) -> Array | None:
-        if not self.geometry.spectral:
-            return None
-        gains = np.fft.ifftshift(self.illumination(exact=True))
-        if not self._is_fractional:
-            return gains
-        return np.maximum(gains, _LEAKAGE * gains.max()) * (gains > 0)
+        return np.fft.ifftshift(self.illumination(exact=True)) if self.geometry.spectral else None
+
+    @property
+    def gram_floor(self) -> float:
+        return _LEAKAGE if self.geometry.spectral and self._is_fractional else _LEAST_LIGHT
 
     def workspace(self) -> int:
         lanes = min(thread_count(), math.ceil(len(self.positions) / self._batch))

@@ -47,7 +47,7 @@ def object_metric(measurements: Measurements, penalised: bool) -> Metric:
         gains = summed_over_scans(measurements, lambda scan: np.asarray(scan.gram_spectrum()))
         if penalised:  # A dual iteration is far quicker in a metric that needs no FFTs.
             return Diagonal(np.full(gains.size, gains.max() / 2), measurements.domain)
-        return Spectral(gains, _DAMPING, measurements.domain)
+        return Spectral(gains, max(_DAMPING, measurements.gram_floor()), measurements.domain)
     light = summed_over_scans(measurements, lambda scan: scan.illumination(exact=False))
     damping: Any = _DAMPING * float(light.max()) or 1.0
     if not penalised:

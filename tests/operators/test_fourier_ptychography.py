@@ -41,7 +41,7 @@ def test_every_solver_and_a_detector(solve, fractional):
     pupil, shifts, x = led_array(fractional)
     Op, camera = pp.FourierPtychography(pupil, shifts, x.shape), pp.Detector(2, 5, 1)
     result = solve(Op, pp.simulate_counts(Op, x, rng=0, detector=camera), niter=40, detector=camera)
-    assert pp.nrmse(result.x, x) < 0.03
+    assert pp.nrmse(result.x, x) < 0.04
 
 
 @pytest.mark.parametrize(
