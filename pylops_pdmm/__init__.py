@@ -12,6 +12,7 @@ from ._assessment.errors import (
     remove_phase_ramp,
 )
 from ._assessment.fit import Fit, goodness_of_fit
+from ._assessment.resolution import RingCorrelation, fourier_ring_correlation
 from ._core.threads import limit_threads
 from ._data.detector import Detector
 from ._kernels.engine import use_engine
@@ -29,9 +30,11 @@ from ._solvers.admm import ADMM, admm
 from ._solvers.blind import BlindPDMM, blind_pdmm
 from ._solvers.gerchberg_saxton import GerchbergSaxton, gerchberg_saxton
 from ._solvers.pdmm import PDMM, pdmm
+from ._solvers.probe_guess import guess_probe
 from ._solvers.quadratic_mm import QuadraticMM, quadratic_mm
 from ._solvers.result import BlindResult, Result
 from ._solvers.wirtinger_flow import WirtingerFlow, wirtinger_flow
+from .cxi import Scan, read_cxi
 
 __version__ = _version("pylops-pdmm")
 
@@ -53,6 +56,8 @@ __all__ = [
     "Ptychography",
     "QuadraticMM",
     "Result",
+    "RingCorrelation",
+    "Scan",
     "Wavelet",
     "WeightSearch",
     "WirtingerFlow",
@@ -62,14 +67,17 @@ __all__ = [
     "blind_pdmm",
     "cramer_rao",
     "datasets",
+    "fourier_ring_correlation",
     "gerchberg_saxton",
     "goodness_of_fit",
+    "guess_probe",
     "initial_guess",
     "limit_threads",
     "nrmse",
     "pdmm",
     "plotting",
     "quadratic_mm",
+    "read_cxi",
     "remove_phase_ramp",
     "select_weight",
     "simulate_counts",

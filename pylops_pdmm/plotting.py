@@ -6,15 +6,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._assessment.errors import remove_phase_ramp
 from ._core import checks
 from ._core.arrays import Array
 from ._preparation.weight import WeightSearch
-from ._solvers.result import Result
+from ._solvers.result import BlindResult, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-__all__ = ["convergence", "magnitude", "phase", "weight_curve"]
+__all__ = ["convergence", "magnitude", "phase", "scan", "weight_curve"]
 
 #: Pixels are cropped, or fade out, below this share of the typical illumination.
 _LIT = 0.2
@@ -130,6 +132,69 @@ def convergence(results: Result | Mapping[str, Result], ax: "Axes | None" = None
     if isinstance(results, Mapping):
         ax.legend()
     return ax
+
+
+def scan(result: BlindResult, figure: "Figure | None" = None) -> "dict[str, Axes]":
+    """Draw a blind result: phase, magnitude, the probe's modes, and the moves of the positions.
+
+    The object is cropped to where it was lit, and its arbitrary phase ramp is taken out.
+
+    Parameters
+    ----------
+    result : BlindResult
+        From :func:`.blind_pdmm`.
+    figure : matplotlib.figure.Figure, optional
+        An empty figure to draw in.
+
+    Returns
+    -------
+    dict of matplotlib.axes.Axes
+        ``"phase"``, ``"magnitude"``, ``"positions"``, and ``"mode 1"`` and so on.
+    """
+    if not isinstance(result, BlindResult):
+        raise TypeError(f"result must come from blind_pdmm, got {type(result).__name__}.")
+    if figure is None:
+        import matplotlib.pyplot as plt
+
+        figure = plt.figure(figsize=(12, 8.2), layout="constrained")
+    modes, light = result.probe.reshape(-1, *result.probe.shape[-2:]), result.illumination
+    grid = figure.add_gridspec(2, 1, height_ratios=(5, 3))
+    above, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+    names = [f"mode {number + 1}" for number in range(len(modes))]
+    axes = dict(zip(("phase", "magnitude"), above.subplots(1, 2), strict=True))
+    axes |= dict(zip([*names, "positions"], below.subplots(1, len(modes) + 1), strict=True))
+    flat, alpha = _picture(result, None)
+    flat = remove_phase_ramp(flat, light * (alpha == 1))
+    low, high = np.percentile(np.angle(flat)[alpha == 1], [0.5, 99.5])
+    phase(flat, axes["phase"], illumination=light, cmap="gray", vmin=low, vmax=high).set_title(
+        "Phase"
+    )
+    magnitude(result, axes["magnitude"]).set_title("Magnitude")
+    for name, mode in zip(names, modes, strict=True):
+        share = np.linalg.norm(mode) ** 2 / np.linalg.norm(modes) ** 2
+        magnitude(mode, axes[name], cmap="magma").set_title(f"{name.capitalize()}: {share:.1%}")
+    _draw_moves(result.positions - result.moves, result.moves, axes["positions"])
+    return axes
+
+
+def _draw_moves(start: Array, moves: Array, ax: "Axes") -> None:
+    size = float(np.sqrt(np.mean(np.sum(moves**2, axis=1))))
+    ax.plot(start[:, 1], start[:, 0], ".", markersize=2, color="0.5")
+    title = "Positions, not refined"
+    if size > 0:
+        # A typical arrow is as long as the step of the scan.
+        factor = max(round(np.ptp(start, axis=0).max() / np.sqrt(len(start)) / size), 1)
+        ax.quiver(
+            *start.T[::-1],
+            *moves.T[::-1],
+            angles="xy",
+            scale_units="xy",
+            scale=1 / factor,
+            color="C3",
+        )
+        title = f"Moves: {size:.2g} pixels RMS, drawn x{factor}"
+    ax.set(title=title, xlabel="column", ylabel="row", aspect="equal")
+    ax.invert_yaxis()
 
 
 def weight_curve(search: WeightSearch | Result, ax: "Axes | None" = None) -> "Axes":

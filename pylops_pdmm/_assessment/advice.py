@@ -1,10 +1,24 @@
 """What to tell the user about a fit, in terms of the call that they made."""
 
+from collections.abc import Iterator
+
 from .._core.arrays import Array
 from .._operators.scan_sweep import ScanBlocks
 from .._preparation.start import has_too_many_nonzeros
+from .._problem.frame_unknowns import Brightness, Positions
 from .._problem.problem import Problem
 from .._problem.scan_unknowns import Probe
+
+_GEOMETRY = "flipped or transposed frames, a wrong sign or order of the positions"
+
+
+def _not_refined(problem: Problem) -> Iterator[str]:
+    names = {unknown.name for unknown in problem.unknowns}
+    if Positions.name not in names:
+        yield 'errors in the positions (refine="positions")'
+    if Brightness.name not in names:
+        yield 'a flickering beam (refine="brightness")'
+    yield "partial coherence (more modes=)"
 
 
 def causes_of_misfit(problem: Problem) -> str:
@@ -19,9 +33,9 @@ def causes_of_misfit(problem: Problem) -> str:
     if not isinstance(problem.measurements.parts[0].blocks, ScanBlocks):
         causes.append("a local minimum (try nstarts=)")
     elif any(isinstance(unknown, Probe) for unknown in problem.unknowns):
-        causes.append("a starting probe that is too far off, wrong positions")
+        causes += [_GEOMETRY, "a starting probe that is too far off", *_not_refined(problem)]
     else:
-        causes.append("a rough probe (refine it with blind_pdmm), wrong positions")
+        causes += [_GEOMETRY, "a rough probe (refine it with blind_pdmm)"]
     if problem.measurements.parts[0].blocks.fourier:
         causes.append("the FFT convention (fftshift=)")
     if domain.magnitude is not None:

@@ -15,13 +15,15 @@ from .._core.threads import parallel_map
 from .._kernels.data_block import CountBuffers, DataBlock
 from .._kernels.detectors import calibrate
 from .detector import Calibration
+from .stored import counts_array
 
 
 @dataclass(frozen=True)
 class Counts:
     """Views of the user's arrays, in their own types, all shaped like the data."""
 
-    values: Array
+    #: An array, or `StoredValues`.
+    values: Any
     background: Array | float
     precision: np.dtype[Any]
     #: Non-zero where a measurement is used.
@@ -46,7 +48,8 @@ class Counts:
             return array.reshape(-1, columns)[:, chosen] if isinstance(array, np.ndarray) else array
 
         arrays = ("values", "background", "valid", "masked")
-        picked: dict[str, Any] = {name: pick(getattr(self, name)) for name in arrays}
+        loaded = replace(self, values=np.asarray(self.values))
+        picked: dict[str, Any] = {name: pick(getattr(loaded, name)) for name in arrays}
         return replace(self, calibration=Calibration(*map(pick, self.calibration)), **picked)
 
     def skip(self, index: Index) -> Array | None:
@@ -141,7 +144,7 @@ def checked_counts(
     calibration: Calibration,
 ) -> Counts:
     """Lay the arguments out in ``shape``. With ``y=None`` the counts are zero."""
-    values = np.broadcast_to(np.uint8(0), shape) if y is None else checks.numeric(y, "y", real=True)
+    values = np.broadcast_to(np.uint8(0), shape) if y is None else counts_array(y)
     if not checks.same_order(values.shape, shape):
         raise ValueError(_shape_message(values.shape, shape))
     masked = np.ma.getmaskarray(y).reshape(shape) if np.ma.is_masked(y) else None

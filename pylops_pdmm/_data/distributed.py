@@ -85,3 +85,10 @@ def scattered(local: Array, Op: Any, ranks: Ranks) -> Any:
     return sys.modules["pylops_mpi"].DistributedArray(
         sum(shape[0] for shape in shapes), Op.base_comm, local_array=local, local_shapes=shapes
     )
+
+
+def stacked_like(Op: Any, operators: list[Any], ranks: Ranks) -> Any:
+    """The inverse of `local_operators`."""
+    if not ranks.distributed:
+        return operators[0]
+    return sys.modules["pylops_mpi"].MPIVStack(operators, Op.base_comm, Op.dtype)

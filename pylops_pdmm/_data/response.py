@@ -104,9 +104,11 @@ class Mixing(NamedTuple):
 
 
 class Response:
-    """A chain of ``stages`` on a field of this shape."""
+    """The sum over ``modes``, then the detector's ``own`` stages, on a field of this shape."""
 
-    def __init__(self, stages: Sequence[Stage], shape: Shape) -> None:
+    def __init__(self, modes: int, own: Sequence[Stage], shape: Shape) -> None:
+        self.modes, self.own = modes, own
+        stages = [Bins((modes,) + (1,) * (len(shape) - 1)), *own] if modes > 1 else own
         first = stages[0] if isinstance(stages[0], Bins) else Bins((1,) * len(shape))
         #: The first stage is fused with taking the intensity, so it is always a sum over bins.
         self.first, self.rest = first, list(stages[1:] if first is stages[0] else stages)

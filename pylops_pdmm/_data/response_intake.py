@@ -29,16 +29,15 @@ def checked_response(response: Any, blocks: Blocks, counts_shape: Shape | None) 
     """The sum over the operator's modes, followed by ``response``."""
     shape, stages = blocks.dimsd, list[Stage]()
     takes_the_modes = response is not None and np.shape(response)[1] == math.prod(shape)
-    if blocks.modes > 1 and not takes_the_modes:
-        stages.append(Bins((blocks.modes,) + (1,) * (len(shape) - 1)))
-        shape = (shape[0] // blocks.modes, *shape[1:])
+    modes = 1 if takes_the_modes else blocks.modes
+    shape = (shape[0] // modes, *shape[1:])
     if response is not None:
         dims = model_shape(response) if is_operator(response) else np.shape(response)[1:]
         if not checks.same_order(dims, shape):
             raise ValueError(f"response takes intensities of shape {dims}, but Op gives {shape}.")
         local = _local_stages(factors_of(response), shape)
         stages += [_mixing(response, shape, counts_shape)] if local is None else local
-    return Response(stages, blocks.dimsd) if stages else None
+    return Response(modes, stages, blocks.dimsd) if stages or modes > 1 else None
 
 
 def _local_stages(factors: list[Any], shape: Shape) -> list[Stage] | None:

@@ -70,3 +70,10 @@ def spread_interpolated(windows: Array, taps: Taps, fine: Array) -> None:
             lines[place] += weight * window
         for weight, part in zip(taps.down[number], rows, strict=True):
             part += weight * lines
+
+
+@compilable
+def weighted_window_sums(image: Array, corners: Array, weights: Array) -> Array:
+    """The inner product of each window with ``weights``, in float64."""
+    windows = windows_of(image, corners, weights.shape)
+    return np.array([np.einsum("ij,ij", window, weights) for window in windows], float)

@@ -220,3 +220,11 @@ def applies_as(Op: Any, kind: type) -> bool:
 def own_blocks(Op: Any) -> FourierBlocks | None:
     """The blocks of one of this package's operators, ready for a run."""
     return Op._blocks.fresh() if applies_as(Op, BlockOperator) else None
+
+
+def rebuilt(Op: BlockOperator, blocks: FourierBlocks) -> BlockOperator:
+    """An operator like ``Op``, on other blocks, whose data may have another shape."""
+    other = object.__new__(type(Op))
+    BlockOperator.__init__(other, blocks.fresh(), Op.name)
+    other.__dict__ = {**vars(Op), **vars(other)}
+    return other

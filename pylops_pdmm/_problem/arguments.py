@@ -15,6 +15,7 @@ from .._data.detector import Calibration, Detector
 from .._data.distributed import local_model, local_operators, local_shares
 from .._data.measurements import Block, Measurements, Part
 from .._data.response_intake import checked_response, shape_wanted
+from .._data.stored import is_on_disk
 from .._gram.columns import gram_for
 from .._operators.intake import Intake
 from .._priors.regularisers import checked_penalties
@@ -97,9 +98,9 @@ def _checked_parts(
     data |= {"gain": detector.gain, "offset": detector.offset, "read_noise": detector.read_noise}
     shares = [local_shares(value, name, sizes, ranks) for name, value in data.items()]
     for intake, counts, level, mask, *numbers in zip(intakes, *shares, strict=True):
-        if counts is not None and not isinstance(counts, np.ndarray):
+        if not (counts is None or isinstance(counts, np.ndarray) or is_on_disk(counts)):
             counts = checks.numeric(counts, "y", real=True)
-        shape = None if counts is None else np.atleast_1d(counts).shape
+        shape = None if counts is None else counts.shape or (1,)
         blocks = intake.blocks(complex_model, shape_wanted(response) or shape)
         if stages := checked_response(response, blocks, shape):
             blocks = blocks.aligned(stages.bin)

@@ -1,5 +1,6 @@
 """The unknowns of a scan, and the metric of its object while they change."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from .._core.arrays import Array, total
 from .._core.totals import Totals
-from .._data.measurements import Measurements
+from .._data.measurements import Measurements, Part
+from .._data.response import Response
 from .._gram.fourier_metrics import Spectral
 from .._gram.preconditioners import Diagonal, Metric
 from .._kernels.vectors import inner, norm
@@ -39,6 +41,39 @@ def summed_over_scans(measurements: Measurements, share: Callable[[ScanBlocks], 
     values = np.sum([share(scan) for scan in scans_of(measurements)], axis=0)
     measurements.ranks.add(0.0, values)
     return values
+
+
+def of_all_frames(measurements: Measurements, values: Callable[[ScanBlocks], Array]) -> Array:
+    """Something that each frame has, for the frames of all scans and ranks in order."""
+    mine = np.concatenate([values(scan) for scan in scans_of(measurements)])
+    return np.concatenate(measurements.ranks.gather(mine, "frames"))
+
+
+def with_numbered_frames(measurements: Measurements) -> Measurements:
+    """The same, with each scan knowing where its frames lie among all."""
+    scans = scans_of(measurements)
+    counts = [len(scan.positions) for scan in scans]
+    before = sum(measurements.ranks.gather(sum(counts), "frames")[: measurements.ranks.rank])
+    firsts = itertools.accumulate(counts, initial=before)
+    return measurements.with_blocks(
+        [s.changed(first_frame=n) for s, n in zip(scans, firsts, strict=False)]
+    )
+
+
+def with_modes(measurements: Measurements, probe: Array) -> Measurements:
+    """The same scans with a probe that may have another number of modes."""
+    parts = []
+    for scan, (_, counts, response) in zip(scans_of(measurements), measurements.parts, strict=True):
+        other = scan.with_probe(probe)
+        if other.modes != scan.modes:
+            if (1 if response is None else response.modes) != scan.modes:
+                raise ValueError("modes cannot be changed behind a response that takes each mode.")
+            own = () if response is None else response.own
+            response = Response(other.modes, own, other.dimsd) if own or other.modes > 1 else None
+        parts.append(
+            Part(other if response is None else other.aligned(response.bin), counts, response)
+        )
+    return measurements.with_parts(parts)
 
 
 def object_metric(measurements: Measurements, penalised: bool) -> Metric:
@@ -73,6 +108,11 @@ class Probe(Unknown):
     def __init__(self, probe: Array, held: bool, support: Array | None) -> None:
         self._support = True if support is None else np.broadcast_to(support, probe.shape).ravel()
         self._shape, self._norm, self._held = probe.shape, norm(probe), held
+        self._aperture = support
+
+    def like(self, probe: Array) -> "Probe":
+        """The same kind of unknown for another probe."""
+        return Probe(probe, self._held, self._aperture)
 
     def _factor(self, coordinates: Array) -> float:
         return self._norm / norm(coordinates) if self._held else 1.0

@@ -1,116 +1,30 @@
-"""Ptychography with an unknown probe: the accelerated steps, taken on object and probe together."""
+"""Ptychography with an unknown probe, as a PyLops solver and as a function."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.arrays import Array, Seed, abs2
+from .._core.arrays import Array, Seed, total
 from .._data.detector import Detector
-from .._descent.joint import Joint
-from .._descent.stepper import Stepper
-from .._kernels.vectors import norm
-from .._preparation.candidates import bright_field
-from .._preparation.prepare import Prepared, prepare
-from .._preparation.start import Report
-from .._preparation.unknown_background import with_first_guess
-from .._problem.arguments import checked_start
-from .._problem.problem import Problem
-from .._problem.scan_unknowns import Probe, object_metric, scans_of, summed_over_scans
-from .algorithm import Algorithm
+from .._data.distributed import local_operators, stacked_like
+from .._operators.blocks import rebuilt
+from .._operators.fourier_ptychography import axial_corner
+from .._operators.scan_sweep import ScanBlocks
+from .._preparation.probe_modes import orthogonal_modes
+from .._problem.scan_unknowns import of_all_frames, scans_of, summed_over_scans
+from .blind_algorithm import Blind
 from .compatibility import tolerating
 from .life_cycle import CountSolver
-from .memory import Footprint
 from .result import BlindResult
-
-#: The iterations, and their ``tol``, that refine the probe before a weight is chosen for it.
-_PILOT = 30, 1e-4
 
 #: Options of `pdmm` that mean nothing here. Programs may pass them at these values.
 _without_effect = tolerating(
     constraint=[None], support=[None], gram=["auto", "diagonal"], nstarts=[1]
 )
-
-
-@dataclass
-class _Blind(Algorithm):
-    # The probe is scaled to the start, which therefore cannot be too faint.
-    is_monotone, has_saddles = True, False
-
-    def check(self, problem: Problem) -> None:
-        measurements = problem.measurements
-        probes = [scan.probe for scan in scans_of(measurements)]
-        everyone = [probe for rank in measurements.ranks.gather(probes, "probes") for probe in rank]
-        if not all(np.array_equal(probe, everyone[0]) for probe in everyone):
-            raise ValueError("blind_pdmm refines one probe, so every operator must have the same.")
-        if measurements.summary.photons == 0:
-            raise ValueError("y holds no photons, so there is no probe to recover.")
-
-    def prepare(
-        self, problem: Problem, x0: Any, rng: np.random.Generator, report: Report
-    ) -> Prepared:
-        problem = with_first_guess(problem)
-        x = checked_start(_default_object(problem) if x0 is None else x0, problem)
-        problem = _with_unknown_probe(problem, x)
-        if problem.automatic is None and not _needs_its_power_found(problem):
-            return Prepared(problem, x)
-        pilot = self.stepper(problem.unpenalised(), x)
-        pilot.descend(*_PILOT)
-        assert pilot.model is not None
-        if _needs_its_power_found(problem):
-            problem = _with_probe_power(problem, norm(scans_of(pilot.model)[0].probe), held=True)
-        if problem.automatic is None:
-            return Prepared(problem, x)
-        known = replace(problem.with_model(pilot.model), unknowns=(), background=None)
-        search = prepare(known, pilot.x, rng, report).search
-        assert search is not None
-        return Prepared(problem.weighted(search.weight), x, search)
-
-    def stepper(self, problem: Problem, x: Array) -> Stepper:
-        return Joint(problem, x, functools.partial(object_metric, penalised=not problem.smooth))
-
-    def memory(self, sizes: Footprint) -> float:
-        return sizes.accelerated + 4 * sizes.image
-
-
-def _default_object(problem: Problem) -> Array:
-    """A transparent object or, in Fourier ptychography, the bright-field frame at a mean of one."""
-    enlarged = bright_field(problem)
-    return np.ones(problem.domain.size) if enlarged is None else enlarged / enlarged.mean()
-
-
-def _with_unknown_probe(problem: Problem, x: Array) -> Problem:
-    """The problem with its probe set free, at the power that explains the counts from ``x``."""
-    measurements = problem.measurements
-    power = measurements.total(x, lambda field, block: block.read().sum(abs2(field)))
-    if power == 0:
-        raise ValueError("x0 is zero wherever the probe lights it. Pass x0=None.")
-    size = norm(scans_of(measurements)[0].probe) * math.sqrt(measurements.summary.signal / power)
-    # A magnitude sets the scale of x, so the probe must be free to follow.
-    return _with_probe_power(problem, size, held=problem.domain.magnitude is None)
-
-
-def _needs_its_power_found(problem: Problem) -> bool:
-    """Whether x has only an upper bound, so that a penalty would shrink it under a free probe."""
-    magnitude = problem.domain.magnitude
-    return magnitude is not None and magnitude.is_convex and bool(problem.penalties)
-
-
-def _with_probe_power(problem: Problem, size: float, held: bool) -> Problem:
-    scans = scans_of(problem.measurements)
-    probe = scans[0].probe * (size / norm(scans[0].probe))
-    scaled = problem.measurements.with_blocks([scan.with_probe(probe) for scan in scans])
-    others = [unknown for unknown in problem.unknowns if not isinstance(unknown, Probe)]
-    return replace(
-        problem,
-        measurements=scaled,
-        unknowns=(Probe(probe, held, probe != 0 if scans[0].geometry.spectral else None), *others),
-    )
 
 
 class BlindPDMM(CountSolver):
@@ -120,12 +34,20 @@ class BlindPDMM(CountSolver):
     """
 
     default_niter = 200
-    _algorithm_type = _Blind
+    _algorithm_type = Blind
 
     @property
     def probe(self) -> Array:
-        """A copy of the probe that goes with the last good iterate."""
-        return scans_of(self._fitted)[0].probe
+        """A copy of the probe that goes with the last good iterate, as in :class:`BlindResult`."""
+        assert isinstance(self._algorithm, Blind)
+        modes, wanted = (
+            orthogonal_modes(scans_of(self._fitted)[0].probe),
+            self._algorithm.modes or 1,
+        )
+        # Modes that have not yet joined the run are empty.
+        return (
+            modes[0] if wanted == 1 else np.pad(modes, [(0, wanted - len(modes)), (0, 0), (0, 0)])
+        )
 
     @_without_effect
     def setup(
@@ -139,6 +61,9 @@ class BlindPDMM(CountSolver):
         reg: Any = None,
         valid: ArrayLike | None = None,
         magnitude: Any = None,
+        modes: int | None = None,
+        refine: Sequence[str] = (),
+        probe_support: ArrayLike | None = None,
         tol: float | None = None,
         rng: Seed = 0,
         preallocate: bool = False,
@@ -146,14 +71,49 @@ class BlindPDMM(CountSolver):
         progress: bool = False,
     ) -> Array:
         """Check the input, scale the probe, and return the flat start. See :func:`blind_pdmm`."""
-        return self._setup(**checks.arguments(locals()), options={})
+        arguments = checks.arguments(locals())
+        options = {name: arguments.pop(name) for name in ("modes", "refine", "probe_support")}
+        return self._setup(**arguments, options=options)
 
     def _result(self, **fields: Any) -> BlindResult:
-        light = summed_over_scans(self._fitted, lambda s: s.illumination(exact=True))
-        return BlindResult(**fields, probe=self.probe, illumination=light)
+        model, probe = self._fitted, self.probe
+        given = local_operators(self.Op, self._ranks)
+        scans = [scan.with_probe(probe.copy()) for scan in scans_of(model)]
+        refined = [
+            rebuilt(Op, scan.changed(learning=())) for Op, scan in zip(given, scans, strict=True)
+        ]
+        with model.working():
+            if scans[0].geometry.spectral:  # Every frame lights the whole image.
+                photons = total(summed_over_scans(model, lambda s: s.illumination(exact=True)))
+                light = np.full(scans[0].dims, photons / math.prod(scans[0].dims))
+            else:
+                light = summed_over_scans(model, lambda scan: scan.illumination(exact=True))
+            positions, before = (
+                _in_the_users_units(
+                    of_all_frames(m, lambda scan: scan.positions), given[0], scans[0]
+                )
+                for m in (model, self._ready.measurements)
+            )
+            return BlindResult(
+                **fields,
+                probe=probe,
+                illumination=light,
+                positions=positions,
+                moves=positions - before,
+                brightness=of_all_frames(model, lambda scan: scan.amplitudes**2),
+                Op=stacked_like(self.Op, refined, self._ranks),
+            )
 
     def _images(self) -> list[Array]:
-        return [*super()._images(), self.probe]
+        return [*super()._images(), orthogonal_modes(scans_of(self._fitted)[0].probe)[0]]
+
+
+def _in_the_users_units(corners: Array, Op: Any, scan: ScanBlocks) -> Array:
+    return (
+        axial_corner(scan.dims, scan.frame) - corners
+        if scan.geometry.spectral
+        else corners + Op.origin
+    )
 
 
 @_without_effect
@@ -168,6 +128,9 @@ def blind_pdmm(
     reg: Any = None,
     valid: ArrayLike | None = None,
     magnitude: Any = None,
+    modes: int | None = None,
+    refine: Sequence[str] = (),
+    probe_support: ArrayLike | None = None,
     tol: float | None = None,
     rng: Seed = 0,
     show: bool = False,
@@ -179,22 +142,32 @@ def blind_pdmm(
 
     Parameters
     ----------
-    Op : Ptychography
-        The scan, with a rough probe in any units. It may be an ``MPIVStack`` of such operators
+    Op : Ptychography or FourierPtychography
+        The scan, with a rough probe or pupil in any units, such as one from :func:`guess_probe`.
+        It may be an ``MPIVStack`` of such operators
         that share ``dims`` and the probe.
     y : array_like
         The counts, as in :func:`pdmm`.
     x0 : array_like, optional
-        The starting object. The default is transparent: one everywhere.
+        The starting object. The default is transparent: one everywhere. In Fourier ptychography it
+        is the enlarged bright-field frame.
     niter : int, optional
         The largest number of iterations.
     detector, background, reg, valid, magnitude, tol, rng, show, itershow, progress, callback
         As in :func:`pdmm`. The penalty and the callback see the object.
+    modes : int, optional
+        The incoherent modes of the probe. By default as many as ``Op`` has.
+    refine : sequence of {"positions", "brightness"}, optional
+        What to refine for each frame. The probe is always refined. Positions keep their mean, and
+        join the run, like new modes, after ten iterations.
+    probe_support : array_like, optional
+        True where the probe may be non-zero. For a pupil it defaults to where that is not zero.
 
     Returns
     -------
     BlindResult
-        With the object as ``x``, and the ``probe``. The cost never rises.
+        With the object as ``x``, the ``probe``, and the refined operator ``Op``. The cost never
+        rises.
 
     See Also
     --------

@@ -81,10 +81,23 @@ class BlindResult(Result):
     Attributes
     ----------
     probe : numpy.ndarray
-        The refined probe, in the square root of photons.
+        The refined probe, in the square root of photons. Several modes lie along a first axis,
+        orthogonal, the strongest first.
     illumination : numpy.ndarray
         The photons that this probe sends through each pixel of the object over the whole scan.
+    positions, moves : numpy.ndarray
+        Each frame's position, or shift, in the units given, and how far it was moved.
+    brightness : numpy.ndarray
+        Each frame's factor on the intensity, with a mean of one.
+    Op : Ptychography or FourierPtychography
+        The operator with all of these. ``abs(Op @ x)**2``, summed over the modes, plus
+        ``background`` is the fitted mean. Pass it on to judge the result, or to continue the run.
     """
 
     probe: Array = field(repr=False)
     illumination: Array = field(repr=False)
+    _: KW_ONLY
+    positions: Any = field(default=None, repr=False)
+    moves: Any = field(default=None, repr=False)
+    brightness: Any = field(default=None, repr=False)
+    Op: Any = field(default=None, repr=False)

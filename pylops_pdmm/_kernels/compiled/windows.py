@@ -101,3 +101,21 @@ def _spread(fine: Array, starts: Array, down: Array, across: Array, windows: Arr
                     weight = down[number, k]
                     for i in range(len(values)):
                         sums[i] += weight * values[i]
+
+
+def weighted_window_sums(image: Array, corners: Array, weights: Array) -> Any:
+    fits = has_lines(image, corners, weights)
+    return _weighted_window_sums(image, corners, weights) if fits else NotImplemented
+
+
+@kernel(strided=["image", "corners", "weights"])
+def _weighted_window_sums(image: Array, corners: Array, weights: Array) -> Array:
+    sums = np.zeros(len(corners))
+    for number in range(len(corners)):
+        top, left, total = corners[number, 0], corners[number, 1], 0.0
+        for row in range(len(weights)):
+            factors, window = line(weights[row]), line(image[top + row, left:])
+            for i in range(len(factors)):
+                total += factors[i] * window[i]
+        sums[number] = total
+    return sums

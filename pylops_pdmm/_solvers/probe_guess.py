@@ -1,0 +1,168 @@
+"""A starting probe from the counts alone.
+
+The mean of all frames is close to the intensity of the probe alone at the detector. In the near
+field its root, propagated back, is a good start. In the far field the phase matters: with a flat
+one the probe is a focus, and a larger beam ends as isolated dots. So a defocus is searched for, of
+either sign. Each trial is a few blind iterations on a patch of the scan, and the lowest cost wins.
+Only a defocus near the right one stands out, so the search is fine, and is then refined about its
+best.
+"""
+
+import math
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import ArrayLike
+
+from .._assessment.geometry import beam_centre, mean_frame, warn_if_off_centre
+from .._core.arrays import Array
+from .._core.ranks import Ranks
+from .._data.detector import Detector
+from .._data.measurements import Measurements
+from .._operators.fresnel import Fresnel
+from .._operators.ptychography import Ptychography
+from .._problem.arguments import checked_measurements, checked_problem
+from .blind_algorithm import Blind
+
+#: The frames in the patch, and the iterations of a trial.
+_PATCH, _STEPS = 48, 5
+#: The radii of the beam that are tried, from this many pixels to this share of the frame, and the
+#: ratio between neighbours.
+_LEAST_RADIUS, _LARGEST_SHARE, _RATIO = 1.5, 0.5, 1.2
+#: The best few are tried again with their neighbours, for this many times as long.
+_FINALISTS, _LONGER = 2, 3
+#: The width in pixels of the mean that fills in a pixel which is never valid.
+_FILLING = 1.5
+#: The trials' background, as a share of the mean count.
+_STRAY_SHARE = 0.005
+
+
+def guess_probe(
+    y: ArrayLike,
+    positions: ArrayLike,
+    *,
+    fftshift: bool = False,
+    propagator: Fresnel | None = None,
+    detector: Detector | None = None,
+    valid: ArrayLike | None = None,
+) -> Array:
+    """A probe to start :func:`blind_pdmm` from, when none is known.
+
+    Parameters
+    ----------
+    y : array_like
+        The counts, of shape ``(M, rows, columns)``.
+    positions, fftshift, propagator
+        As in :class:`Ptychography`.
+    detector, valid
+        As in :func:`pdmm`. A detector's response is refused.
+
+    Returns
+    -------
+    numpy.ndarray
+        The probe, in the shape of a frame. In the far field it takes about fifty short trials.
+
+    Warns
+    -----
+    UserWarning
+        If the beam is not in the middle of the frames.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> near = pp.Fresnel((16, 16), 5, wavelength=1, pixel_size=1)
+    >>> pp.guess_probe(np.ones((9, 16, 16)), rng.uniform(0, 8, (9, 2)), propagator=near).shape
+    (16, 16)
+    """
+    shape = np.shape(y)
+    if len(shape) != 3 or np.shape(positions) != (shape[0], 2):
+        raise ValueError(
+            f"y must have shape (M, rows, columns) and positions (M, 2); got {shape} and "
+            f"{np.shape(positions)}."
+        )
+    if getattr(detector, "response", None) is not None:
+        raise ValueError("guess_probe cannot honour a detector's response.")
+    scan = Ptychography(
+        np.ones(shape[1:]), positions, None, fftshift, "complex64", propagator=propagator
+    )
+    measurements = checked_measurements(scan, y, Ranks(), detector=detector, valid=valid)
+    with measurements.working():
+        mean, used = mean_frame(measurements)
+    if not mean.any():
+        raise ValueError("y holds no photons, so there is no probe to guess.")
+    filled = _filled(mean, used)
+    if propagator is not None:
+        return propagator.rmatvec(np.sqrt(filled).ravel() + 0j).reshape(shape[1:])
+    intensity = np.fft.ifftshift(filled) if fftshift else filled
+    warn_if_off_centre(intensity, np.ones(2, complex))
+    return _Search(measurements, np.asarray(positions, float), intensity, fftshift).best()
+
+
+def _filled(mean: Array, used: Array) -> Array:
+    """The frame with its gaps filled from their surroundings, ever wider until none is left."""
+    width = _FILLING
+    while not used.all():
+        sums, weights = (
+            scipy.ndimage.gaussian_filter(a, width, mode="wrap") for a in (mean * used, 1.0 * used)
+        )
+        mean = np.where(used, mean, sums / np.maximum(weights, np.finfo(float).tiny))
+        used, width = used | (weights > 0), 2 * width
+    return mean
+
+
+class _Search:
+    """The search over the defocus, which is counted as the signed radius of the beam in pixels."""
+
+    def __init__(
+        self, measurements: Measurements, positions: Array, intensity: Array, fftshift: bool
+    ) -> None:
+        middle = np.median(positions, axis=0)
+        chosen = np.sort(np.argsort(np.hypot(*(positions - middle).T))[:_PATCH]).tolist()
+        source, shape = measurements.parts[0].counts, intensity.shape
+        self._counts, self._background, self._valid = np.empty((3, len(chosen), *shape), np.float32)
+        for row, frame in enumerate(chosen):
+            data = source.read((slice(frame, frame + 1),))
+            self._counts[row], self._background[row] = data.counts, data.background
+            self._valid[row] = data.clear(np.ones_like(data.counts))
+        # Without a background, a bad probe would be judged by its zeros.
+        self._background += _STRAY_SHARE * intensity.mean()
+        self._positions, self._fftshift, self._amplitude = (
+            positions[chosen].round(),
+            fftshift,
+            np.sqrt(intensity),
+        )
+        centre = np.angle(beam_centre(intensity)) / (2 * np.pi)
+        offsets = [
+            (np.fft.fftfreq(n) - c + 0.5) % 1 - 0.5 for n, c in zip(shape, centre, strict=True)
+        ]
+        squares = np.add.outer(offsets[0] ** 2, offsets[1] ** 2)
+        # The half of the light that is nearest the axis: scattering would inflate a mean.
+        order = np.argsort(squares, axis=None)
+        half = np.searchsorted(np.cumsum(intensity.ravel()[order]), intensity.sum() / 2)
+        aperture = math.sqrt(2 * max(squares.ravel()[order[half]], 1 / intensity.size))
+        self._phase = -np.pi * squares / aperture
+
+    def _probe(self, radius: float) -> Array:
+        spectrum = self._amplitude * np.exp(1j * radius * self._phase)
+        return np.fft.fftshift(np.fft.ifft2(spectrum, norm="ortho"))
+
+    def _cost(self, radius: float, steps: int) -> float:
+        Op = Ptychography(self._probe(radius), self._positions, None, self._fftshift, "complex64")
+        valid = None if self._valid.all() else self._valid
+        problem = checked_problem(
+            Op, self._counts, Ranks(), background=self._background, valid=valid
+        )
+        with problem.measurements.working():
+            algorithm = Blind()
+            run = algorithm.stepper(*algorithm.set_free(problem, None))
+            run.descend(steps, 0.0)
+        return run.cost
+
+    def best(self) -> Array:
+        largest = max(_LARGEST_SHARE * min(self._amplitude.shape), _LEAST_RADIUS)
+        sizes = largest / _RATIO ** np.arange(1 + math.log(largest / _LEAST_RADIUS, _RATIO) // 1)
+        ranking = sorted([0.0, *sizes, *-sizes], key=lambda radius: self._cost(radius, _STEPS))
+        finalists = {r * _RATIO**k for r in ranking[:_FINALISTS] for k in (-1 / 3, 0, 1 / 3)}
+        return self._probe(
+            min(sorted(finalists), key=lambda radius: self._cost(radius, _LONGER * _STEPS))
+        )
