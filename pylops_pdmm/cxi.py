@@ -185,8 +185,7 @@ class _Reader:
         if counts.ndim != 3 or not counts.size:
             raise ValueError(
                 f"it holds no scan: {counts.name} has shape {counts.shape}, and is not a stack "
-                "of frames "
-                "with a translation for each."
+                "of frames with a translation for each."
             )
         _require_readable(counts)
         basis = self._basis()
@@ -277,7 +276,6 @@ def _require_readable(dataset: Any) -> None:
             if not h5py.h5z.filter_avail(code):
                 raise ValueError(
                     f"{dataset.name} needs the compression filter {code} {name.decode()!r}, "
-                    "which is not "
-                    "installed. The package hdf5plugin has the common ones."
+                    "which is not installed. The package hdf5plugin has the common ones."
                 ) from error
         raise ValueError(f"{dataset.name} is truncated or damaged: {error}") from error

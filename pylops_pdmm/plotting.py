@@ -192,7 +192,9 @@ def _draw_moves(start: Array, moves: Array, ax: "Axes") -> None:
             scale=1 / factor,
             color="C3",
         )
-        title = f"Moves: {size:.2g} pixels RMS, drawn x{factor}"
+        title = f"Moves: {size:.2g} pixels RMS" + (
+            f"\nenlarged {factor} times" if factor > 1 else ""
+        )
     ax.set(title=title, xlabel="column", ylabel="row", aspect="equal")
     ax.invert_yaxis()
 

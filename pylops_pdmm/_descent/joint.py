@@ -14,6 +14,7 @@ from .._priors.part_prox import PartProx
 from .._problem.problem import Problem
 from .._problem.unknowns import Layout
 from .accelerated import dual_budget
+from .bridging import Bridged
 from .forward_backward import ForwardBackward
 from .quasi_newton import QuasiNewton
 from .stepper import Stepper, Stop
@@ -34,18 +35,21 @@ class Joint(Stepper):
         self._x_metric, self._count = x_metric, 0
         vector = layout.pack(x)
         metric = layout.metric(vector, x_metric)
+        self._loss = loss = Bridged(layout.evaluate, layout.piece)
         self._steps: QuasiNewton | ForwardBackward
         if problem.smooth:
-            self._steps = QuasiNewton(layout.evaluate, vector, metric, problem.resolution)
+            self._steps = QuasiNewton(loss, vector, metric, problem.resolution)
         else:
             prox, budget = PartProx(problem.penalties, metric), dual_budget(problem)
-            self._steps = ForwardBackward(layout.evaluate, vector, prox, problem.resolution, budget)
+            self._steps = ForwardBackward(loss, vector, prox, problem.resolution, budget)
+        loss.accept(vector)
         self.x, self.cost, self.model = x, self._steps.cost, problem.measurements
 
     def advance(self, tol: float) -> Stop | None:
         stop = self._steps.advance(tol)
         self._count += 1
         vector = self._steps.x
+        self._steps.cost += self._loss.accept(vector)
         if self._count < _RENEWAL or self._count % _RENEWAL == 0:
             self._steps.use(self._layout.metric(vector, self._x_metric))
         self.x, self.cost = vector[self._layout.x], self._steps.cost

@@ -10,7 +10,8 @@ that they show. It stays a little low, because it takes the noise in x for signa
 The second is the level whose fit best predicts held-out photons. It is a little high, because a
 higher level keeps x from fitting noise. It is skipped if the bootstrap has found next to no bias.
 
-A pattern is simply one more unknown of the run. With many frames, x absorbs little of it.
+A pattern is simply one more unknown of the run. With many frames, x absorbs little of it. In a scan
+with few measurements for each pixel of the object, its level is corrected too. There the bootstrap falls far short, so the held-out photons alone decide.
 """
 
 import itertools
@@ -110,30 +111,40 @@ def settle_background(
     problem: Problem, x: Array, rng: np.random.Generator, report: Report
 ) -> tuple[Problem, Array]:
     """Fit the background with x. A level is then corrected, and is no longer an unknown."""
-    model, x = _fitted_together(problem, problem.measurements, x)
     if problem.background == "pattern":
+        model, x = _fitted_together(problem, problem.measurements, x)
         return problem.with_model(_summarised(model)), x
-    level = fitted = background_of(model)
-    summary = model.summary
-    report(f"Background fitted with x: {fitted:.5g}")
+    model, x = without_bias(problem, x, rng, report)
+    return replace(problem, measurements=model, unknowns=()), x
+
+
+def without_bias(
+    problem: Problem, x: Array, rng: np.random.Generator, report: Report
+) -> tuple[Measurements, Array]:
+    """Fit the background with x, and add to it the one number that takes off its bias."""
+    model, x = _fitted_together(problem, problem.measurements, x)
+    fitted, summary, bias = background_of(model), model.summary, 0.0
+    report(f"Background fitted with x: {np.median(fitted):.5g}")
     draws = min(math.ceil(_SIMULATED / summary.used), _MOST_DRAWS)
     for _ in range(0 if summary.fractional else _ROUNDS):
         trials = (_fitted_together(problem, simulated(model, x, rng), x) for _ in range(draws))
-        level = max(level + fitted - float(np.mean([background_of(m) for m, _ in trials])), 0.0)
-        model = model.with_background(level)
+        found = np.mean([background_of(trial) for trial, _ in trials], axis=0)
+        bias = max(bias + float(np.median(fitted - found)), -float(np.min(fitted)))
+        model = model.with_background(fitted + bias)
         x = _fitted(problem, model, x)
-    if level - fitted > _NEGLIGIBLE_BIAS * level:
-        level = (level + _best_predicting(problem, level, level - fitted, x, rng)) / 2
-        model = model.with_background(level)
+    if bias > _NEGLIGIBLE_BIAS * np.median(fitted + bias):
+        rise = _best_predicting_rise(problem, fitted + bias, bias, x, rng)
+        bias += rise if problem.background == "pattern" else rise / 2
+        model = model.with_background(fitted + bias)
         x = _fitted(problem, model, x)
-    report(f"Background without the bias: {level:.5g}")
-    return replace(problem, measurements=_summarised(model), unknowns=()), x
+    report(f"Background without the bias: {np.median(fitted + bias):.5g}")
+    return _summarised(model), x
 
 
-def _best_predicting(
-    problem: Problem, level: float, bias: float, x: Array, rng: np.random.Generator
+def _best_predicting_rise(
+    problem: Problem, level: Any, bias: float, x: Array, rng: np.random.Generator
 ) -> float:
-    """The lowest point of a parabola through the held-out costs from ``level`` up."""
+    """How far above ``level`` a parabola through the held-out costs is lowest."""
     training, held_out, _ = split_counts(problem.measurements, rng)
     scores = []
     for trial in (level, level + bias, level + 2 * bias):
@@ -141,7 +152,7 @@ def _best_predicting(
         scores.append(Problem(held_out.with_background(trial), problem.gram).cost(x))
     bend = scores[0] - 2 * scores[1] + scores[2]
     lowest = 1 + (scores[0] - scores[2]) / (2 * bend) if bend > 0 else float(np.argmin(scores))
-    return level + bias * min(max(lowest, 0.0), 2.0)
+    return bias * min(max(lowest, 0.0), 2.0)
 
 
 def _fitted(problem: Problem, model: Measurements, x: Array) -> Array:

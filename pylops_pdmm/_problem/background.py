@@ -55,6 +55,39 @@ class Pattern(Level):
         return np.full(coordinates.size, measurements.summary.used / coordinates.size)
 
 
+class HeldPattern(Pattern):
+    """A pattern whose level in the dark pixels stays as in ``measurements``.
+
+    Set free, that level would sink again as x fits the noise.
+    """
+
+    def __init__(self, measurements: Measurements) -> None:
+        pattern = background_of(measurements)
+        super().__init__(pattern.shape)
+        sums = measurements.scan(
+            lambda block: summed_over_frames(block.read().counts, block, self.name)
+        )
+        frames = assembled(sums, self.name, pattern.shape)
+        self._start = np.sqrt(pattern).ravel()
+        # What the data say of a level falls with the light in a pixel.
+        weights = (
+            self._start * (frames > 0).ravel() / np.maximum(frames, np.median(frames) or 1).ravel()
+        )
+        self._level = weights / (np.linalg.norm(weights) or 1.0)
+
+    def _across(self, values: Array) -> Array:
+        return values - self._level * (self._level @ values)
+
+    def _root(self, coordinates: Array) -> Array:
+        return self._start + self._across(coordinates.real - self._start)
+
+    def bind(self, measurements: Measurements, coordinates: Array, learning: bool) -> Measurements:
+        return super().bind(measurements, self._root(coordinates), learning)
+
+    def gradient(self, coordinates: Array, totals: Totals) -> Array:
+        return self._across(super().gradient(self._root(coordinates), totals))
+
+
 def background_of(measurements: Measurements) -> Any:
     """The level or the frame that the measurements have been given."""
     level = measurements.parts[0].counts.background

@@ -18,6 +18,8 @@ from .unknowns import Unknown
 
 #: The share of its largest entry that is added to each metric, to keep barely lit pixels tame.
 _DAMPING = 0.02
+#: The same for an object in the near field, whose rim would soak up the errors of the wide probe.
+_NEAR_DAMPING = 0.1
 #: Object pixels that fewer photons than this pass through are held back ever more firmly.
 _DIM_PHOTONS = 5
 #: An unlit pixel is held back by the inverse square of this.
@@ -84,7 +86,8 @@ def object_metric(measurements: Measurements, penalised: bool) -> Metric:
             return Diagonal(np.full(gains.size, gains.max() / 2), measurements.domain)
         return Spectral(gains, max(_DAMPING, measurements.gram_floor()), measurements.domain)
     light = summed_over_scans(measurements, lambda scan: scan.illumination(exact=False))
-    damping: Any = _DAMPING * float(light.max()) or 1.0
+    far = scans_of(measurements)[0].geometry.moves_the_probe
+    damping: Any = (_DAMPING if far else _NEAR_DAMPING) * float(light.max()) or 1.0
     if not penalised:
         # Quasi-Newton steps would learn their way past a constant, and on to fit the noise.
         one_photon = total(light) / measurements.summary.signal

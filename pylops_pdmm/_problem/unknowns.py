@@ -36,6 +36,10 @@ class Unknown(ABC):
     def bind(self, measurements: Measurements, coordinates: Array, learning: bool) -> Measurements:
         """``measurements`` at these coordinates. If ``learning``, sweeps return the gradient."""
 
+    def piece(self, coordinates: Array) -> Array:
+        """Whole numbers that change only where the cost jumps."""
+        return np.zeros(0, int)
+
     def from_slope(self, slope: Array, block: Block) -> Totals:
         """A block's share of the gradient, from the cost's derivative in each mean count."""
         return Totals()
@@ -71,6 +75,10 @@ class Layout:
         for unknown, part in self.parts:
             measurements = unknown.bind(measurements, vector[part], learning)
         return measurements
+
+    def piece(self, vector: Array) -> Array:
+        """The smooth piece of the cost in which ``vector`` lies."""
+        return np.concatenate([unknown.piece(vector[part]) for unknown, part in self.parts])
 
     def evaluate(self, vector: Array) -> tuple[float, Array]:
         """The cost without the penalty, and half its gradient in every part, from one sweep."""

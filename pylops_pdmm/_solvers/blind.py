@@ -159,7 +159,7 @@ def blind_pdmm(
         The incoherent modes of the probe. By default as many as ``Op`` has.
     refine : sequence of {"positions", "brightness"}, optional
         What to refine for each frame. The probe is always refined. Positions keep their mean, and
-        join the run, like new modes, after ten iterations.
+        join the run, like new modes, after five iterations.
     probe_support : array_like, optional
         True where the probe may be non-zero. For a pupil it defaults to where that is not zero.
 

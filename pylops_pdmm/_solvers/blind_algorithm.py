@@ -15,7 +15,7 @@ import numpy as np
 
 from .._assessment.geometry import warn_of_geometry
 from .._core import checks
-from .._core.arrays import Array, abs2
+from .._core.arrays import Array, abs2, total
 from .._data.measurements import Measurements
 from .._descent.joint import Joint
 from .._descent.staged import Staged
@@ -25,15 +25,16 @@ from .._preparation.candidates import bright_field
 from .._preparation.prepare import Prepared, prepare
 from .._preparation.probe_modes import strongest_modes, with_new_modes
 from .._preparation.start import Report
-from .._preparation.unknown_background import with_first_guess
+from .._preparation.unknown_background import with_first_guess, without_bias
 from .._problem.arguments import checked_start
+from .._problem.background import HeldPattern, Level, background_of
 from .._problem.frame_unknowns import Brightness, Positions
 from .._problem.problem import Problem
 from .._problem.scan_unknowns import (
     Probe,
     object_metric,
-    of_all_frames,
     scans_of,
+    summed_over_scans,
     with_modes,
     with_numbered_frames,
 )
@@ -41,9 +42,12 @@ from .algorithm import Algorithm
 from .memory import Footprint
 
 #: The iterations of the opening.
-_OPENING = 10
-#: The iterations, and their ``tol``, that refine the probe before a weight is chosen for it.
+_OPENING = 5
+#: The iterations, and their ``tol``, that refine the probe before a weight or background is set.
 _PILOT = 30, 1e-4
+#: The bias of a fitted background grows with the object's unknowns per measurement. Below this
+#: many it is not worth the several fits that correct it.
+_ABSORBING = 0.04
 
 
 @dataclass
@@ -91,18 +95,21 @@ class Blind(Algorithm):
     ) -> Prepared:
         warn_of_geometry(problem.measurements)
         problem, x = self.set_free(problem, x0)
-        if problem.automatic is None and not _needs_its_power_found(problem):
+        biased = problem.background is not None and _absorbs_the_background(problem)
+        if problem.automatic is None and not biased and not _needs_its_power_found(problem):
             return Prepared(problem, x)
         pilot = self.stepper(problem.unpenalised(), x)
         pilot.descend(*_PILOT)
         assert pilot.model is not None
         report(f"Pilot run without the penalty: cost {pilot.cost:.8g}")
+        known = replace(problem.with_model(pilot.model), unknowns=())
+        if biased:
+            known, problem = _with_corrected_background(known, problem, pilot.x, rng, report)
         if _needs_its_power_found(problem):
             problem = self._with_probe(problem, norm(scans_of(pilot.model)[0].probe), held=True)
         if problem.automatic is None:
             return Prepared(problem, x)
-        known = replace(problem.with_model(pilot.model), unknowns=(), background=None)
-        search = prepare(known, pilot.x, rng, report).search
+        search = prepare(replace(known, background=None), pilot.x, rng, report).search
         assert search is not None
         return Prepared(problem.weighted(search.weight), x, search)
 
@@ -117,9 +124,9 @@ class Blind(Algorithm):
         )
         unknowns = list(problem.unknowns)
         if "positions" in self.refine:
-            unknowns.append(Positions(of_all_frames(measurements, lambda each: each.positions)))
+            unknowns.append(Positions(measurements))
         if "brightness" in self.refine:
-            unknowns.append(Brightness())
+            unknowns.append(Brightness(measurements, trend=problem.domain.magnitude is not None))
         problem = replace(problem, measurements=measurements, unknowns=tuple(unknowns))
         x = checked_start(_default_object(problem) if x0 is None else x0, problem)
         power = measurements.total(x, lambda field, block: block.read().sum(abs2(field)))
@@ -184,3 +191,29 @@ def _needs_its_power_found(problem: Problem) -> bool:
     """Whether x has only an upper bound, so that a penalty would shrink it under a free probe."""
     magnitude = problem.domain.magnitude
     return magnitude is not None and magnitude.is_convex and bool(problem.penalties)
+
+
+def _absorbs_the_background(problem: Problem) -> bool:
+    """Whether the noise that the object fits would scatter enough light to bias a background."""
+    measurements = problem.measurements
+    light = summed_over_scans(measurements, lambda scan: scan.illumination(exact=False))
+    lit_pixels = total(light) ** 2 / total(light.astype(float) ** 2)
+    return 2 * lit_pixels > _ABSORBING * measurements.summary.used
+
+
+def _with_corrected_background(
+    known: Problem, problem: Problem, x: Array, rng: np.random.Generator, report: Report
+) -> tuple[Problem, Problem]:
+    """Both problems with the background that ``known``, the pilot's scan, gives without bias.
+
+    A level is then no longer an unknown. A pattern still is, but with its level held.
+    """
+    others = tuple(unknown for unknown in problem.unknowns if not isinstance(unknown, Level))
+    own = tuple(unknown for unknown in problem.unknowns if isinstance(unknown, Level))
+    model, _ = without_bias(replace(known.unpenalised(), unknowns=own), x, rng, report)
+    value = background_of(model)
+    held = (HeldPattern(model),) if problem.background == "pattern" else ()
+    measurements = problem.measurements.with_background(value)
+    return known.with_model(model), replace(
+        problem, measurements=measurements, unknowns=(*others, *held)
+    )
