@@ -1,7 +1,10 @@
 """Plain NumPy and SciPy versions of what the package computes, and small problems to try it on."""
 
+from pathlib import Path
+
 import numpy as np
 import pylops
+import pytest
 import scipy.ndimage
 import scipy.optimize
 from scipy.special import xlogy
@@ -107,3 +110,11 @@ def led_array(fractional=False):
     shifts = 4.0 * np.mgrid[-3:4, -3:4].reshape(2, -1).T * (1.07 if fractional else 1)
     pupil = 30.0 * (np.hypot(*np.mgrid[-8:8, -8:8]) < 6.5)
     return pupil, shifts, (0.5 + 0.5 * picture) * np.exp(0.5j * picture.T)
+
+
+def measured(name):
+    """The path of a file of measured data. The test is skipped if it is absent."""
+    path = Path(__file__).parents[2] / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} is absent")
+    return path

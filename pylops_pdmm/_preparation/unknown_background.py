@@ -11,7 +11,8 @@ The second is the level whose fit best predicts held-out photons. It is a little
 higher level keeps x from fitting noise. It is skipped if the bootstrap has found next to no bias.
 
 A pattern is simply one more unknown of the run. With many frames, x absorbs little of it. In a scan
-with few measurements for each pixel of the object, its level is corrected too. There the bootstrap falls far short, so the held-out photons alone decide.
+with few measurements for each pixel of the object, its level is corrected too. There the bootstrap
+falls far short, so the held-out photons alone decide.
 """
 
 import itertools

@@ -20,8 +20,8 @@ from .scan_unknowns import learning_too, of_all_frames, scans_of
 from .unknowns import Unknown
 
 #: The share of the frames' mean that is added to the metric of a brightness. Dark-field frames are
-#: a thousand times fainter than the others, and must still be free to move.
-_DAMPING = 1e-4
+#: a thousand times fainter than the others. They must be free to move, but not to run away.
+_DAMPING = 1e-2
 #: A frame with less than this share of the median's photons has probably missed the beam.
 _LIT = 0.5
 

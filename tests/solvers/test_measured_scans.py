@@ -1,0 +1,26 @@
+"""Measured scans, without a probe. The near-field one is the README's example."""
+
+import bz2
+import io
+
+import numpy as np
+import pytest
+from reference import measured, never_rises
+
+import pylops_pdmm as pp
+
+EVERYTHING = {"modes": 3, "background": "pattern", "refine": ("positions", "brightness")}
+
+
+def test_the_far_field_star():
+    file = np.load(io.BytesIO(bz2.decompress(measured("siemens-star-small.npz.bz2").read_bytes())))
+    y, positions = file["data"][0], file["scan"][0]
+    Op = pp.Ptychography(pp.guess_probe(y, positions), positions, dtype="complex64")
+    result = pp.blind_pdmm(Op, y, niter=50, **EVERYTHING)
+    assert never_rises(result)
+    assert result.deviance < 0.81
+
+
+def test_a_file_without_a_scan():
+    with pytest.raises(ValueError, match="holds no scan"):
+        pp.read_cxi(measured("minimal.cxi"))
