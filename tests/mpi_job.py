@@ -3,6 +3,7 @@
 import os
 import pickle
 import sys
+from unittest import mock
 
 import numpy as np
 import pylops
@@ -14,6 +15,8 @@ from reference import coded_problem, gaussian_problem, led_array, opaque
 
 import pylops_pdmm as pp
 from pylops_pdmm._core.threads import thread_count
+from pylops_pdmm._preparation import unknown_background
+from pylops_pdmm._solvers import blind_algorithm
 
 comm = MPI.COMM_WORLD
 rank, size = comm.rank, comm.size
@@ -62,7 +65,7 @@ def matrices_and_a_spectral_start():
     return both(pp.pdmm, (A, y), (parts, scattered(y[share(240)])), reg=pp.L1(1.0))
 
 
-def blind():
+def blind(**options):
     rng = np.random.default_rng(0)
     positions = np.mgrid[:12:2, :12:2].reshape(2, -1).T + rng.uniform(0, 1, (36, 2))
     probe, image = 9 * np.exp(6j * rng.random((8, 8))), np.exp(0.3j * rng.normal(size=(19, 19)))
@@ -71,7 +74,16 @@ def blind():
         pp.Ptychography(probe + 1, positions[part], (19, 19)) for part in (slice(None), share(36))
     )
     distributed = pylops_mpi.MPIVStack([local]), scattered(y[share(36)])
-    return both(pp.blind_pdmm, (whole, y), distributed, niter=15, background=0.1)
+    return both(pp.blind_pdmm, (whole, y), distributed, niter=15, **{"background": 0.1} | options)
+
+
+def blind_with_everything():
+    # A background's first guess and its correction depend on how the frames are shared out.
+    with (
+        mock.patch.multiple(unknown_background, _QUANTILE=0, _LEAST_SHARE=0.05),
+        mock.patch.multiple(blind_algorithm, _ABSORBING=np.inf, _SLIDING=8),
+    ):
+        return blind(modes=2, background="pattern", refine=("positions", "brightness"))
 
 
 def statistics():

@@ -21,6 +21,7 @@ ANSWERS = [
     "several_operators_with_tv_and_scattered_masks",
     "matrices_and_a_spectral_start",
     "blind",
+    "blind_with_everything",
     "broadcast_start",
     "simulated",
     "reflections",

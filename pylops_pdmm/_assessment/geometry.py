@@ -82,7 +82,7 @@ def warn_of_geometry(measurements: Measurements) -> None:
             "with its period, so the picture may bear a grid however well it fits. Scan with some "
             "jitter, or give probe_support= or a penalty."
         )
-    if scan.geometry.moves_the_probe and not any(
+    if scan.geometry.far_field and not any(
         part.response and part.response.own for part in measurements.parts
     ):
         measured, used = mean_frame(measurements)

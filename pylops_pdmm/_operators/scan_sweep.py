@@ -49,11 +49,18 @@ class Geometry:
     fftshift: bool = False
     #: Whether the windows are cut from the spectrum of x.
     spectral: bool = False
+    #: Whether a fractional position moves the window even in the far field.
+    sliding: bool = False
+
+    @property
+    def far_field(self) -> bool:
+        """Whether each frame is the FFT of a window of x under the probe."""
+        return not self.spectral and self.optics.transfer is None
 
     @property
     def moves_the_probe(self) -> bool:
         """Whether a fractional position moves the probe, and not the window."""
-        return not self.spectral and self.optics.transfer is None
+        return self.far_field and not self.sliding
 
 
 class ScanBlocks(FourierBlocks):
@@ -61,7 +68,7 @@ class ScanBlocks(FourierBlocks):
 
     def __init__(self, probe: Array, positions: Array, geometry: Geometry) -> None:
         """``positions`` are the windows' corners, in pixels of x or of its centred spectrum."""
-        self.geometry, self.dims, self.fourier = geometry, geometry.dims, geometry.moves_the_probe
+        self.geometry, self.dims, self.fourier = geometry, geometry.dims, geometry.far_field
         self.positions, self.amplitudes = positions, np.ones(len(positions))
         #: The number of its first frame among those of all operators and ranks.
         self.first_frame, self._multiple = 0, 1

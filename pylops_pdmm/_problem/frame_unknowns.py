@@ -51,15 +51,14 @@ class Positions(_FrameUnknown):
 
     def __init__(self, measurements: Measurements) -> None:
         self._start = of_all_frames(measurements, lambda scan: scan.positions)
-        self._jumps = scans_of(measurements)[0].geometry.moves_the_probe
 
     def _value(self, coordinates: Array) -> Array:
         moves = np.column_stack([coordinates.real, coordinates.imag]).astype(float)
         return self._start + (moves - moves.mean(axis=0))
 
-    def piece(self, coordinates: Array) -> Array:
-        if not self._jumps:
-            return super().piece(coordinates)
+    def piece(self, measurements: Measurements, coordinates: Array) -> Array:
+        if not scans_of(measurements)[0].geometry.moves_the_probe:
+            return super().piece(measurements, coordinates)
         return np.floor(self._value(coordinates) + 0.5).astype(int).ravel()
 
     def coordinates(self, measurements: Measurements) -> Array:

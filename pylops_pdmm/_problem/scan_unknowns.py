@@ -86,7 +86,7 @@ def object_metric(measurements: Measurements, penalised: bool) -> Metric:
             return Diagonal(np.full(gains.size, gains.max() / 2), measurements.domain)
         return Spectral(gains, max(_DAMPING, measurements.gram_floor()), measurements.domain)
     light = summed_over_scans(measurements, lambda scan: scan.illumination(exact=False))
-    far = scans_of(measurements)[0].geometry.moves_the_probe
+    far = scans_of(measurements)[0].geometry.far_field
     damping: Any = (_DAMPING if far else _NEAR_DAMPING) * float(light.max()) or 1.0
     if not penalised:
         # Quasi-Newton steps would learn their way past a constant, and on to fit the noise.

@@ -36,7 +36,7 @@ class Unknown(ABC):
     def bind(self, measurements: Measurements, coordinates: Array, learning: bool) -> Measurements:
         """``measurements`` at these coordinates. If ``learning``, sweeps return the gradient."""
 
-    def piece(self, coordinates: Array) -> Array:
+    def piece(self, measurements: Measurements, coordinates: Array) -> Array:
         """Whole numbers that change only where the cost jumps."""
         return np.zeros(0, int)
 
@@ -78,7 +78,9 @@ class Layout:
 
     def piece(self, vector: Array) -> Array:
         """The smooth piece of the cost in which ``vector`` lies."""
-        return np.concatenate([unknown.piece(vector[part]) for unknown, part in self.parts])
+        return np.concatenate(
+            [unknown.piece(self._measurements, vector[part]) for unknown, part in self.parts]
+        )
 
     def evaluate(self, vector: Array) -> tuple[float, Array]:
         """The cost without the penalty, and half its gradient in every part, from one sweep."""

@@ -24,9 +24,9 @@ from .._kernels.vectors import norm
 from .._preparation.candidates import bright_field
 from .._preparation.prepare import Prepared, prepare
 from .._preparation.probe_modes import strongest_modes, with_new_modes
+from .._preparation.sliding_windows import after_sliding
 from .._preparation.start import Report
 from .._preparation.unknown_background import with_first_guess, without_bias
-from .._preparation.window_choice import with_better_windows
 from .._problem.arguments import checked_start
 from .._problem.background import HeldPattern, Level, background_of
 from .._problem.frame_unknowns import Brightness, Positions
@@ -44,9 +44,9 @@ from .memory import Footprint
 
 #: The iterations of the opening.
 _OPENING = 5
-#: The iterations after which far-field windows are chosen afresh, once positions have nearly
-#: settled.
-_WINDOW_CHOICES = 60, 90, 120
+#: The iteration after which far-field positions are freed from the pixel grid. The probe has
+#: settled by then, so they do not drift again.
+_SLIDING = 60
 #: The iterations, and their ``tol``, that refine the probe before a weight or background is set.
 _PILOT = 30, 1e-4
 #: The bias of a fitted background grows with the object's unknowns per measurement. Below this
@@ -171,20 +171,15 @@ class Blind(Algorithm):
             )
             return _joint(problem, model, run.x)
 
-        def choose_windows(run: Stepper) -> Stepper:
-            assert run.model is not None
-            return _joint(problem, with_better_windows(run.model, run.x), run.x)
-
         run = Staged(first, _OPENING if spectral or (x == x[0]).all() else 0, follow)
-        # A response may add frames, which then have no cost of their own.
-        whole_frames = _has_whole_frames(problem.measurements)
-        if "positions" in self.refine and scan.geometry.moves_the_probe and whole_frames:
-            for iteration in _WINDOW_CHOICES:
-                run = Staged(run, iteration, choose_windows)
-        return run
+        if "positions" not in self.refine or not scan.geometry.far_field:
+            return run
+        steps = functools.partial(_joint, problem)
+        return Staged(run, _SLIDING, lambda before: after_sliding(before, steps))
 
     def memory(self, sizes: Footprint) -> float:
-        return sizes.accelerated + 4 * sizes.image
+        runs = 2 if "positions" in self.refine else 1  # The sliding windows have their own.
+        return runs * (sizes.accelerated + 4 * sizes.image)
 
 
 def _joint(problem: Problem, model: Measurements, x: Array) -> Joint:
@@ -231,10 +226,3 @@ def _with_corrected_background(
     return known.with_model(model), replace(
         problem, measurements=measurements, unknowns=(*others, *held)
     )
-
-
-def _has_whole_frames(measurements: Measurements) -> bool:
-    """Whether each position has one frame of counts."""
-    counted = sum(part.counts.values.shape[0] for part in measurements.parts)
-    scanned = sum(len(scan.positions) for scan in scans_of(measurements))
-    return all(measurements.ranks.gather(counted == scanned, "frames"))

@@ -113,6 +113,23 @@ def test_positions_are_found_and_keep_their_mean(near):
     assert result.deviance < 1.15 * result.expected
 
 
+@pytest.mark.parametrize("detour", [True, False])
+def test_patches_that_the_pixel_grid_has_pinned_come_back(detour, monkeypatch):
+    if not detour:
+        monkeypatch.setattr("pylops_pdmm._solvers.blind_algorithm.after_sliding", lambda r, _: r)
+    scan = Scan()
+    x0, slips = scan.x.copy(), np.zeros((100, 2))
+    x0[:27], slips[:30, 0] = np.roll(scan.x, 1, 0)[:27], 1
+    x0[43:], slips[70:, 0] = np.roll(scan.x, -1, 0)[43:], -1
+    y = scan.rng.poisson(scan.mean(beam(30)))
+    Op = scan.operator(beam(30), scan.positions + slips)
+    result = pp.blind_pdmm(Op, y, x0=x0, refine=("positions",))
+    left = (result.positions - scan.positions)[:, 0]
+    assert never_rises(result)
+    assert abs(np.median(left[:30]) - np.median(left[70:])) < 0.3 or not detour
+    assert (result.deviance < 1.04 * result.expected) == detour
+
+
 def test_flicker_and_empty_frames_do_no_harm():
     scan = Scan()
     brightness = 1 + 0.1 * scan.rng.normal(size=100)
