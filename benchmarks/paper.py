@@ -153,8 +153,12 @@ def main():
     parser.add_argument(
         "--full", action="store_true", help="the paper's sizes and 50 trials: hours"
     )
-    full = parser.parse_args().full
-    trials, patience = (50, 60) if full else (3, 2)
+    parser.add_argument("--trials", type=int, help="the problems of each size")
+    parser.add_argument("--patience", type=float, help="the seconds before a run is cut off")
+    arguments = parser.parse_args()
+    full = arguments.full
+    trials = arguments.trials or (50 if full else 3)
+    patience = arguments.patience or (60 if full else 2)
     print(hardware())
     majorisers()
     rows = range(1000, 8001, 1000) if full else (1000, 2000, 4000, 8000)
@@ -162,7 +166,7 @@ def main():
     against_size("N", [(n, 100) for n in rows], trials, patience)
     against_size("K", [(4000, k) for k in columns], trials, patience)
     against_time(trials, patience)
-    cameraman(120 if full else 20)
+    cameraman(max(2 * patience, 10))
 
 
 if __name__ == "__main__":

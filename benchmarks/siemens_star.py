@@ -1,4 +1,4 @@
-"""Reconstruct a measured X-ray ptychography scan of a Siemens star, probe and all.
+"""The time of a blind iteration on a measured scan of a Siemens star, beside the bare FFTs.
 
 The scan is tests/data/siemens-star-small.npz.bz2 in Argonne National Laboratory's tike project,
 https://github.com/AdvancedPhotonSource/tike (Copyright 2018 UChicago Argonne, LLC).
@@ -10,7 +10,6 @@ import io
 import time
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 from large import bare_ffts
 from report import table
@@ -18,27 +17,9 @@ from report import table
 import pylops_pdmm as pp
 
 
-def draw(result, path):
-    figure = plt.figure(figsize=(14, 6.2), layout="constrained")
-    light, probe = result.illumination, result.probe
-    flat = pp.remove_phase_ramp(result.x, light)
-    low, high = np.percentile(np.angle(flat)[light > 0.3 * light.max()], [0.2, 99.8])
-    grid = figure.add_gridspec(2, 4)
-    star = figure.add_subplot(grid[:, :2])
-    rest = [figure.add_subplot(grid[i, j]) for i in (0, 1) for j in (2, 3)]
-    pp.plotting.phase(flat, star, illumination=light, cmap="gray", vmin=low, vmax=high)
-    star.set_title("Object phase (data: Argonne National Laboratory, tike)")
-    pp.plotting.magnitude(result, rest[0]).set_title("Object magnitude")
-    pp.plotting.convergence(result, rest[1]).set(title="Convergence", box_aspect=1)
-    pp.plotting.magnitude(probe, rest[2], cmap="magma").set_title("Probe magnitude")
-    pp.plotting.phase(probe, rest[3]).set_title("Probe phase")
-    figure.savefig(path, dpi=100)
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", type=Path, help="siemens-star-small.npz.bz2")
-    parser.add_argument("--output", type=Path, default=Path("siemens_star.png"))
     arguments = parser.parse_args()
     if not arguments.path.is_file():
         parser.error(f"there is no file {arguments.path}")
@@ -72,8 +53,6 @@ def main():
         "in place",
     ]
     table("siemens_star", "100 iterations on the measured scan.", header, rows)
-    draw(result, arguments.output)
-    print(f"Wrote {arguments.output}")
 
 
 if __name__ == "__main__":

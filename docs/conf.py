@@ -27,6 +27,7 @@ sphinx_gallery_conf = {
     "examples_dirs": "../tutorials",
     "gallery_dirs": "gallery",
     "ignore_pattern": r"large_mpi\.py",
+    "subsection_order": [f"../tutorials/{name}" for name in ("experiments", "practice", "solvers")],
     "within_subsection_order": "FileNameSortKey",
     "abort_on_example_error": True,
 }

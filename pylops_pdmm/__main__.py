@@ -4,10 +4,11 @@ import argparse
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 import pylops_pdmm as pp
 
@@ -22,28 +23,28 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     Op, y, truth, background = pp.datasets.masked_dft()
     print(f"Cameraman, 128 x 128, from {len(y)} masks at one photon a measurement", flush=True)
-    solver, began = pp.PDMM(Op), time.perf_counter()
-    start = solver.setup(y, background=background, reg=pp.TV(8.0))
-    solver.run(start, progress=True)
-    result, seconds = solver.finalize(), time.perf_counter() - began
-    error = pp.nrmse(result.x, truth)
+    began = time.perf_counter()
+    result = pp.pdmm(Op, y, background=background, reg=pp.TV(8.0), progress=True)
+    seconds, error = time.perf_counter() - began, pp.nrmse(result.x, truth)
     print(f"NRMSE {100 * error:.2f} % in {seconds:.2f} s, {result.passes} passes; {result.message}")
-
-    figure = Figure(figsize=(16, 3.2), layout="constrained")
-    axes = figure.subplots(1, 5)
-    for ax, image, title in (
-        (axes[0], truth, "Truth"),
-        (axes[2], start.reshape(truth.shape), f"Start: NRMSE {100 * pp.nrmse(start, truth):.1f} %"),
-        (axes[3], result.x, f"PDMM with TV: NRMSE {100 * error:.1f} %"),
-    ):
-        pp.plotting.magnitude(image, ax, vmin=0, vmax=1).set_title(title)
-    frame = axes[1].imshow(np.fft.fftshift(y[1]) + 1, norm=LogNorm(1, 30), cmap="magma")
-    bar = axes[1].inset_axes((1.03, 0, 0.05, 1))
-    figure.colorbar(frame, cax=bar, label="photons + 1", extend="max")
-    axes[1].set(title=f"Counts: one frame of {len(y)}", xlabel="column", ylabel="row")
-    pp.plotting.convergence(result, axes[4]).set(title="Cost", box_aspect=1)
-    figure.savefig(output, dpi=100)
+    _picture(y, result.x, truth).savefig(output, dpi=100)
     print(f"Wrote {output}")
+
+
+def _picture(y: NDArray[Any], x: NDArray[Any], truth: NDArray[Any]) -> Figure:
+    """What the camera counted, what was recovered from it, and the truth."""
+    figure = Figure(figsize=(10.5, 4.6))
+    figure.subplots_adjust(left=0.01, right=0.99, bottom=0.14, top=0.87, wspace=0.04)
+    counts, found, true = figure.subplots(1, 3, subplot_kw={"xticks": [], "yticks": []})
+    frame = counts.imshow(np.fft.fftshift(y[1]), vmin=0, vmax=6, cmap="magma")
+    counts.set_title(f"What the camera counts\n1 of {len(y)} masked far fields", size=14)
+    bar = counts.inset_axes((0, -0.06, 1, 0.04))
+    figure.colorbar(frame, bar, orientation="horizontal", extend="max", label="photons in a pixel")
+    found.imshow(abs(x), vmin=0, vmax=1, cmap="gray")
+    found.set_title(f"Recovered from the counts\nerror {pp.nrmse(x, truth):.1%}", size=14)
+    true.imshow(truth, vmin=0, vmax=1, cmap="gray")
+    true.set_title("The truth\nwhich the solver never sees", size=14)
+    return figure
 
 
 if __name__ == "__main__":

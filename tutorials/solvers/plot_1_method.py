@@ -1,6 +1,6 @@
 r"""
-How PDMM works
-==============
+How PDMM works, and how it compares
+===================================
 
 What does the solver do in an iteration?
 
@@ -63,5 +63,43 @@ for name, (passes, cost) in histories.items():
     right.semilogy(passes[:-1], cost[:-1] - lowest, ".-", label=name)
 right.set(xlabel="passes", ylabel="cost above the lowest", title="A 2000 x 100 matrix")
 left.legend()
+right.legend()
+plt.show()
+
+# %%
+# The other solvers
+# -----------------
+# All of them take the same arguments and report the same cost. The matrix above is the paper's: its
+# entries are uniform in (0, 1), and their common mean makes it badly conditioned.
+solvers = [pp.pdmm, pp.quadratic_mm, pp.admm, pp.wirtinger_flow, pp.gerchberg_saxton]
+results = {solve.__name__: solve(Op, y, start, 150, background=b) for solve in solvers}
+for name, result in results.items():
+    print(f"{name:17s} cost {result.cost[-1]:9.3f} after {result.passes:4d} passes")
+
+# %%
+# Gerchberg-Saxton stops short, because it fits magnitudes by least squares and not the Poisson
+# cost. So does classical Wirtinger flow, with intensities. That costs accuracy: least squares on
+# intensities trusts the large counts too much, and square roots mislead at a few photons.
+doses = [0.3, 1, 3, 10, 30]
+fits = {
+    "Poisson (pdmm)": pp.pdmm,
+    "Gaussian, on intensities": lambda *a, **k: pp.wirtinger_flow(*a, likelihood="gaussian", **k),
+    "Gaussian, on magnitudes": pp.gerchberg_saxton,
+}
+errors = {name: np.zeros((len(doses), 5)) for name in fits}
+for (i, seed), _ in np.ndenumerate(np.zeros((len(doses), 5))):
+    Op, y, x, b = pp.datasets.random_matrix(
+        2000, 40, entries="gaussian", photons=doses[i], rng=seed
+    )
+    for name, solve in fits.items():
+        errors[name][i, seed] = pp.nrmse(solve(Op, y, background=b).x, x)
+
+fig, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
+pp.plotting.convergence(results, left).set_title("Convergence from the same start")
+for name, error in errors.items():
+    right.semilogx(
+        doses, error.mean(axis=1) / errors["Poisson (pdmm)"].mean(axis=1), "o-", label=name
+    )
+right.set(xlabel="photons a measurement", ylabel="error over that of pdmm", title="The likelihood")
 right.legend()
 plt.show()

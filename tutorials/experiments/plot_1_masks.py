@@ -1,6 +1,6 @@
 r"""
-A first reconstruction
-======================
+Coded masks
+===========
 
 How do I get an image back from photon counts?
 
@@ -9,7 +9,8 @@ A detector counts photons, so it sees the squared magnitude of a field and never
 .. math:: y \sim \operatorname{Poisson}(|A x|^2 + b).
 
 Here :math:`A` takes Fourier transforms of a picture behind eight random phase masks, and the
-detector collects five photons a pixel.
+detector collects five photons a pixel. Each mask scrambles the picture in another way, so
+together the frames hold the phase that each one has lost.
 """
 
 import matplotlib.pyplot as plt
@@ -29,7 +30,8 @@ y = pp.simulate_counts(Op, x, background=0.1, rng=rng)
 result = pp.pdmm(Op, y, background=0.1, reg=pp.TV("auto"), show=True, itershow=(3, 0, 10))
 
 # %%
-# The counts cannot tell the global phase of x, so :func:`~pylops_pdmm.nrmse` sets it aside.
+# The counts cannot tell the global phase of x, so :func:`~pylops_pdmm.nrmse`, the error as a share
+# of the truth, sets it aside.
 fig, axes = plt.subplots(1, 3, figsize=(12, 3.5), layout="constrained")
 pp.plotting.magnitude(x, axes[0], vmin=0, vmax=1).set_title("Truth")
 frame = axes[1].imshow(y[0], cmap="magma")

@@ -35,7 +35,7 @@ print(f"{result.passes} passes in {solver.telapsed:.1f} s")
 # Over MPI, each rank owns some of the masks and their counts, and all end with the same image.
 # This script does the same job. Run it with ``mpiexec -n 2 python -m mpi4py large_mpi.py``.
 #
-# .. literalinclude:: /../tutorials/large_mpi.py
+# .. literalinclude:: /../tutorials/practice/large_mpi.py
 #    :start-at: import numpy
 
 fig, (whole, detail) = plt.subplots(1, 2, figsize=(11, 4.7), layout="constrained")
