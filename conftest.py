@@ -1,11 +1,16 @@
 """Settings for the tests and for the examples in docstrings."""
 
+from importlib.util import find_spec
+
 import matplotlib
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
 import pylops_pdmm as pp
+
+#: These modules cannot be imported without Numba.
+collect_ignore = [] if find_spec("numba") else ["pylops_pdmm/_kernels/compiled"]
 
 matplotlib.use("Agg")
 settings.register_profile(

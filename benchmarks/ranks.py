@@ -30,9 +30,11 @@ def one_rank(folder):
     )
     image = np.zeros(masks[0].size, np.complex64)
     with pp.limit_threads(1):
+        start = np.full(masks.shape[1:], 0.58)
+        pp.pdmm(Op, counts, start, 4, background=BACKGROUND)  # Loads the compiled code.
         comm.Barrier()
         began = time.perf_counter()
-        result = pp.pdmm(Op, counts, np.full(masks.shape[1:], 0.58), NITER, background=BACKGROUND)
+        result = pp.pdmm(Op, counts, start, NITER, background=BACKGROUND)
         solved = time.perf_counter()
         for _ in range(10):
             comm.Allreduce(MPI.IN_PLACE, image)
@@ -59,7 +61,7 @@ def main():
     with tempfile.TemporaryDirectory() as name:
         for label, array in (("masks", masks), ("y", y), ("scale", scale)):
             np.save(Path(name) / f"{label}.npy", array)
-        for count in 5 * [1, 2] + [3]:
+        for count in 3 * [1, 2] + [3]:
             runs[count].append(launch(count, Path(name)))
     times = {count: np.median([t for _, t in found], axis=0) for count, found in runs.items()}
     rows = [
