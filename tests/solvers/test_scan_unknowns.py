@@ -130,6 +130,31 @@ def test_patches_that_the_pixel_grid_has_pinned_come_back(detour, monkeypatch):
     assert (result.deviance < 1.04 * result.expected) == detour
 
 
+@pytest.mark.parametrize("option", ["penalty", "magnitude", "binning", "modes"])
+def test_the_detour_goes_with_other_options(option, monkeypatch):
+    monkeypatch.setattr("pylops_pdmm._solvers.blind_algorithm._SLIDING", 20)
+    scan = Scan()
+    moves = scan.rng.normal(0, 0.5, (100, 2))
+    moves -= moves.mean(axis=0)
+    mean = scan.mean(positions=scan.positions + moves)
+    options = {
+        "penalty": {"reg": pp.TV(1.0)},
+        "magnitude": {"magnitude": (None, 1)},
+        "binning": {"detector": pp.Detector(response=pp.Binning(mean.shape, (1, 1, 2)))},
+        "modes": {"modes": 2},
+    }[option]
+    if option == "binning":
+        mean = mean.reshape(100, 24, 12, 2).sum(axis=-1)
+    y = scan.rng.poisson(mean)
+    result = pp.blind_pdmm(scan.operator(), y, refine=("positions",), niter=30, **options)
+    assert never_rises(result)
+    assert np.median(abs(result.moves - moves)) < 0.6 * np.median(abs(moves))
+    # The result is in the operator's own model, and not in the detour's.
+    options.pop("modes", None)
+    again = pp.pdmm(result.Op, y, result.x, 0, **options)
+    assert again.cost[0] == pytest.approx(result.cost[-1], rel=1e-4)
+
+
 def test_flicker_and_empty_frames_do_no_harm():
     scan = Scan()
     brightness = 1 + 0.1 * scan.rng.normal(size=100)
