@@ -12,7 +12,7 @@ import cdtools
 import numpy as np
 import scipy.special
 import torch
-from measured_scans import EVERYTHING, FOCUS, P25, data_folder, read_star
+from measured_scans import EVERYTHING, FOCUS, P25, STAR, data_folder, read_star
 from report import table
 
 import pylops_pdmm as pp
@@ -84,7 +84,7 @@ def main():
     folder, rows = data_folder(__doc__), []
     factors = {"translation_offsets": 4, "background": 5}
 
-    y, positions, probe = read_star(folder)
+    y, positions, probe = read_star(folder / STAR)
     dataset = star_dataset(y, positions)
     ours = our_seconds(pp.Ptychography(probe, positions, dtype="complex64"), y, None, 0.9)
     theirs = min(

@@ -39,15 +39,15 @@ def data_folder(description):
     return folder
 
 
-def read_star(folder):
+def read_star(path):
     """The counts, the positions and the file's rough probe."""
-    file = np.load(io.BytesIO(bz2.decompress((folder / STAR).read_bytes())))
+    file = np.load(io.BytesIO(bz2.decompress(path.read_bytes())))
     return file["data"][0], file["scan"][0], file["probe"].squeeze()
 
 
 def scans(folder):
     """Each scan's name, iterations, counts, positions, options of the operator, and good pixels."""
-    y, positions, _ = read_star(folder)
+    y, positions, _ = read_star(folder / STAR)
     yield "Siemens star", 100, y, positions, {}, None
     scan = pp.read_cxi(folder / P25)
     magnification = 1 + scan.distance / FOCUS

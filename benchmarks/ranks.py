@@ -61,7 +61,7 @@ def main():
     with tempfile.TemporaryDirectory() as name:
         for label, array in (("masks", masks), ("y", y), ("scale", scale)):
             np.save(Path(name) / f"{label}.npy", array)
-        for count in 3 * [1, 2] + [3]:
+        for count in 5 * [1, 2] + [3]:
             runs[count].append(launch(count, Path(name)))
     times = {count: np.median([t for _, t in found], axis=0) for count, found in runs.items()}
     rows = [

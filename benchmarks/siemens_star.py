@@ -5,13 +5,13 @@ https://github.com/AdvancedPhotonSource/tike (Copyright 2018 UChicago Argonne, L
 """
 
 import argparse
-import bz2
-import io
 import time
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 from large import bare_ffts
+from measured_scans import read_star
 from report import table
 
 import pylops_pdmm as pp
@@ -20,11 +20,11 @@ import pylops_pdmm as pp
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", type=Path, help="siemens-star-small.npz.bz2")
+    parser.add_argument("--output", type=Path, default=Path("siemens_star.png"))
     arguments = parser.parse_args()
     if not arguments.path.is_file():
         parser.error(f"there is no file {arguments.path}")
-    file = np.load(io.BytesIO(bz2.decompress(arguments.path.read_bytes())))
-    y, probe, scan = file["data"][0], file["probe"].squeeze(), file["scan"][0]
+    y, scan, probe = read_star(arguments.path)
     stack, rows = y.astype(np.complex64), []
     for name, positions in (("rounded", scan.round()), ("fractional", scan)):
         bare, paused = [], []
@@ -53,6 +53,9 @@ def main():
         "in place",
     ]
     table("siemens_star", "100 iterations on the measured scan.", header, rows)
+    pp.plotting.scan(result)
+    plt.savefig(arguments.output, dpi=100)
+    print(f"Wrote {arguments.output}")
 
 
 if __name__ == "__main__":
