@@ -45,4 +45,4 @@ def test_the_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     main([])
     assert "NRMSE 6." in capsys.readouterr().out
-    assert plt.imread("cameraman.png").shape[1] >= 1000
+    assert plt.imread("cameraman.png").shape[1] == 1050

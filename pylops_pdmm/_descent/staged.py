@@ -24,7 +24,7 @@ class Staged(Stepper):
 
     def advance(self, tol: float) -> Stop | None:
         if self._follow is not None and self._left <= 0:
-            self._run, self._follow, self._behind = self._follow(self._run), None, 0
+            self._run, self._follow = self._follow(self._run), None
         for _ in range(_CATCHING_UP):
             stop = self._run.advance(tol)
             if stop or self._run.cost <= self.cost:

@@ -111,7 +111,7 @@ def _checked_frame(problem: Problem) -> Shape:
 def settle_background(
     problem: Problem, x: Array, rng: np.random.Generator, report: Report
 ) -> tuple[Problem, Array]:
-    """Fit the background with x. A level is then corrected, and is no longer an unknown."""
+    """Fit the background with x. A level is then corrected, and held for the run."""
     if problem.background == "pattern":
         model, x = _fitted_together(problem, problem.measurements, x)
         return problem.with_model(_summarised(model)), x

@@ -215,7 +215,7 @@ def _with_corrected_background(
 ) -> tuple[Problem, Problem]:
     """Both problems with the background that ``known``, the pilot's scan, gives without bias.
 
-    A level is then no longer an unknown. A pattern still is, but with its level held.
+    A level is then held. A pattern stays an unknown, with its level held.
     """
     others = tuple(unknown for unknown in problem.unknowns if not isinstance(unknown, Level))
     own = tuple(unknown for unknown in problem.unknowns if isinstance(unknown, Level))

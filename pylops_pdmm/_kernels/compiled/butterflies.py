@@ -15,7 +15,7 @@ from numba import types
 from .compiler import instruction
 from .lanes import REGISTER_BYTES, Lanes, Memory, transposed
 
-#: The DFTs that are written out. Beyond 17 they no longer fit in the registers of any processor.
+#: The DFTs that are written out. One longer than 17 fits in the registers of no processor.
 RADICES = (2, 3, 4, 5, 7, 8, 11, 13, 16, 17)
 ELEMENT_BYTES = 2 * REGISTER_BYTES
 
