@@ -3,42 +3,42 @@
 from importlib.metadata import version as _version
 
 from . import datasets, plotting
-from ._assessment.bound import cramer_rao
-from ._assessment.errors import (
+from ._backend.threads import limit_threads
+from ._data.detector import Detector
+from ._diagnostics.bound import cramer_rao
+from ._diagnostics.errors import (
     ErrorCallback,
     align_phase,
     autocorrelation_error,
     nrmse,
     remove_phase_ramp,
 )
-from ._assessment.fit import Fit, goodness_of_fit
-from ._assessment.resolution import RingCorrelation, fourier_ring_correlation
-from ._core.threads import limit_threads
-from ._data.detector import Detector
+from ._diagnostics.fit import Fit, goodness_of_fit
+from ._diagnostics.resolution import RingCorrelation, fourier_ring_correlation
+from ._initialization.prepare import initial_guess, select_weight
+from ._initialization.simulation import simulate_counts
+from ._initialization.spectral import spectral_init
+from ._initialization.weight import WeightSearch
 from ._kernels.engine import use_engine
+from ._model.shrink_wrap import ShrinkWrap
 from ._operators.binning import Binning
 from ._operators.fresnel import Fresnel
 from ._operators.masked_fft import MaskedFFT
 from ._operators.parametrised import Parametrised
 from ._operators.zernike import Zernike
-from ._preparation.prepare import initial_guess, select_weight
-from ._preparation.simulation import simulate_counts
-from ._preparation.spectral import spectral_init
-from ._preparation.weight import WeightSearch
 from ._priors.learnt import Denoiser, NonLocal
 from ._priors.regularisers import L1, TV, Wavelet
-from ._problem.shrink_wrap import ShrinkWrap
-from ._scans.blind import BlindPDMM, blind_pdmm
-from ._scans.electrons import stem_scan
-from ._scans.fourier_ptychography import FourierPtychography
-from ._scans.probe_guess import guess_probe
-from ._scans.ptychography import Ptychography
+from ._ptychography.blind import BlindPDMM, blind_pdmm
+from ._ptychography.fourier.operator import FourierPtychography
+from ._ptychography.probe_guess import guess_probe
+from ._ptychography.ptychography import Ptychography
+from ._ptychography.stem.scan import stem_scan
+from ._results.result import BlindResult, Result
+from ._results.saving import load
 from ._solvers.admm import ADMM, admm
 from ._solvers.gerchberg_saxton import GerchbergSaxton, gerchberg_saxton
 from ._solvers.pdmm import PDMM, pdmm
 from ._solvers.quadratic_mm import QuadraticMM, quadratic_mm
-from ._solvers.result import BlindResult, Result
-from ._solvers.saving import load
 from ._solvers.wirtinger_flow import WirtingerFlow, wirtinger_flow
 from .cxi import Scan, read_cxi
 

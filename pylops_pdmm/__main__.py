@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ._command.arguments import PROGRAM, parsed
-from ._command.demonstration import demonstrate
-from ._command.info import describe
-from ._command.processes import launched_rank
-from ._command.reconstruction import Stopped, reconstruct
+from ._cli.arguments import PROGRAM, parsed
+from ._cli.demonstration import demonstrate
+from ._cli.info import describe
+from ._cli.processes import launched_rank
+from ._cli.reconstruction import Stopped, reconstruct
 
 #: The exit status for bad input, as argparse has it, and a shell's for a Ctrl-C.
 _BAD_INPUT, _INTERRUPTED = 2, 130

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ._core import checks
-from ._core.hdf5 import never_written, recorded
+from ._backend import checks
+from ._backend.hdf5 import never_written, recorded
 from ._data.stored import Frames
-from ._files import cxi_detector, cxi_geometry
-from ._files.fields import Field, find, need, opened
-from ._scans.scan import Scan
+from ._io import cxi_detector, cxi_geometry
+from ._io.fields import Field, find, need, opened
+from ._ptychography.scan import Scan
 
 __all__ = ["Scan", "read_cxi"]
 

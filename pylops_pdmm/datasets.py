@@ -8,12 +8,12 @@ import numpy as np
 import pylops
 from numpy.typing import DTypeLike
 
-from ._core import checks
-from ._core.arrays import Array, Seed, abs2, gaussian
+from ._backend import checks
+from ._backend.arrays import Array, Seed, abs2, gaussian
+from ._initialization.simulation import simulate_counts
 from ._kernels.vectors import inner, norm
 from ._operators.masked_fft import MaskedFFT
-from ._preparation.simulation import simulate_counts
-from ._scans.ptychography import Ptychography
+from ._ptychography.ptychography import Ptychography
 
 __all__ = ["Dataset", "camera", "masked_dft", "ptychography", "random_matrix"]
 

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.ndimage
 from numpy.typing import ArrayLike
 
-from ._assessment.errors import remove_phase_ramp
-from ._core import checks
-from ._core.arrays import Array
-from ._preparation.weight import WeightSearch
-from ._solvers.result import BlindResult, Result
+from ._backend import checks
+from ._backend.arrays import Array
+from ._diagnostics.errors import remove_phase_ramp
+from ._initialization.weight import WeightSearch
+from ._results.result import BlindResult, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,18 +6,18 @@ import numpy as np
 import pylops
 from numpy.typing import ArrayLike
 
-from ._core import checks
-from ._core.arrays import Array
-from ._core.ranks import Ranks
+from ._algorithms.quasi_newton import QuasiNewton
+from ._backend import checks
+from ._backend.arrays import Array
+from ._backend.ranks import Ranks
 from ._data.detector import Detector
 from ._data.measurements import Site
 from ._data.stored import in_blocks
-from ._descent.quasi_newton import QuasiNewton
 from ._gram.preconditioners import Diagonal
 from ._kernels.likelihood import poisson_prox
 from ._kernels.vectors import inner
-from ._problem.arguments import checked_problem
-from ._problem.problem import Problem
+from ._model.arguments import checked_problem
+from ._model.problem import Problem
 
 try:
     from pyproximal import ProxOperator

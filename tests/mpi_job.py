@@ -17,10 +17,10 @@ from reference import coded_problem, gaussian_problem, led_array, opaque
 from simulators import FarField, beam, cells
 
 import pylops_pdmm as pp
-from pylops_pdmm._core.threads import thread_count
+from pylops_pdmm._backend.threads import thread_count
 from pylops_pdmm._gram import preconditioners
-from pylops_pdmm._preparation import unknown_background
-from pylops_pdmm._scans import background
+from pylops_pdmm._initialization import unknown_background
+from pylops_pdmm._ptychography import background
 
 comm = MPI.COMM_WORLD
 rank, size = comm.rank, comm.size

@@ -16,20 +16,22 @@ import pylops_pdmm.proximal
 PACKAGE = Path(pp.__file__).parent
 #: From the ground up. The public modules stand above them all, and the command above those.
 ROOMS = [
-    "_core",
+    "_backend",
     "_kernels",
     "_operators",
     "_data",
     "_gram",
     "_priors",
-    "_problem",
-    "_descent",
-    "_preparation",
-    "_assessment",
+    "_model",
+    "_algorithms",
+    "_initialization",
+    "_diagnostics",
     "_calibration",
+    "_results",
+    "_driver",
     "_solvers",
-    "_scans",
-    "_files",
+    "_io",
+    "_ptychography",
 ]
 LINES = Path(__file__).with_name("released.txt").read_text().splitlines()
 RELEASED = [line for line in LINES if not line.startswith("#")]
@@ -51,11 +53,15 @@ def rooms_imported(source, package):
 
 def test_the_import_check_sees_every_form():
     source = "from .._solvers.pdmm import a\nfrom .. import b\ndef f():\n import pylops_pdmm"
-    assert list(rooms_imported(source, ["pylops_pdmm", "_core"])) == ["_solvers", "b", "__init__"]
+    assert list(rooms_imported(source, ["pylops_pdmm", "_backend"])) == [
+        "_solvers",
+        "b",
+        "__init__",
+    ]
 
 
 def test_every_room_has_a_place():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*ROOMS, "_command"}
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*ROOMS, "_cli"}
 
 
 @pytest.mark.parametrize("room", ROOMS)

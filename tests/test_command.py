@@ -13,7 +13,7 @@ from simulators import FarField
 
 import pylops_pdmm as pp
 from pylops_pdmm.__main__ import main
-from pylops_pdmm._command.arguments import parsed
+from pylops_pdmm._cli.arguments import parsed
 
 COMMAND = [sys.executable, "-m", "pylops_pdmm"]
 MPIEXEC = Path(sys.executable).with_name("mpiexec")

@@ -2,7 +2,7 @@ import re
 import shlex
 from pathlib import Path
 
-from pylops_pdmm._command.arguments import parsed
+from pylops_pdmm._cli.arguments import parsed
 
 TEXT = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
 BLOCKS = re.findall(r"```python\n(.*?)```", TEXT, re.DOTALL)

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array, abs2, total
+from .._backend.arrays import Array, abs2, total
 from .._data.measurements import Measurements
+from .._model.problem import Problem
+from .._model.settings import Setting, common_moves, of_all_frames, setting_of, with_settings
+from .._model.unknowns import Point, Settle
 from .._operators.fresnel import FresnelBlocks
-from .._problem.problem import Problem
-from .._problem.settings import Setting, common_moves, of_all_frames, setting_of, with_settings
-from .._problem.unknowns import Point, Settle
 from .search import along_a_line
 
 #: A featureless x has no curvature. It is taken to have at least this contrast.

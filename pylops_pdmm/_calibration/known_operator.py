@@ -12,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from .._descent.joint import Joint
-from .._descent.scheduled import Scheduled
+from .._algorithms.joint import Joint
+from .._algorithms.scheduled import Scheduled
+from .._initialization.prepare import Prepared, prepare
+from .._initialization.start import Report, find_start
+from .._initialization.unknown_background import with_first_guess
+from .._initialization.weight import natural_weight
+from .._model.arguments import checked_start
+from .._model.brightness import Brightness
+from .._model.problem import Problem
+from .._model.unknowns import Stage, Unknown
 from .._operators.parametrised import setting_name
-from .._preparation.prepare import Prepared, prepare
-from .._preparation.start import Report, find_start
-from .._preparation.unknown_background import with_first_guess
-from .._preparation.weight import natural_weight
-from .._problem.arguments import checked_start
-from .._problem.brightness import Brightness
-from .._problem.problem import Problem
-from .._problem.unknowns import Stage, Unknown
 from .holograms import Distances, Drifts
 from .outliers import Outliers
 from .parameters import Parameter

@@ -11,12 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._assessment.deviance import frame_deviance, stands_out, the_worst
-from .._core.arrays import Array
+from .._backend.arrays import Array
 from .._data.measurements import Measurements
-from .._problem.problem import Problem
-from .._problem.settings import of_all_frames
-from .._problem.unknowns import Point, Settle, Unknown
+from .._diagnostics.deviance import frame_deviance, stands_out, the_worst
+from .._model.problem import Problem
+from .._model.settings import of_all_frames
+from .._model.unknowns import Point, Settle, Unknown
 
 #: The rounds of judging, and the steps between two.
 _ROUNDS, _STEPS = 6, 10

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array
-from .._core.totals import Totals
+from .._backend.arrays import Array
+from .._backend.totals import Totals
 from .._data.measurements import Measurements
+from .._model.problem import Problem, loss_of
+from .._model.settings import setting_of, with_settings
+from .._model.unknowns import Point, Settle, Unknown
 from .._operators.parametrised import setting_name
-from .._problem.problem import Problem, loss_of
-from .._problem.settings import setting_of, with_settings
-from .._problem.unknowns import Point, Settle, Unknown
 from .search import along_a_line
 
 #: A step should bend the cost by this many times its rounding, and by at least the second number.

@@ -21,9 +21,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._assessment.deviance import frame_deviance
-from .._problem.problem import Problem, loss_of
-from .._problem.unknowns import Layout, Point, Settle, Stage, Unknown
+from .._diagnostics.deviance import frame_deviance
+from .._model.problem import Problem, loss_of
+from .._model.unknowns import Layout, Point, Settle, Stage, Unknown
 
 #: The iterations at which a run is reviewed.
 _REVIEWS = (0, 15, 20, 30, 40, 60, 80, 110, 150)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._problem.unknowns import Point, Settle
+from .._model.unknowns import Point, Settle
 
 #: The steps of a trial.
 _STEPS = 12

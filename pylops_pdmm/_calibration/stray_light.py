@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._preparation.unknown_background import with_first_guess
-from .._problem.background import background_of
-from .._problem.unknowns import Point, Settle, Unknown
+from .._initialization.unknown_background import with_first_guess
+from .._model.background import background_of
+from .._model.unknowns import Point, Settle, Unknown
 
 #: It starts at no more than this share of the mean count, since x has been fitted without it.
 _LARGEST_SHARE = 0.005

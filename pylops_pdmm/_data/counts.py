@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core import checks
-from .._core.arrays import CHUNK, Array, Index, Shape, chunks, total
-from .._core.hdf5 import is_dataset, never_written, recorded, survey
-from .._core.scratch import Scratch
-from .._core.threads import parallel_map
+from .._backend import checks
+from .._backend.arrays import CHUNK, Array, Index, Shape, chunks, total
+from .._backend.hdf5 import is_dataset, never_written, recorded, survey
+from .._backend.scratch import Scratch
+from .._backend.threads import parallel_map
 from .._kernels.detectors import calibrate
 from .._kernels.readout import CountBuffers, Readout
 from .detector import Calibration

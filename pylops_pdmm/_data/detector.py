@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._core import checks
+from .._backend import checks
 
 
 @dataclass(frozen=True, eq=False)

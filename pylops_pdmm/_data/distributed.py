@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array
-from .._core.ranks import MPIRanks, Ranks
+from .._backend.arrays import Array
+from .._backend.ranks import MPIRanks, Ranks
 from .._operators.blocks import applies_as
 
 

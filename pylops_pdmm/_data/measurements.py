@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from .._core.arrays import Array, Index, chunks, epsilon, spans
-from .._core.checks import NonFiniteError
-from .._core.domain import Domain
-from .._core.ranks import Ranks
-from .._core.threads import parallel_map
-from .._core.totals import Totals, all_finite
+from .._backend.arrays import Array, Index, chunks, epsilon, spans
+from .._backend.checks import NonFiniteError
+from .._backend.domain import Domain
+from .._backend.ranks import Ranks
+from .._backend.threads import parallel_map
+from .._backend.totals import Totals, all_finite
 from .._kernels.engine import engine_for
 from .._kernels.readout import Readout
 from .._operators.blocks import Blocks

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._core.arrays import CHUNK, Array, Index, Shape, abs2, spans, total
+from .._backend.arrays import CHUNK, Array, Index, Shape, abs2, spans, total
 from .._kernels.detectors import (
     amplitude_of,
     binned_amplitude,

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pylops
 
-from .._core import checks
-from .._core.arrays import Shape
+from .._backend import checks
+from .._backend.arrays import Shape
 from .._operators.binning import Binning
 from .._operators.blocks import Blocks, applies_as
 from .._operators.composition import factors_of

@@ -14,10 +14,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core import checks
-from .._core.arrays import CHUNK, Array, Index, Shape
-from .._core.hdf5 import is_dataset
-from .._core.threads import thread_count
+from .._backend import checks
+from .._backend.arrays import CHUNK, Array, Index, Shape
+from .._backend.hdf5 import is_dataset
+from .._backend.threads import thread_count
 from .detector import Detector
 
 #: An array of up to this many bytes, if it has to be unpacked, is unpacked once and kept.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._core.arrays import Array
+from .._backend.arrays import Array
 from .measurements import Measurements
 from .response import BlockResponse
 

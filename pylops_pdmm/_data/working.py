@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.blas import limit_blas
-from .._core.ranks import Ranks
-from .._core.threads import THREAD_LIMIT
+from .._backend.blas import limit_blas
+from .._backend.ranks import Ranks
+from .._backend.threads import THREAD_LIMIT
 from .._kernels.engine import Running
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array
-from .._core.domain import Domain, Magnitude
+from .._backend.arrays import Array
+from .._backend.domain import Domain, Magnitude
 from .._data.measurements import Measurements, Part
 from .._operators.matrix import ColumnBlocks
 from .preconditioners import Diagonal, Metric

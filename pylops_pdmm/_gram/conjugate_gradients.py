@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse.linalg
 
-from .._core.arrays import Array, as_real
+from .._backend.arrays import Array, as_real
 from .._kernels.vectors import norm
 from .preconditioners import Metric
 

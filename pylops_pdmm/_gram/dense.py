@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._core.arrays import Array, real_type, spans
-from .._core.domain import Domain
+from .._backend.arrays import Array, real_type, spans
+from .._backend.domain import Domain
 from .._data.measurements import Measurements
 
 MEMORY_LIMIT = 2 * 2**30

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
 
-from .._core.arrays import Array, epsilon, real_type
-from .._core.local_warnings import ignoring_warnings
+from .._backend.arrays import Array, epsilon, real_type
+from .._backend.local_warnings import ignoring_warnings
 from .._kernels.vectors import inner, norm
 from .preconditioners import Metric
 

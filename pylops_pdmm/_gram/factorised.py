@@ -9,8 +9,8 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from .._core.arrays import Array
-from .._core.domain import Domain
+from .._backend.arrays import Array
+from .._backend.domain import Domain
 from .._kernels.vectors import norm
 from .._operators.matrix import multiply
 from .preconditioners import Metric

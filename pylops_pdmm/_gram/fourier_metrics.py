@@ -15,8 +15,8 @@ from typing import Self
 
 import numpy as np
 
-from .._core.arrays import Array, Shape, abs2, complex_type, real_type, unit_phase
-from .._core.domain import Domain
+from .._backend.arrays import Array, Shape, abs2, complex_type, real_type, unit_phase
+from .._backend.domain import Domain
 from .._data.measurements import Measurements
 from .._kernels.transforms import transform
 from .._kernels.vectors import weigh

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.sparse.linalg
 
-from .._core.arrays import Array, as_real, real_type
+from .._backend.arrays import Array, as_real, real_type
 from .._data import whole_field
 from .._data.measurements import Measurements
 from .._kernels.vectors import norm

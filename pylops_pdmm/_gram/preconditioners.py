@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import CHUNK, Array, real_type, spans
-from .._core.domain import Domain
-from .._core.threads import parallel_map
+from .._backend.arrays import CHUNK, Array, real_type, spans
+from .._backend.domain import Domain
+from .._backend.threads import parallel_map
 from .._kernels.vectors import inner, weigh
 
 

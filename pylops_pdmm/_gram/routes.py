@@ -15,8 +15,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .._core import checks
-from .._core.arrays import Array, epsilon, real_type, total
+from .._backend import checks
+from .._backend.arrays import Array, epsilon, real_type, total
 from .._data.measurements import Measurements
 from .dense import MEMORY_LIMIT, dense_bytes, dense_gram, require_room
 from .factorised import Factorised

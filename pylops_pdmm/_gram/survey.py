@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array, abs2, epsilon, gaussian, real_type, unit_phase
+from .._backend.arrays import Array, abs2, epsilon, gaussian, real_type, unit_phase
 from .._data.measurements import Measurements, Part, Site
 from .._kernels.vectors import inner, norm
 from .dense import column_power

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array, Shape, abs2
+from .._backend.arrays import Array, Shape, abs2
 from .engine import compilable
 
 

@@ -13,8 +13,8 @@ import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from .._core import checks
-from .._core.settings import Choice, Setting
+from .._backend import checks
+from .._backend.settings import Choice, Setting
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array, abs2, total
+from .._backend.arrays import Array, abs2, total
 from .engine import compilable
 from .vectors import inner
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._core.arrays import Array, abs2, unit_phase
+from .._backend.arrays import Array, abs2, unit_phase
 from .engine import compilable
 from .readout import Readout
 from .vectors import inner

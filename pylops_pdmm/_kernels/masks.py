@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._core.arrays import Array
+from .._backend.arrays import Array
 from .engine import compilable
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._core.arrays import Array
+from .._backend.arrays import Array
 from .engine import compilable
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._core.arrays import Array, total
-from .._core.scratch import Scratch
+from .._backend.arrays import Array, total
+from .._backend.scratch import Scratch
 
 
 class CountBuffers:

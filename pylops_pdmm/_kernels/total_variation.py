@@ -10,9 +10,9 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from .._core.arrays import CHUNK, Array, Shape, spans, total
-from .._core.scratch import Scratch
-from .._core.threads import parallel_map
+from .._backend.arrays import CHUNK, Array, Shape, spans, total
+from .._backend.scratch import Scratch
+from .._backend.threads import parallel_map
 from .engine import compilable
 from .l1_steps import DualStep, ascend_along, lengths_of, shifted
 

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
-from .._core.arrays import Array, Index
-from .._core.scratch import Scratch
-from .._core.threads import thread_count
+from .._backend.arrays import Array, Index
+from .._backend.scratch import Scratch
+from .._backend.threads import thread_count
 from .engine import compilable
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._core.arrays import Array, as_real
+from .._backend.arrays import Array, as_real
 from .engine import compilable
 
 #: Products that are summed in the working precision before the sum moves to float64.

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 from pylops import LinearOperator
 
-from .._core import checks
-from .._core.arrays import Array
+from .._backend import checks
+from .._backend.arrays import Array
 from .._kernels.detectors import repeat_bins, sum_bins
 
 

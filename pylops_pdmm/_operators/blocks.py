@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Self, TypeAlias
 import numpy as np
 from pylops import LinearOperator
 
-from .._core.arrays import Array, Index, Shape, spans
-from .._core.threads import in_runs, run_lanes
+from .._backend.arrays import Array, Index, Shape, spans
+from .._backend.threads import in_runs, run_lanes
 from .._kernels.engine import Running, engine_for
 
 #: Takes one block of the field ``A x`` and its place in the data. It may overwrite the block, which

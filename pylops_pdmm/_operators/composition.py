@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pylops
 
-from .._core.arrays import Shape
+from .._backend.arrays import Shape
 from .blocks import applies_as
 
 _ONE = pylops.Identity(1)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import CHUNK, Array, Index, Shape, spans
+from .._backend.arrays import CHUNK, Array, Index, Shape, spans
 from .._kernels.transforms import transform
 from .._kernels.vectors import norm
 from .blocks import Blocks, FieldKernel

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pylops
 
-from .._core.arrays import Array, complex_type, epsilon, gaussian, precision_of
-from .._core.checks import NonFiniteError
-from .._core.local_warnings import raising_warnings
+from .._backend.arrays import Array, complex_type, epsilon, gaussian, precision_of
+from .._backend.checks import NonFiniteError
+from .._backend.local_warnings import raising_warnings
 from .._kernels.vectors import norm
 from .composition import is_safe_on_threads, parts_of
 

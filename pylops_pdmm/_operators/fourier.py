@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .._core.arrays import Array, Shape, complex_type
+from .._backend.arrays import Array, Shape, complex_type
 
 
 def field_type(dtype: DTypeLike) -> np.dtype[Any]:

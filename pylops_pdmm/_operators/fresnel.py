@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._core import checks
-from .._core.arrays import Array, Shape, epsilon
-from .._core.totals import Totals
+from .._backend import checks
+from .._backend.arrays import Array, Shape, epsilon
+from .._backend.totals import Totals
 from .blocks import BlockOperator
 from .filter_sweep import FilterBlocks
 from .fourier import field_type

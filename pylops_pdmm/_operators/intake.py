@@ -8,7 +8,7 @@ import pylops
 import scipy.sparse
 import scipy.sparse.linalg
 
-from .._core.arrays import Shape, complex_type, precision_of, real_type
+from .._backend.arrays import Shape, complex_type, precision_of, real_type
 from .blocks import Blocks, applies_as, own_blocks
 from .composition import Stack, as_stack, declared_shape, factors_of
 from .foreign import ForeignOperator

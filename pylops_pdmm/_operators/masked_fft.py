@@ -5,8 +5,8 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._core import checks
-from .._core.arrays import Array, real_type
+from .._backend import checks
+from .._backend.arrays import Array, real_type
 from .blocks import BlockOperator
 from .fourier import field_type
 from .masked_sweep import MaskedBlocks

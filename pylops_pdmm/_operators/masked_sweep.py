@@ -11,9 +11,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core.arrays import CHUNK, Array, Index, Shape, abs2, real_type, single_type, spans
-from .._core.scratch import Scratch
-from .._core.threads import parallel_map, thread_count
+from .._backend.arrays import CHUNK, Array, Index, Shape, abs2, real_type, single_type, spans
+from .._backend.scratch import Scratch
+from .._backend.threads import parallel_map, thread_count
 from .._kernels.engine import is_compiled
 from .._kernels.masks import add_masked, apply_masks
 from .._kernels.transforms import fold, real_inverse, real_transform, reflect, transform_axis

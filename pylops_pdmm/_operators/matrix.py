@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._core import checks
-from .._core.arrays import CHUNK, Array, Shape, complex_type, precision_of, spans
+from .._backend import checks
+from .._backend.arrays import CHUNK, Array, Shape, complex_type, precision_of, spans
 from .blocks import Blocks, FieldKernel
 
 #: A block of rows is still in the last-level cache when its adjoint is applied.

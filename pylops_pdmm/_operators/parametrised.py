@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 import pylops
 
-from .._core import checks
-from .._core.arrays import Array, Shape
+from .._backend import checks
+from .._backend.arrays import Array, Shape
 from .blocks import Blocks
 from .intake import Intake
 from .wrapped import Wrapped, as_pylops

@@ -15,8 +15,8 @@ import numpy as np
 import pylops
 import scipy.fft
 
-from .._core.arrays import Array, Shape, epsilon, gaussian
-from .._core.local_warnings import raising_warnings
+from .._backend.arrays import Array, Shape, epsilon, gaussian
+from .._backend.local_warnings import raising_warnings
 from .._kernels.vectors import inner, norm
 from .blocks import applies_as
 from .composition import Stack, declared_shape, factors_of

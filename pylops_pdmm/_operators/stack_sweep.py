@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import CHUNK, Array, Index, Shape, chunks, spans
-from .._core.threads import parallel_map, thread_count
+from .._backend.arrays import CHUNK, Array, Index, Shape, chunks, spans
+from .._backend.threads import parallel_map, thread_count
 from .blocks import Blocks, FieldKernel, sweep_lanes
 from .foreign import ForeignOperator
 

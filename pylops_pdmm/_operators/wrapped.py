@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 import pylops
 
-from .._core.arrays import Array, Index, Shape, abs2, real_type
-from .._core.totals import Totals
+from .._backend.arrays import Array, Index, Shape, abs2, real_type
+from .._backend.totals import Totals
 from .blocks import Blocks, FieldKernel, own_blocks
 from .masked_sweep import MaskedBlocks
 from .recognition import MaskList

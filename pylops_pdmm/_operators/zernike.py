@@ -10,8 +10,8 @@ import scipy.special
 from numpy.typing import ArrayLike
 from pylops import LinearOperator
 
-from .._core import checks
-from .._core.arrays import Array
+from .._backend import checks
+from .._backend.arrays import Array
 
 
 def _in_nolls_order() -> Iterator[tuple[int, int]]:

@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array
-from .._core.threads import copy_on_threads, parallel_map
+from .._backend.arrays import Array
+from .._backend.threads import copy_on_threads, parallel_map
 from .._gram.preconditioners import Diagonal, Metric
 from .._kernels.l1_steps import DualStep, proximal_sums
 from .._kernels.vectors import inner, norm

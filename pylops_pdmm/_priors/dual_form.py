@@ -13,9 +13,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core.arrays import Array, Shape, complex_type
-from .._core.domain import Domain
-from .._core.threads import parallel_map
+from .._backend.arrays import Array, Shape, complex_type
+from .._backend.domain import Domain
+from .._backend.threads import parallel_map
 from .._gram.eigenvector import leading_eigenpair
 from .._gram.preconditioners import Diagonal, Metric
 from .._kernels.l1_steps import DualStep, shifted, take_dual_step

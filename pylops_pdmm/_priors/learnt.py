@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._core import checks
-from .._core.arrays import Array
-from .._core.domain import Domain
+from .._backend import checks
+from .._backend.arrays import Array
+from .._backend.domain import Domain
 from .patch_groups import LEAST_SIDE
 from .regularisers import TV, image_shape, listed
 

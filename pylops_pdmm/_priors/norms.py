@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core.arrays import CHUNK, Array, spans
-from .._core.domain import Domain
-from .._core.threads import parallel_map
+from .._backend.arrays import CHUNK, Array, spans
+from .._backend.domain import Domain
+from .._backend.threads import parallel_map
 from .._gram.preconditioners import Metric
 from .._kernels.l1_steps import DualStep, clip_lengths, l1_ascend, l1_norm, lengths_of
 from .._kernels.vectors import norm

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from .._core.arrays import Array
+from .._backend.arrays import Array
 from .._gram.preconditioners import BlockDiagonal, Metric
 from .._kernels.vectors import inner
 from .dual_ascent import Effort, Proposal, Prox

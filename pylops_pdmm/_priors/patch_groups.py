@@ -20,8 +20,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.fft
 
-from .._core.arrays import Array, Shape, real_type, spans
-from .._core.threads import parallel_map, thread_count
+from .._backend.arrays import Array, Shape, real_type, spans
+from .._backend.threads import parallel_map, thread_count
 from .._data.measurements import Measurements
 from .._kernels.patches import gather_patches, patch_distances, scatter_patches
 from .quadratic import Quadratic

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array
-from .._core.domain import Domain
-from .._core.local_warnings import raising_warnings
+from .._backend.arrays import Array
+from .._backend.domain import Domain
+from .._backend.local_warnings import raising_warnings
 from .._gram.preconditioners import Metric
 from .._kernels.vectors import inner, norm
 from .dual_form import NO_PROGRESS, PROJECTIONS_MET, Penalty

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.arrays import Array
+from .._backend.arrays import Array
 
 
 class Term(NamedTuple):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from .._core.arrays import Array
+from .._backend.arrays import Array
 from .._data.measurements import Measurements
 
 

@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 import pywt
 
-from .._core import checks
-from .._core.arrays import Shape
-from .._core.domain import Domain
+from .._backend import checks
+from .._backend.arrays import Shape
+from .._backend.domain import Domain
 from .._operators.intake import Intake
 from .dual_form import Penalty
 from .norms import Norm, TransformNorm

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array, Shape, epsilon, gaussian, real_type
-from .._core.domain import Domain
+from .._backend.arrays import Array, Shape, epsilon, gaussian, real_type
+from .._backend.domain import Domain
 from .._gram.preconditioners import Diagonal, Metric
 from .._kernels.l1_steps import DualStep
 from .._kernels.total_variation import Grid, tv_ascend, tv_iterate, tv_norm, tv_shifted

@@ -13,8 +13,8 @@ import math
 import numpy as np
 import pywt
 
-from .._core.arrays import Array, Index, Shape
-from .._core.domain import Domain
+from .._backend.arrays import Array, Index, Shape
+from .._backend.domain import Domain
 from .._gram.preconditioners import Diagonal, Metric
 from .norms import Norm
 

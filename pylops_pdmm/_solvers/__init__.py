@@ -1,1 +1,1 @@
-"""One loop, and one file for the step of each algorithm."""
+"""The public solvers: for each algorithm, a PyLops class and a function."""

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core import checks
-from .._core.arrays import Array, Seed
+from .._algorithms.stepper import Stepper
+from .._backend import checks
+from .._backend.arrays import Array, Seed
 from .._data import whole_field
 from .._data.detector import Detector
 from .._data.measurements import Site
-from .._descent.stepper import Stepper
+from .._driver.memory import Footprint
 from .._kernels.likelihood import cost_and_slope, expected_counts, poisson_prox
 from .._kernels.vectors import inner
-from .._problem.problem import Problem
+from .._model.problem import Problem
+from .._results.result import Result
 from .baseline import Baseline, Splitting, UnguardedStepper, only_penalty, without_pdmms_options
 from .known_operator import KnownOperatorSolver
-from .memory import Footprint
-from .result import Result
 
 
 class _Step(UnguardedStepper):

@@ -6,14 +6,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._core.arrays import Array
-from .._descent.stepper import Stepper, Stop
+from .._algorithms.stepper import Stepper, Stop
+from .._backend.arrays import Array
+from .._driver.algorithm import Algorithm, require_a_plain_prior, require_one_process
 from .._gram.conjugate_gradients import conjugate_gradients
 from .._gram.preconditioners import Metric
 from .._kernels.vectors import norm
+from .._model.problem import Problem
 from .._priors.norms import Norm
-from .._problem.problem import Problem
-from .algorithm import Algorithm, require_a_plain_prior, require_one_process
 from .compatibility import tolerating
 
 #: Lets a baseline refuse, by name, the options that only `pdmm` has.

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core.arrays import Array, Seed, unit_phase
+from .._algorithms.stepper import Stepper
+from .._backend.arrays import Array, Seed, unit_phase
 from .._data.detector import Detector
 from .._data.measurements import Site
-from .._descent.stepper import Stepper
+from .._driver.memory import Footprint
 from .._kernels.likelihood import poisson_cost
-from .._problem.problem import Problem
+from .._model.problem import Problem
+from .._results.result import Result
 from .baseline import Baseline, UnguardedStepper, without_pdmms_options
 from .known_operator import KnownOperatorSolver
-from .memory import Footprint
-from .result import Result
 
 
 class _Step(UnguardedStepper):

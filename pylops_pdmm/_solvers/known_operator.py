@@ -5,10 +5,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._core.arrays import Array, Seed
+from .._backend.arrays import Array, Seed
 from .._data.detector import Detector
-from .life_cycle import CountSolver
-from .result import Result
+from .._driver.life_cycle import CountSolver
+from .._results.result import Result
 
 
 class KnownOperatorSolver(CountSolver):

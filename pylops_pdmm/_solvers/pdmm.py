@@ -8,25 +8,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._algorithms.accelerated import Accelerated
+from .._algorithms.joint import Joint
+from .._algorithms.pdmm import DoubleLoop
+from .._algorithms.plug_and_play import PlugAndPlay
+from .._algorithms.stepper import Stepper
+from .._backend import checks
+from .._backend.arrays import Array, Seed
 from .._calibration.known_operator import calibrated, refinable, scheduled
-from .._core import checks
-from .._core.arrays import Array, Seed
 from .._data.detector import Detector
-from .._descent.accelerated import Accelerated
-from .._descent.joint import Joint
-from .._descent.plug_and_play import PlugAndPlay
-from .._descent.stepper import Stepper
-from .._preparation.prepare import Prepared
-from .._preparation.start import Report
+from .._driver.algorithm import Algorithm, require_a_plain_prior, require_one_process
+from .._driver.memory import Footprint
+from .._initialization.prepare import Prepared
+from .._initialization.start import Report
+from .._model.problem import Problem
+from .._model.shrink_wrap import ShrinkWrap
+from .._model.unknowns import Unknown
 from .._priors.learnt import Denoiser
-from .._problem.problem import Problem
-from .._problem.shrink_wrap import ShrinkWrap
-from .._problem.unknowns import Unknown
-from .algorithm import Algorithm, require_a_plain_prior, require_one_process
-from .double_loop import DoubleLoop
+from .._results.result import Result
 from .known_operator import KnownOperatorSolver
-from .memory import Footprint
-from .result import Result
 
 
 @dataclass

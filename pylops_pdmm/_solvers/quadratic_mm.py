@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core import checks
-from .._core.arrays import Array, Seed, abs2, epsilon, real_type
+from .._algorithms.stepper import Stepper
+from .._backend import checks
+from .._backend.arrays import Array, Seed, abs2, epsilon, real_type
 from .._data.detector import Detector
 from .._data.measurements import Site
-from .._descent.stepper import Stepper
+from .._driver.memory import Footprint
 from .._gram.conjugate_gradients import conjugate_gradients
 from .._gram.dense import dense_bytes, dense_gram, require_room
 from .._gram.factorised import Factorised
 from .._kernels.likelihood import poisson_gradient
 from .._kernels.readout import Readout
-from .._problem.problem import Problem
+from .._model.problem import Problem
+from .._results.result import Result
 from .baseline import Baseline, Splitting, UnguardedStepper, only_penalty, without_pdmms_options
 from .known_operator import KnownOperatorSolver
-from .memory import Footprint
-from .result import Result
 
 
 def improved_curvature(field: Array, data: Readout, floor: float) -> Array:

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core import checks
-from .._core.arrays import Array, Seed, abs2, real_type, total
+from .._algorithms.stepper import Stepper, Stop
+from .._backend import checks
+from .._backend.arrays import Array, Seed, abs2, real_type, total
 from .._data import whole_field
 from .._data.detector import Detector
 from .._data.measurements import Site
-from .._descent.stepper import Stepper, Stop
+from .._driver.memory import Footprint
 from .._kernels.likelihood import cost_and_slope, expected_counts
 from .._kernels.vectors import inner, norm
+from .._model.problem import Problem
 from .._priors.norms import Norm
-from .._problem.problem import Problem
+from .._results.result import Result
 from .baseline import Baseline, only_penalty, without_pdmms_options
 from .known_operator import KnownOperatorSolver
-from .memory import Footprint
-from .result import Result
 
 #: ``A x`` is updated by linearity, and afresh once this many of its roundings have piled up.
 _REFRESH = 200

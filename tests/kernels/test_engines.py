@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import noise
 
 import pylops_pdmm as pp
-from pylops_pdmm._core.scratch import Scratch
+from pylops_pdmm._backend.scratch import Scratch
 from pylops_pdmm._kernels import (
     detectors,
     likelihood,
@@ -20,7 +20,7 @@ from pylops_pdmm._kernels import (
 from pylops_pdmm._kernels.engine import RUNNING_ENGINE
 from pylops_pdmm._kernels.l1_steps import DualStep
 from pylops_pdmm._kernels.readout import Readout
-from pylops_pdmm._scans import kernels as scans
+from pylops_pdmm._ptychography import kernels as scans
 
 pytest.importorskip("numba")
 GUARD = 777

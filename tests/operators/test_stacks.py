@@ -8,7 +8,7 @@ import pytest
 from reference import cost, noise, opaque, propagator
 
 import pylops_pdmm as pp
-from pylops_pdmm._core.domain import Domain
+from pylops_pdmm._backend.domain import Domain
 from pylops_pdmm._operators.intake import Intake
 from pylops_pdmm._priors.regularisers import checked_penalties
 

@@ -8,11 +8,11 @@ from reference import cost, gaussian_problem, noise
 from scipy.special import xlogy
 
 import pylops_pdmm as pp
-from pylops_pdmm._core.ranks import Ranks
+from pylops_pdmm._algorithms.pdmm import DoubleLoop, update_z
+from pylops_pdmm._backend.ranks import Ranks
 from pylops_pdmm._kernels.likelihood import poisson_prox
 from pylops_pdmm._kernels.readout import Readout
-from pylops_pdmm._problem.arguments import checked_problem
-from pylops_pdmm._solvers.double_loop import DoubleLoop, update_z
+from pylops_pdmm._model.arguments import checked_problem
 from pylops_pdmm._solvers.quadratic_mm import improved_curvature, maximum_curvature
 
 

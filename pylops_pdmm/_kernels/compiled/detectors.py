@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import Array, Shape
+from ..._backend.arrays import Array, Shape
 from .compiler import kernel
 from .elements import entry, has_lines, is_plain, like, line, run_of, squared, times
 

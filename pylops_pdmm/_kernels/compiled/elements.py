@@ -12,7 +12,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from ..._core.arrays import Array
+from ..._backend.arrays import Array
 from .compiler import HELPER_OPTIONS, helper, instruction
 
 

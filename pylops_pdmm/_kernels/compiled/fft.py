@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Array
-from ..._core.scratch import CACHE_LINE
+from ..._backend.arrays import Array
+from ..._backend.scratch import CACHE_LINE
 from .butterflies import (
     ELEMENT_BYTES,
     RADICES,

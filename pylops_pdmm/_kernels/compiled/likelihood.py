@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import Array
+from ..._backend.arrays import Array
 from ..likelihood import LEAST_RATIO, NEWTON_PRECISION, NEWTON_STEPS, TEMPERING
 from ..readout import Readout
 from .compiler import helper, kernel

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..._core.arrays import Array
+from ..._backend.arrays import Array
 from .compiler import kernel
 from .elements import conjugate, has_lines, line, times
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import Array
+from ..._backend.arrays import Array
 from .compiler import kernel
 from .elements import is_plain
 

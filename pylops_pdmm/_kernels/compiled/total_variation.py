@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import Array, spans
-from ..._core.threads import parallel_map, thread_count
+from ..._backend.arrays import Array, spans
+from ..._backend.threads import parallel_map, thread_count
 from ..l1_steps import DualStep
 from ..total_variation import Grid
 from .compiler import helper, kernel

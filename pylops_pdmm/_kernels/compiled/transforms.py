@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import CHUNK, Array, complex_type, spans
-from ..._core.scratch import Scratch
-from ..._core.threads import parallel_map, thread_count
+from ..._backend.arrays import CHUNK, Array, complex_type, spans
+from ..._backend.scratch import Scratch
+from ..._backend.threads import parallel_map, thread_count
 from .compiler import kernel
 from .elements import conjugate, has_lines, line, times
 from .fft import Plan, plan_for, shortest_row, transform_lines

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import Array, real_type
+from ..._backend.arrays import Array, real_type
 from .compiler import kernel
 from .elements import has_lines, is_plain, line, times
 

@@ -1,0 +1,1 @@
+"""The iterations: PDMM as published, its accelerated form, and the baselines."""

@@ -1,0 +1,96 @@
+"""The accelerated form of PDMM for a problem.
+
+For ``z = y/m`` the PDMM step is a gradient step in the metric M, so any accelerated gradient method
+can be built on it: L-BFGS if the cost is smooth, and forward-backward splitting if it is not.
+
+Far from the answer a few huge values of ``y/m`` swamp the gradient. The paper's inner loop pulls
+them down at two passes a step. A run therefore opens with steps whose dual is *tempered*, which
+does much the same for no passes, for as long as they promise a good share of the cost.
+"""
+
+from .._backend.arrays import Array
+from .._model.problem import Problem
+from .._priors.dual_ascent import Effort, Proposal, Prox
+from .forward_backward import ForwardBackward
+from .quasi_newton import QuasiNewton
+from .stepper import Loss, Stepper, Stop
+
+#: The steps that are taken with the tempered dual, if each promises this share of the cost.
+_OPENING_STEPS, _OPENING_GAIN = 2, 0.05
+#: An opening step is rough anyway: this many dual steps, to this share of the gain it must show.
+_OPENING_BUDGET, _OPENING_ACCURACY = 5, 0.1
+#: The least and most dual steps in an iteration. Fewer are mostly overhead; more solve a proximal
+#: problem whose gradient has gone stale.
+_LEAST_BUDGET, _MOST_BUDGET = 10, 60
+#: Up to this size of x an iteration's own overhead is worth this many dual steps.
+_SMALL_IMAGE, _SMALL_BUDGET = 2**12, 30
+
+
+def dual_budget(problem: Problem) -> int:
+    """The dual steps that take about as long as one sweep."""
+    ratio = problem.measurements.summary.used / problem.domain.size
+    least = _LEAST_BUDGET if problem.domain.size > _SMALL_IMAGE else _SMALL_BUDGET
+    return int(min(max(ratio, least), _MOST_BUDGET))
+
+
+def descent(
+    problem: Problem, x: Array, loss: Loss | None = None, prox: Prox | None = None
+) -> QuasiNewton | ForwardBackward:
+    """Steps that lower the cost from ``x``, or ``loss`` plus the penalty."""
+    loss = loss or problem.evaluate
+    if problem.smooth:
+        about = None if problem.gram.contrast is None else problem.gram.contrast.about
+        metric, ranks = problem.gram.approximate(), problem.measurements.ranks
+        return QuasiNewton(loss, x, metric, problem.resolution, about, ranks)
+    prox = prox or Prox(problem.penalties, problem.step_metric())
+    return ForwardBackward(loss, x, prox, problem.resolution, dual_budget(problem))
+
+
+class Accelerated(Stepper):
+    """A whole run: tempered steps while x is far off, then `descent`.
+
+    If that is slow to converge without a penalty, it goes on in the exact metric.
+    """
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        self._problem, self._count = problem, 0
+        self._prox = Prox(problem.penalties, problem.step_metric())
+        self._steps: QuasiNewton | ForwardBackward | None = None
+        self._gradient: Array | None
+        loss, self._gradient = problem.evaluate(x, tempered=True)
+        self._penalty = problem.penalty_value(x)
+        self.x, self.cost = x, loss + self._penalty
+
+    def advance(self, tol: float) -> Stop | None:
+        self._count += 1
+        if self._steps is None and self._open():
+            return None
+        self._steps = self._steps or descent(self._problem, self.x, prox=self._prox)
+        if self._problem.smooth and self._count > self._problem.gram.steps_before_exact:
+            self._steps.use(self._problem.gram.exact())
+        stop = self._steps.advance(tol)
+        self.x, self.cost = self._steps.x, self._steps.cost
+        return stop
+
+    def _open(self) -> bool:
+        """Take a tempered step, if it is worth a sweep and lowers the cost."""
+        problem, prox = self._problem, self._prox
+        assert self._gradient is not None
+        centre, self._gradient = self.x - prox.metric.solve(self._gradient), None
+        worthwhile = _OPENING_GAIN * abs(self.cost)
+        effort = Effort(_OPENING_BUDGET, _OPENING_ACCURACY * worthwhile, 0.0)
+        trial = prox.solve(centre, 1.0, Proposal(self.x, self._penalty), effort)
+        if not trial.gain > worthwhile:
+            return False
+        last = self._count == _OPENING_STEPS
+        known = [problem.evaluate(trial.x, tempered=not last)]
+        if not (cost := known[0][0] + trial.penalty) < self.cost:
+            return False
+        self.x, self.cost, self._penalty = trial.x, cost, trial.penalty
+        if last:  # Their first question has just been answered.
+            self._steps = descent(
+                problem, self.x, lambda x: known.pop() if known else problem.evaluate(x), prox
+            )
+        else:
+            self._gradient = known[0][1]
+        return True

@@ -1,0 +1,51 @@
+"""The accelerated steps on x and further unknowns together.
+
+One sweep gives the gradient in every part, and one quasi-Newton or forward-backward step moves them
+all, so the cost never rises. Each part has its own block of the metric. A block depends on the
+other parts, so the metric is made afresh from time to time.
+"""
+
+from .._backend.arrays import Array
+from .._model.problem import Problem
+from .._model.unknowns import Layout, MetricOfX
+from .._priors.part_prox import PartProx
+from .accelerated import dual_budget
+from .forward_backward import ForwardBackward
+from .quasi_newton import QuasiNewton
+from .stepper import Stepper, Stop
+
+#: The metric is renewed after these first steps, while the parts change fast, and then once in the
+#: last of these numbers.
+_RENEWALS = (1, 2, 3, 5, 7, 10)
+
+
+class Joint(Stepper):
+    """Steps on every unknown of ``problem``. ``x_metric`` is for x, if its metric changes."""
+
+    reached: Problem
+
+    def __init__(self, problem: Problem, x: Array, x_metric: MetricOfX | None = None) -> None:
+        self._x_metric = x_metric or (lambda _, x: problem.step_metric(x))
+        self._layout, self._count = Layout(problem), 0
+        vector, loss = self._layout.pack(x), self._layout.evaluate
+        metric = self._layout.metric(vector, self._x_metric)
+        self._steps: QuasiNewton | ForwardBackward
+        if problem.smooth:
+            ranks = problem.measurements.ranks
+            self._steps = QuasiNewton(loss, vector, metric, problem.resolution, ranks=ranks)
+        else:
+            prox, budget = PartProx(problem.penalties, metric), dual_budget(problem)
+            self._steps = ForwardBackward(loss, vector, prox, problem.resolution, budget)
+        self.x, self.cost, self.reached = x, self._steps.cost, problem
+        if problem.phase is not None:
+            self.x, self.reached = self._layout.image(vector), self._layout.reached(vector)
+
+    def advance(self, tol: float) -> Stop | None:
+        stop = self._steps.advance(tol)
+        self._count += 1
+        vector = self._steps.x
+        if self._count in _RENEWALS or self._count % _RENEWALS[-1] == 0:
+            self._steps.use(self._layout.metric(vector, self._x_metric))
+        self.x, self.cost = self._layout.image(vector), self._steps.cost
+        self.reached = self._layout.reached(vector)
+        return stop

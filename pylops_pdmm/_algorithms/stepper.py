@@ -1,0 +1,67 @@
+"""What the loop asks of an algorithm."""
+
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TypeAlias
+
+from .._backend.arrays import Array
+from .._model.problem import Problem
+
+#: From x to a smooth loss and half its gradient.
+Loss: TypeAlias = Callable[[Array], tuple[float, Array]]
+
+
+class Stop(enum.Enum):
+    """Why a run has ended."""
+
+    TOL = "converged: the step fell below tol"
+    PRECISION = "converged: the cost cannot fall further at this precision"
+    NOISE = "converged: further steps cannot matter beside the noise"
+    STALLED = "stalled: no step was found that lowers the cost"
+    UNSETTLED = "stopped: the denoiser's steps have ceased to shrink"
+    DISPUTED = "failed: independent starts disagree, so the counts and the support do not settle x"
+    NITER = "reached niter without converging"
+    CALLBACK = "stopped by a callback"
+    NONFINITE = (
+        "stopped: Op returned NaN or infinity (non-finite values); x is the last good iterate"
+    )
+    INTERRUPTED = "interrupted; x is the last good iterate"
+
+    @property
+    def converged(self) -> bool:
+        """Whether x is a minimiser, as nearly as was asked or is possible."""
+        return self in (Stop.TOL, Stop.PRECISION, Stop.NOISE)
+
+
+class Stepper(ABC):
+    """An algorithm under way. It never changes an ``x`` in place."""
+
+    x: Array
+    cost: float
+    #: The problem at the present values of its further unknowns, if it has any.
+    reached: Problem | None = None
+
+    def follow(self, run: "Stepper") -> None:
+        """Report where ``run`` is."""
+        self.x, self.cost, self.reached = run.x, run.cost, run.reached
+
+    @abstractmethod
+    def advance(self, tol: float) -> Stop | None:
+        """Do one iteration, and say whether it was the last."""
+
+    def descend(
+        self, niter: int, tol: float, gain: float = 0.0, enough: Callable[[], bool] = bool
+    ) -> Array:
+        """Iterate quietly, until twice in a row the cost falls by less than ``gain`` of itself.
+
+        It also ends once ``enough()`` is true.
+        """
+        slow = 0
+        for _ in range(niter):
+            before = self.cost
+            stop = self.advance(tol)
+            slow = slow + 1 if before - self.cost < gain * abs(before) else 0
+            if stop or (gain and slow == 2) or enough():
+                break
+        return self.x

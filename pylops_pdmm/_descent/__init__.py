@@ -1,1 +1,0 @@
-"""The accelerated steps, which lower any smooth loss with or without a penalty."""

@@ -1,0 +1,216 @@
+"""What to tell the user about a result, in terms of the call that they made.
+
+Detectors mark dead pixels and gaps with huge values, which swamp the cost. They are sought among
+the brightest counts, where a real peak differs from a flag in that the fitted model explains it.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algorithms.stepper import Stop
+from .._backend import checks
+from .._backend.arrays import Array
+from .._data.measurements import Measurements
+from .._initialization.start import DETERMINED, has_too_many_nonzeros
+from .._initialization.weight import WeightSearch, natural_weight
+from .._kernels.vectors import inner
+from .._model.problem import Problem
+from .._model.unknowns import Unknown
+from .._priors.learnt import Denoiser
+from .causes import causes_of_misfit, causes_of_overfit
+from .deviance import Deviance, frame_deviance, stands_out, the_worst
+
+SHIFTED = (
+    "The estimate changes sign from pixel to pixel, as it does when the frames are centred and the "
+    "operator's are not, or the reverse: check fftshift=."
+)
+#: Neighbours in a checkerboard correlate by at least this much, negatively, and by at least this
+#: many standard deviations of a chance correlation.
+_CHECKERBOARD, _CHECKERBOARD_SIGMAS = 0.3, 6
+#: A misfit is far above the noise at this multiple of it, and this many standard deviations more.
+_FAR, _FAR_SIGMAS = 1.5, 4
+#: It is far below the noise by this factor. An automatic weight has collapsed at this share of the
+#: natural one.
+_FAR_BELOW, _COLLAPSED = 4, 1 / 16
+#: The bad frames whose numbers are given.
+_LISTED_FRAMES = 8
+#: The brightest counts pull hardest, so this many iterations explain them if any x can.
+_SETTLED = 10
+#: The largest count may be a flag if it is this many times the mean, and this large. Below that,
+#: noise alone leaves such gaps.
+_ABOVE_THE_MEAN, _LEAST_FLAG = 10, 100
+#: The share of the cost that unexplained counts must carry. They cause most of the rest as well.
+_FLAGGED_SHARE = 0.25
+#: The fewest bits in a detector's counter, and those beyond which one count at its top is no
+#: chance.
+_LEAST_BITS, _WIDE_BITS = 12, 24
+
+
+class Verdict(NamedTuple):
+    """What a result says about its own fit."""
+
+    #: Twice the cost without a penalty, and what noise would leave of it, for each measurement.
+    deviance: float
+    expected: float
+    message: str
+
+
+def examine(
+    problem: Problem,
+    x: Array,
+    stop: Stop,
+    iterations: int,
+    search: WeightSearch | None,
+    suspects: Iterable[Unknown],
+) -> Verdict:
+    """One pass at ``x``, and another if the fit is poor. Warns of counts that look like flags."""
+    used = problem.measurements.summary.used
+    try:
+        found = frame_deviance(problem.measurements, x, thorough=False)
+    except checks.NonFiniteError:
+        return Verdict(math.nan, math.nan, stop.value)
+    deviance, (noise, expected) = (
+        max(float(found.observed.sum()), 0.0) / used,
+        noise_in(problem, found),
+    )
+    chance = _FAR_SIGMAS * math.sqrt(2 / used)
+    far = deviance > max(_FAR * expected, noise) + chance
+    _warn_of_flags(problem.measurements, found, far and (stop.converged or iterations >= _SETTLED))
+    sentences, lack = [stop.value, _what_was_taken(problem)], lack_of_data(problem, x)
+    if isinstance(problem.learnt, Denoiser):
+        sentences.append("With a Denoiser, no cost is guaranteed to fall")
+    figures = (
+        f"the deviance is {deviance:.3g} a measurement, where noise would leave {expected:.3g}"
+    )
+    # A run that the user has cut short is not expected to fit.
+    if stop not in (Stop.CALLBACK, Stop.INTERRUPTED, Stop.NONFINITE):
+        sentences.append(bad_frames := _bad_frames(problem, found, suspects))
+        if far:
+            sentences.append(f"The misfit is far above the noise: {figures}")
+            sentences.append(causes_of_misfit(problem, x, () if bad_frames else suspects))
+        elif _has_collapsed(problem, search) and deviance < noise / _FAR_BELOW:
+            sentences.append(f"The automatic weight has collapsed, so x fits the noise: {figures}")
+            sentences.append(causes_of_overfit(problem, suspects))
+        elif not lack and _is_too_good(problem, deviance + chance * expected, expected):
+            sentences.append(f"The misfit is far below the noise: {figures}")
+            sentences.append(causes_of_overfit(problem, suspects))
+    if stop is not Stop.CALLBACK and (columns := _bad_columns(found.columns, noise)):
+        listed = ", ".join(map(str, columns))
+        sentences.append(f"These columns fit far worse than the noise and the others: {listed}")
+    sentences = [sentence.rstrip(".") for sentence in (*sentences, lack) if sentence]
+    return Verdict(deviance, expected, ". ".join(sentences) + "." * (len(sentences) > 1))
+
+
+def noise_in(problem: Problem, found: Deviance) -> tuple[float, float]:
+    """The deviance that noise leaves in a measurement at the true x, and at the fitted one."""
+    used = problem.measurements.summary.used
+    noise = float(found.mean.sum()) / used
+    # Each free unknown fits about one measurement's worth of noise; a prior frees fewer.
+    return noise, noise * (1 - min(problem.real_unknowns / used, 1.0) * (not problem.has_a_prior))
+
+
+def _is_too_good(problem: Problem, deviance: float, expected: float) -> bool:
+    """Values that are not whole photons have an unknown noise, and may have none."""
+    return deviance < expected / _FAR_BELOW and not problem.measurements.summary.fractional
+
+
+def _has_collapsed(problem: Problem, search: WeightSearch | None) -> bool:
+    if search is None or problem.learnt or problem.measurements.summary.fractional:
+        return False
+    return search.weight < _COLLAPSED * natural_weight(problem)
+
+
+def _what_was_taken(problem: Problem) -> str:
+    gains = [f"{name} ({before:.3g} to {after:.3g})" for name, before, after in problem.taken]
+    if gains:
+        return f'refine="auto" took these, with the deviance that each gained: {", ".join(gains)}'
+    waiting = {stage.unknown.name for stage in problem.schedule if stage.at >= problem.clock}
+    waiting -= {unknown.name for unknown in problem.unknowns if unknown.sets}
+    return f"The run ended before it had settled {', '.join(sorted(waiting))}" * bool(waiting)
+
+
+def _bad_frames(problem: Problem, found: Deviance, suspects: Iterable[Unknown]) -> str:
+    bad = np.flatnonzero(the_worst(found, stands_out(found)))
+    if not bad.size or problem.domain.columns > 1:
+        return ""
+    listed = ", ".join(map(str, bad[:_LISTED_FRAMES]))
+    more = f" and {bad.size - _LISTED_FRAMES} more" * (bad.size > _LISTED_FRAMES)
+    subject = f"Frames {listed}{more} fit" if bad.size > 1 else f"Frame {listed} fits"
+    remedy = 'refine="outliers", or ' * any(unknown.name == "outliers" for unknown in suspects)
+    return f"{subject} far worse than the others ({remedy}valid=)"
+
+
+def _warn_of_flags(measurements: Measurements, found: Deviance, misfits: bool) -> None:
+    summary, flags = measurements.summary, found.unexplained
+    repeated = found.at_the_peak.number > 1 or summary.peak > 2**_WIDE_BITS
+    stands_out = summary.peak > max(_ABOVE_THE_MEAN * summary.mean, _LEAST_FLAG)
+    if _is_top_of_a_counter(summary.peak) and repeated:
+        flags = found.at_the_peak
+    elif not (misfits and stands_out and flags.deviance > _FLAGGED_SHARE * found.observed.sum()):
+        return
+    if measurements.ranks.rank == 0 and not summary.saturated:
+        checks.warn(
+            f"{flags.number} counts of up to {summary.peak:.10g}, at "
+            f"{', '.join(map(str, flags.places))}{', ...' * (flags.number > len(flags.places))}"
+            ", look like a detector's flags for bad or saturated pixels, and distort the whole "
+            "result. Leave them out with valid=."
+        )
+
+
+def _is_top_of_a_counter(value: float) -> bool:
+    """Whether ``value`` is ``2**n - 1`` or ``2**n - 2``, or either rounded to single precision."""
+    bits = round(math.log2(max(value, 1.0)))
+    below = 2**bits - value
+    return bits >= _LEAST_BITS and (below in (1, 2) or (below == 0 and bits > _WIDE_BITS))
+
+
+def _bad_columns(sums: Array, noise: float) -> list[int]:
+    """The columns whose deviance is far above both the noise and that of the better columns."""
+    observed, used = sums[0], np.maximum(sums[1], 1)
+    usual = max(_FAR * float(np.quantile(observed / used, 0.25)), noise)
+    return np.flatnonzero(observed / used > usual * (1 + _FAR_SIGMAS * np.sqrt(2 / used))).tolist()
+
+
+def looks_shifted(measurements: Measurements, image: Array) -> bool:
+    """Whether ``image`` changes sign from each pixel to the next, along every axis.
+
+    With a Fourier operator, such an x fits frames that are centred the wrong way perfectly well.
+    """
+    if not measurements.parts[0].blocks.fourier:
+        return False
+    correlation = max(_CHECKERBOARD, _CHECKERBOARD_SIGMAS / math.sqrt(image.size))
+    flat, limit = image.ravel(), correlation * inner(image, image)
+    strides = [math.prod(image.shape[a + 1 :]) for a, size in enumerate(image.shape) if size > 1]
+    return bool(strides) and all(inner(flat[n:], flat[:-n]) < -limit for n in strides)
+
+
+def warn_if_shifted(model: Measurements, images: Sequence[Array]) -> None:
+    """Warn if any of the estimated ``images`` shows that the frames are centred the wrong way."""
+    with np.errstate(all="ignore"):
+        shifted = any(looks_shifted(model, image) for image in images)
+    if shifted and model.ranks.rank == 0:
+        checks.warn(SHIFTED)
+
+
+def lack_of_data(problem: Problem, x: Array) -> str:
+    """A sentence if the data cannot determine x and no prior helps them, or else nothing."""
+    used, unknowns = int(problem.measurements.summary.used), problem.real_unknowns
+    if has_too_many_nonzeros(problem, x):
+        return (
+            f"The sparse recovery has failed: x has too many non-zeros for {used} measurements to "
+            "determine, so its fit proves nothing. Try a larger weight, or more measurements."
+        )
+    if used >= DETERMINED * unknowns or problem.has_a_prior:
+        return ""
+    if used >= unknowns:
+        return (
+            f"The data barely determine x: {used} valid measurements for its {unknowns} real "
+            "unknowns. A good fit then proves little. Give a prior, such as reg= or magnitude=."
+        )
+    return (
+        f"The data cannot determine x: {used} valid measurements are fewer than its {unknowns} "
+        "real unknowns. Without a prior it is underdetermined, and a good fit proves nothing."
+    )

@@ -1,0 +1,217 @@
+"""The default start: cheap candidates first, each warmed up, until one explains the counts.
+
+The cost is not convex, and no single kind of start serves every problem. So candidates are made one
+at a time, from the cheapest on:
+
+1. A constant, if its amplitudes resemble the measured ones or a plane wave's. Photographs and
+   transparent objects are close to one. In Fourier ptychography the enlarged bright-field frame
+   takes its place, and is the only candidate.
+2. For a sparse x, eigenvectors on the few columns whose power follows the counts, as in Cai, Li and
+   Ma's thresholded Wirtinger flow.
+3. The leading eigenvector of ``A^H W A``, with the weights of Luo, Alghamdi and Lu's optimal
+   spectral start.
+4. Rounds of reflections from random vectors, within a budget.
+
+Each is scaled to the counted photons and warmed up, and the one with the lowest penalised cost is
+the start. The search ends once one leaves no more misfit than noise would, or once independent
+candidates keep finding the same best minimum, as they do on data whose noise is not Poisson.
+
+Where the data underdetermine x, noise fits them as well as the picture does. There the constant, as
+the plainest candidate, goes first, and is kept if it fits at all. For a sparse x, a fit counts only
+if it has few non-zeros.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._algorithms.accelerated import descent
+from .._backend.arrays import Array, abs2
+from .._gram.preconditioners import Diagonal
+from .._model.problem import Problem
+from .._priors.norms import Norm
+from .candidates import bright_field, is_on_the_real_axis, kicked, random_direction, scaled
+from .reflections import Reflections, rounds
+from .spectral import screened_candidates, spectral_candidate
+from .warm_up import SMALL_PROBLEM, Score, is_same_minimum, judge, warmed_up
+
+#: Below this many measurements for each real unknown, almost any start descends to a perfect fit.
+DETERMINED = 1.1
+#: There, a constant that leaves this share of misfit has only been warmed up too briefly, or is
+#: held back by its penalty.
+_ROUGH_FIT = 0.01
+#: The kinds of candidate that must find the best minimum before it is believed without a fit. A
+#: small problem can afford to make sure.
+_WITNESSES, _SMALL_WITNESSES = 2, 4
+#: Or as many rounds of reflections must end at this multiple of its cost, which shows it to be
+#: special.
+_FAR_WORSE = 4
+#: Sparse recovery can be trusted only with this many measurements for each real non-zero.
+_MEASUREMENTS_PER_NONZERO = 4
+#: A fit ends the search only with this many. With fewer, a far sparser x often fits as well.
+_PLAINLY_SPARSE = 24
+#: An element counts as non-zero if it sends this many photons, which is three times the noise in
+#: its amplitude, and this share of what the brightest sends.
+_SIGNIFICANT_PHOTONS, _SIGNIFICANT_SHARE = 9, 1e-4
+
+_CONSTANT, _REFLECTIONS, _PILOT = "a constant", "reflections", "the pilot run"
+
+#: The iterations, the step and the relative gain at which a hologram's smooth fit ends.
+_SMOOTH_FIT = 150, 1e-5, 1e-5
+
+#: Takes a line for the log.
+Report: TypeAlias = Callable[[str], Any]
+
+
+class _Best:
+    """The best candidate so far, and which others have found the same minimum."""
+
+    def __init__(self) -> None:
+        self.x: Array | None = None
+        self.cost = math.inf
+        self.witnesses: set[str] = set()
+        self.far_worse = 0
+
+    def consider(self, name: str, x: Array, cost: float) -> None:
+        if is_same_minimum(cost, self.cost):
+            self.witnesses.add(name)
+        elif cost < self.cost:
+            self.witnesses, self.far_worse = {name}, 0
+        elif name.startswith(_REFLECTIONS) and cost > _FAR_WORSE * self.cost:
+            self.far_worse += 1
+        if cost < self.cost:
+            self.x, self.cost = x, cost
+
+
+def find_start(
+    problem: Problem,
+    rng: np.random.Generator,
+    report: Report = id,
+    *,
+    patient: bool = True,
+    pilot: Array | None = None,
+) -> Array:
+    """The best of the candidates that had to be tried, of which a ``pilot`` is the first.
+
+    Only a ``patient`` search goes on to reflections.
+    """
+    best, summary = _Best(), problem.measurements.summary
+    enough = _SMALL_WITNESSES if summary.used <= SMALL_PROBLEM else _WITNESSES
+    candidates = itertools.chain([(_PILOT, pilot)], _candidates(problem, rng, patient))
+    for name, x in candidates if summary.photons > 0 else ():
+        if x is None:
+            continue
+        if name != _PILOT:
+            x = _off_the_axis(problem, warmed_up(problem, x, name == _CONSTANT), rng)
+        verdict = judge(problem.measurements, x)
+        cost = float(verdict.loss.sum()) + problem.penalty_value(verdict.x)
+        convincing = _is_convincing(problem, name, verdict)
+        report(f"Start from {name}: cost {cost:.8g}{', which fits' * convincing}")
+        best.consider(name, verdict.x, cost)
+        if convincing or max(len(best.witnesses), best.far_worse) >= enough:
+            break
+    if best.x is None:
+        return problem.admit(np.zeros(problem.domain.size, problem.domain.dtype))
+    return _with_low_frequencies(problem, best.x)
+
+
+def _with_low_frequencies(problem: Problem, x: Array) -> Array:
+    """For penalised holograms that determine x: the fit without the penalty.
+
+    Only smooth steps can use the contrast metric. Proximal ones would take hundreds of iterations
+    over the low frequencies of the phase.
+    """
+    bare = problem.unpenalised()
+    if (
+        not problem.penalties
+        or not bare.smooth
+        or is_underdetermined(problem)
+        or not problem.gram.contrast
+    ):
+        return x
+    return problem.admit(descent(bare, x).descend(*_SMOOTH_FIT))
+
+
+def random_start(problem: Problem, rng: np.random.Generator) -> Array:
+    """A random direction, warmed up."""
+    x = scaled(problem, random_direction(problem, rng)).x
+    return find_start(problem, rng) if x is None else warmed_up(problem, x)
+
+
+def is_sparse(problem: Problem) -> bool:
+    """Whether the penalty asks for few non-zeros in x itself."""
+    return any(isinstance(p, Norm) and p.is_identity for p in problem.penalties)
+
+
+def has_too_many_nonzeros(
+    problem: Problem, x: Array, each: int = _MEASUREMENTS_PER_NONZERO
+) -> bool:
+    """Whether a sparse prior was needed to determine ``x``, and ``x`` has not come out sparse."""
+    if not (is_sparse(problem) and is_underdetermined(problem)):
+        return False
+    photons = abs2(x) * problem.gram.diagonal
+    noise = 0 if problem.measurements.summary.fractional else _SIGNIFICANT_PHOTONS
+    nonzeros = int(np.count_nonzero(photons > max(noise, _SIGNIFICANT_SHARE * photons.max())))
+    needed = each * nonzeros * (1 + problem.domain.is_complex)
+    return needed > problem.measurements.summary.used
+
+
+def is_underdetermined(problem: Problem) -> bool:
+    """Whether there are so few measurements that a fit proves nothing."""
+    return problem.measurements.summary.used < DETERMINED * problem.domain.real_unknowns
+
+
+def _is_convincing(problem: Problem, name: str, verdict: Score) -> bool:
+    fits = bool(verdict.fits.all())
+    if not is_underdetermined(problem):
+        return fits
+    if is_sparse(problem):
+        return fits and not has_too_many_nonzeros(problem, verdict.x, _PLAINLY_SPARSE)
+    return fits or (name in (_CONSTANT, _PILOT) and bool((verdict.relative < _ROUGH_FIT).all()))
+
+
+def _off_the_axis(problem: Problem, x: Array, rng: np.random.Generator) -> Array:
+    return warmed_up(problem, kicked(problem, x, rng)) if is_on_the_real_axis(x) else x
+
+
+def _candidates(
+    problem: Problem, rng: np.random.Generator, patient: bool
+) -> Iterator[tuple[str, Array | None]]:
+    """Scaled candidates, the most promising first. Those that are independent differ in name."""
+    measurements, domain, gram = problem.measurements, problem.domain, problem.gram
+    sparse, underdetermined = is_sparse(problem), is_underdetermined(problem)
+    if (enlarged := bright_field(problem)) is not None:
+        yield "the bright-field frame", scaled(problem, enlarged).x
+        return
+    if not measurements.parts[0].blocks.is_linear:
+        yield _CONSTANT, problem.flat_x
+        return
+    if domain.held is not None:
+        yield _CONSTANT, problem.flat_x
+        yield "the known values", problem.admit(np.zeros_like(domain.held))
+    constant, resembles = scaled(problem, np.ones(domain.size, domain.dtype))
+    if constant_first := resembles or (underdetermined and not sparse):
+        yield _CONSTANT, constant
+    for direction in screened_candidates(problem, rng) if sparse else ():
+        yield "a screened eigenvector", scaled(problem, direction).x
+    # Relative to G, the eigenvector suits correlated rows; without, it needs fewer measurements.
+    metrics = [gram.approximate(damped=True)]
+    if not isinstance(metrics[0], Diagonal):
+        metrics.insert(1 if gram.uneven else 0, Diagonal(gram.diagonal, domain))
+    for metric in metrics:
+        direction = spectral_candidate(measurements, metric, random_direction(problem, rng))
+        yield "an eigenvector", scaled(problem, direction).x
+    if not constant_first:
+        yield _CONSTANT, constant
+    if underdetermined and not (sparse or domain.is_bounded):
+        return  # The two sets meet everywhere.
+    if not patient:
+        return
+    search = None
+    for number, plan in enumerate(rounds(problem, sparse and underdetermined), 1):
+        search = search or Reflections(problem)
+        if (x := scaled(problem, random_direction(problem, rng)).x) is not None:
+            yield f"{_REFLECTIONS}, round {number}", problem.admit(search.search(x, plan))

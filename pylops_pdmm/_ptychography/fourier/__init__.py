@@ -1,0 +1,1 @@
+"""Fourier ptychography: an LED array, whose probe is the pupil of a microscope."""

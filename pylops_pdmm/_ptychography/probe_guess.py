@@ -1,0 +1,229 @@
+"""A starting probe from the counts alone.
+
+The mean of all frames is close to the intensity of the probe alone at the detector. In the near
+field its root, propagated back, is a good start. In the far field the phase matters: with a flat
+one the probe is a focus, and a larger beam ends as isolated dots. So a defocus is searched for, of
+either sign. Each trial is a few blind iterations on a patch of the scan, and the lowest cost wins.
+Only a defocus near the right one stands out, so the search is fine, and is then refined about its
+best. An astigmatic beam has two, and that one is near either or between them. So the defocus
+across each of a few directions is then varied, and the best is improved by a compass search.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import scipy.ndimage
+from numpy.typing import ArrayLike
+
+from .._algorithms.stepper import Stepper
+from .._backend.arrays import Array
+from .._backend.ranks import Ranks
+from .._data.detector import Detector
+from .._data.measurements import Measurements
+from .._model.arguments import checked_measurements, checked_problem
+from .._operators.fresnel import Fresnel
+from .blind_algorithm import Blind
+from .geometry import beam_centre, mean_frame, warn_if_off_centre
+from .ptychography import Ptychography
+
+#: The frames in the patch, and the iterations of a trial.
+_PATCH, _STEPS = 48, 5
+#: The radii of the beam that are tried, from this many pixels to this share of the frame, and the
+#: ratio between neighbours.
+_LEAST_RADIUS, _LARGEST_SHARE, _RATIO = 1.5, 0.5, 1.2
+#: The best few are tried again with their neighbours, for this many times as long.
+_FINALISTS, _LONGER = 2, 3
+#: An astigmatism is sought along so many directions, with these multiples of the defocus across
+#: them. It is taken if it lowers the cost by this share.
+_DIRECTIONS, _ACROSS, _ASTIGMATIC = 4, (-1, 0, 2), 0.03
+#: The steps of the compass search, as shares of the beam's size, and the most moves with each.
+_COMPASS, _MOST_MOVES = (0.3, 0.12), 5
+#: The width in pixels of the mean that fills in a pixel which is never valid.
+_FILLING = 1.5
+#: The trials' background, as a share of the mean count.
+_STRAY_SHARE = 0.005
+
+
+def guess_probe(
+    y: ArrayLike,
+    positions: ArrayLike,
+    *,
+    fftshift: bool = False,
+    propagator: Fresnel | None = None,
+    detector: Detector | None = None,
+    valid: ArrayLike | None = None,
+) -> Array:
+    """A probe to start :func:`blind_pdmm` from, when none is known.
+
+    Parameters
+    ----------
+    y : array_like
+        The counts, of shape ``(M, rows, columns)``, or with two leading axes in place of M.
+    positions, fftshift, propagator
+        As in :class:`Ptychography`.
+    detector, valid
+        As in :func:`pdmm`. A detector's response is refused.
+
+    Returns
+    -------
+    numpy.ndarray
+        The probe, in the shape of a frame. In the far field it takes about seventy short trials.
+
+    Warns
+    -----
+    UserWarning
+        If the beam is not in the middle of the frames.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> near = pp.Fresnel((16, 16), 5, wavelength=1, pixel_size=1)
+    >>> pp.guess_probe(np.ones((9, 16, 16)), rng.uniform(0, 8, (9, 2)), propagator=near).shape
+    (16, 16)
+    """
+    given = np.shape(y)
+    shape = (math.prod(given[:-2]), *given[-2:])
+    if len(given) < 3 or np.shape(positions) not in ((shape[0], 2), (*given[:-2], 2)):
+        raise ValueError(
+            f"y must have shape (M, rows, columns) and positions (M, 2); got {given} and "
+            f"{np.shape(positions)}."
+        )
+    positions = np.reshape(positions, (-1, 2))
+    if getattr(detector, "response", None) is not None:
+        raise ValueError("guess_probe cannot honour a detector's response.")
+    scan = Ptychography(
+        np.ones(shape[1:]), positions, None, fftshift, "complex64", propagator=propagator
+    )
+    measurements = checked_measurements(scan, y, Ranks(), detector=detector, valid=valid)
+    with measurements.working():
+        mean, used = mean_frame(measurements)
+    if not mean.any():
+        raise ValueError("y holds no photons, so there is no probe to guess.")
+    filled = _filled(mean, used)
+    if propagator is not None:
+        return propagator.rmatvec(np.sqrt(filled).ravel() + 0j).reshape(shape[1:])
+    intensity = np.fft.ifftshift(filled) if fftshift else filled
+    warn_if_off_centre(intensity, np.ones(2, complex))
+    search = ProbeSearch(measurements, np.round(positions), intensity, fftshift)
+    return search.probe(search.with_astigmatism(search.defocus()))
+
+
+def _filled(mean: Array, used: Array) -> Array:
+    """The frame with its gaps filled from their surroundings, ever wider until none is left."""
+    width = _FILLING
+    while not used.all():
+        sums, weights = (
+            scipy.ndimage.gaussian_filter(a, width, mode="wrap") for a in (mean * used, 1.0 * used)
+        )
+        mean = np.where(used, mean, sums / np.maximum(weights, np.finfo(float).tiny))
+        used, width = used | (weights > 0), 2 * width
+    return mean
+
+
+class Beam(NamedTuple):
+    """A defocus and an astigmatism, each as the signed radius in pixels that it gives the beam."""
+
+    radius: float
+    straight: float = 0.0
+    oblique: float = 0.0
+
+
+class ProbeSearch:
+    """Trials of probes whose far field has this ``intensity``, which is centred on its corner."""
+
+    def __init__(
+        self,
+        measurements: Measurements,
+        positions: Array,
+        intensity: Array,
+        fftshift: bool,
+        patch: int = _PATCH,
+    ) -> None:
+        middle = np.median(positions, axis=0)
+        chosen = np.sort(np.argsort(np.hypot(*(positions - middle).T))[:patch]).tolist()
+        source, shape = measurements.parts[0].counts, intensity.shape
+        self._counts, self._background, self._valid = np.empty((3, len(chosen), *shape), np.float32)
+        for row, frame in enumerate(chosen):
+            data = source.read((slice(frame, frame + 1),))
+            self._counts[row], self._background[row] = data.counts, data.background
+            self._valid[row] = data.clear(np.ones_like(data.counts))
+        # Without a background, a bad probe would be judged by its zeros.
+        self._background += _STRAY_SHARE * intensity.mean()
+        self._positions, self._fftshift = positions[chosen], fftshift
+        self._amplitude, self._costs = np.sqrt(intensity), dict[tuple[Beam, int], float]()
+        centre = np.angle(beam_centre(intensity)) / (2 * np.pi)
+        offsets = [
+            (np.fft.fftfreq(n) - c + 0.5) % 1 - 0.5 for n, c in zip(shape, centre, strict=True)
+        ]
+        squares = np.add.outer(offsets[0] ** 2, offsets[1] ** 2)
+        # The half of the light that is nearest the axis: scattering would inflate a mean.
+        order = np.argsort(squares, axis=None)
+        half = np.searchsorted(np.cumsum(intensity.ravel()[order]), intensity.sum() / 2)
+        #: The radius of the light, in cycles a pixel.
+        self.aperture = math.sqrt(2 * max(squares.ravel()[order[half]], 1 / intensity.size))
+        down, across = offsets[0][:, None], offsets[1]
+        self._phases = (
+            -np.pi / self.aperture * np.array([squares, down**2 - across**2, 2 * down * across])
+        )
+
+    def probe(self, beam: Beam) -> Array:
+        """The probe in the middle of its window."""
+        spectrum = self._amplitude * np.exp(1j * np.tensordot(beam, self._phases, 1))
+        return np.fft.fftshift(np.fft.ifft2(spectrum, norm="ortho"))
+
+    def moved(self, move: Callable[[Array], Array]) -> Self:
+        """The same search with other positions."""
+        other = copy.copy(self)
+        other._positions, other._costs = move(self._positions), {}
+        return other
+
+    def cost(self, beam: Beam, steps: int = _LONGER * _STEPS) -> float:
+        """That of a `trial`."""
+        if (beam, steps) not in self._costs:
+            self._costs[beam, steps] = self.trial(beam, steps).cost
+        return self._costs[beam, steps]
+
+    def trial(self, beam: Beam, steps: int) -> Stepper:
+        """So many blind iterations on the patch."""
+        Op = Ptychography(self.probe(beam), self._positions, None, self._fftshift, "complex64")
+        algorithm, valid = Blind(), None if self._valid.all() else self._valid
+        data: dict[str, Any] = {"background": self._background, "valid": valid}
+        problem = checked_problem(
+            Op, self._counts, Ranks(), adapt=lambda m: algorithm.adapted(m, None), **data
+        )
+        with problem.measurements.working():
+            run = algorithm.begin(*algorithm.set_free(problem, None), False)
+            run.descend(steps, 0.0)
+        return run
+
+    def _first_cost(self, beam: Beam) -> float:
+        return self.cost(beam, _STEPS)
+
+    def defocus(self) -> Beam:
+        """The best round beam."""
+        largest = max(_LARGEST_SHARE * min(self._amplitude.shape), _LEAST_RADIUS)
+        sizes = largest / _RATIO ** np.arange(1 + math.log(largest / _LEAST_RADIUS, _RATIO) // 1)
+        ranking = sorted(map(Beam, [0.0, *sizes, *-sizes]), key=self._first_cost)[:_FINALISTS]
+        finalists = {Beam(b.radius * _RATIO**k) for b in ranking for k in (-1 / 3, 0, 1 / 3)}
+        return min(sorted(finalists), key=self.cost)
+
+    def with_astigmatism(self, round_beam: Beam) -> Beam:
+        """An astigmatic beam that is plainly better, or else ``round_beam``."""
+        radius = round_beam.radius or _LEAST_RADIUS
+        turns = np.exp(2j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS)
+        halves = [
+            (radius * (1 + t) / 2, radius * (1 - t) / 2 * turn) for t in _ACROSS for turn in turns
+        ]
+        beams = [round_beam, *(Beam(mean, half.real, half.imag) for mean, half in halves)]
+        best = min(beams, key=self._first_cost)
+        for share in _COMPASS:
+            moves = share * max(math.hypot(*best), _LEAST_RADIUS) * np.r_[np.eye(3), -np.eye(3)]
+            for _ in range(_MOST_MOVES):
+                before = best
+                best = min([best, *(Beam(*(best + move)) for move in moves)], key=self._first_cost)
+                if best is before:
+                    break
+        return best if self.cost(best) < (1 - _ASTIGMATIC) * self.cost(round_beam) else round_beam

@@ -1,0 +1,101 @@
+"""The incoherent modes of a probe.
+
+Only the sum of their intensities is measured, so any unitary mixture of them is the same probe.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._backend.arrays import Array, abs2, epsilon, unit_phase
+from .._kernels.vectors import inner, norm
+from .._model.problem import Problem
+from .._model.unknowns import Point, Settle, Unknown
+from .instruments import Instrument, scans_of, with_probe
+
+#: A new mode starts at the first of these shares of the strongest one's amplitude that lets the
+#: cost fall. A smaller one disturbs the fit less, but takes longer to grow.
+_NEW_MODES = (0.15, 0.03, 0.003)
+
+
+class Modes(Unknown):
+    """Further modes, up to ``count`` in all. Once they have joined they are part of the probe."""
+
+    # A faint mode is near a saddle, and grows only where the residual is more than noise.
+    name, eagerness, is_slow = "modes", 0.02, True
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+
+    def objection(self, problem: Problem) -> str:
+        blocks, _, response = problem.measurements.parts[0]
+        takes_each = response is not None and response.modes != blocks.modes
+        return "the detector's response takes each mode" * takes_each
+
+    def offers(self, point: Point, settle: Settle) -> Iterator[Point]:
+        problem, x = point
+        scan = scans_of(problem.measurements)[0]
+        light = in_orthogonal_modes(scan, self._count)
+        for share in _NEW_MODES if scan.modes < self._count else ():
+            probe = _with_new_modes(light["probe"][: scan.modes], self._count, share)
+            model = with_probe(problem.measurements, **light | {"probe": probe})
+            yield Point(replace(problem, measurements=model), x)
+
+
+def _unmixing(probe: Array) -> Array:
+    modes = probe.reshape(-1, math.prod(probe.shape[-2:])).astype(np.complex128)
+    mixing = np.linalg.eigh(modes @ modes.conj().T)[1][:, ::-1]
+    # Each keeps the phase of the mode that it most resembles.
+    mixing = mixing * unit_phase(mixing[np.abs(mixing).argmax(axis=0), range(len(mixing))]).conj()
+    return mixing.conj().T
+
+
+def _mixed(matrix: Array, probe: Array) -> Array:
+    return np.tensordot(matrix, probe.reshape(-1, *probe.shape[-2:]), 1).astype(probe.dtype)
+
+
+def orthogonal_modes(probe: Array) -> Array:
+    """The same probe as orthogonal modes along a first axis, the strongest first."""
+    return _mixed(_unmixing(probe), probe)
+
+
+def in_orthogonal_modes(scan: Instrument, count: int) -> dict[str, Array]:
+    """The scan's probe as ``count`` orthogonal modes, and any patterns to go with them.
+
+    Modes that it lacks are empty. A single one has no axis of its own.
+    """
+    matrix = np.pad(_unmixing(scan.settings["probe"]), [(0, count - scan.modes), (0, 0)])
+    matrix = matrix if count > 1 else matrix[0]
+    light = {"probe": _mixed(matrix, scan.settings["probe"])}
+    if "patterns" in scan.settings:
+        light["patterns"] = np.array([_mixed(matrix, p) for p in scan.settings["patterns"]])
+    return light
+
+
+def strongest_modes(probe: Array, count: int) -> Array:
+    """At most ``count`` modes, and none that is empty. ``probe`` itself, if it is that already."""
+    modes = orthogonal_modes(probe)
+    lit = int(np.count_nonzero([norm(m) > epsilon(m.dtype) ** 0.5 * norm(modes[0]) for m in modes]))
+    return probe if len(modes) <= min(count, lit) else modes[: min(count, lit)]
+
+
+def _with_new_modes(probe: Array, count: int, share: float) -> Array:
+    """``probe`` with further modes, at the same power.
+
+    Partial coherence is to first order a jitter of the beam. The new modes are therefore the first
+    one times the lowest polynomials, made orthogonal to those before them.
+    """
+    modes = list(probe.astype(np.complex128))
+    first, power = modes[0], abs2(modes[0])
+    axes = [index - np.average(index, weights=power) for index in np.indices(first.shape)]
+    degrees = ((k, n - k) for n in itertools.count(1) for k in range(n + 1))
+    for down, across in itertools.islice(degrees, count - len(modes)):
+        mode = first * (axes[0] / len(first)) ** down * (axes[1] / first.shape[1]) ** across
+        for other in modes:
+            mode -= other * np.vdot(other, mode) / (inner(other, other) or 1.0)
+        modes.append(mode * (share * norm(first) / (norm(mode) or 1.0)))
+    stack = np.array(modes)
+    return (stack * (norm(probe) / norm(stack))).astype(probe.dtype)

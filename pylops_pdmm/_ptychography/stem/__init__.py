@@ -1,0 +1,1 @@
+"""4D-STEM: scans from an electron microscope."""

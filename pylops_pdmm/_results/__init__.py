@@ -1,0 +1,1 @@
+"""What a solver returns, and the file that holds it."""
