@@ -15,12 +15,10 @@ from ._diagnostics.errors import (
 )
 from ._diagnostics.fit import Fit, goodness_of_fit
 from ._diagnostics.resolution import RingCorrelation, fourier_ring_correlation
-from ._initialization.prepare import initial_guess, select_weight
-from ._initialization.simulation import simulate_counts
 from ._initialization.spectral import spectral_init
-from ._initialization.weight import WeightSearch
 from ._kernels.engine import use_engine
-from ._model.shrink_wrap import ShrinkWrap
+from ._model.request import ShrinkWrap
+from ._model.simulation import simulate_counts
 from ._operators.binning import Binning
 from ._operators.fresnel import Fresnel
 from ._operators.masked_fft import MaskedFFT
@@ -38,8 +36,10 @@ from ._results.saving import load
 from ._solvers.admm import ADMM, admm
 from ._solvers.gerchberg_saxton import GerchbergSaxton, gerchberg_saxton
 from ._solvers.pdmm import PDMM, pdmm
+from ._solvers.preparation import initial_guess, select_weight
 from ._solvers.quadratic_mm import QuadraticMM, quadratic_mm
 from ._solvers.wirtinger_flow import WirtingerFlow, wirtinger_flow
+from ._stages.search import WeightSearch
 from .cxi import Scan, read_cxi
 
 __version__ = _version("pylops-pdmm")

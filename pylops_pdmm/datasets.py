@@ -10,8 +10,8 @@ from numpy.typing import DTypeLike
 
 from ._backend import checks
 from ._backend.arrays import Array, Seed, abs2, gaussian
-from ._initialization.simulation import simulate_counts
 from ._kernels.vectors import inner, norm
+from ._model.simulation import simulate_counts
 from ._operators.masked_fft import MaskedFFT
 from ._ptychography.ptychography import Ptychography
 

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from ._backend import checks
 from ._backend.arrays import Array
 from ._diagnostics.errors import remove_phase_ramp
-from ._initialization.weight import WeightSearch
 from ._results.result import BlindResult, Result
+from ._stages.search import WeightSearch
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

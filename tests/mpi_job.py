@@ -18,9 +18,9 @@ from simulators import FarField, beam, cells
 
 import pylops_pdmm as pp
 from pylops_pdmm._backend.threads import thread_count
+from pylops_pdmm._calibration import background
 from pylops_pdmm._gram import preconditioners
-from pylops_pdmm._initialization import unknown_background
-from pylops_pdmm._ptychography import background
+from pylops_pdmm._ptychography import instruments
 
 comm = MPI.COMM_WORLD
 rank, size = comm.rank, comm.size
@@ -84,8 +84,8 @@ def blind(**options):
 def blind_with_everything():
     # A background's first guess and its correction depend on how the frames are shared out.
     with (
-        mock.patch.multiple(unknown_background, _QUANTILE=0, _LEAST_SHARE=0.05),
-        mock.patch.multiple(background, _ABSORBING=np.inf),
+        mock.patch.multiple(background, _QUANTILE=0, _LEAST_SHARE=0.05),
+        mock.patch.multiple(instruments, ABSORBING=np.inf),
     ):
         return blind(modes=2, background="pattern", refine=("positions", "brightness"))
 
@@ -309,7 +309,8 @@ def pattern():
 
 
 def level():
-    return pp.pdmm(stack, scattered(9 * y[mine]), background="auto").background
+    bright = pp.simulate_counts(Op, 4 * x, 30.0, rng=0)
+    return pp.pdmm(stack, scattered(bright[mine]), background="auto").background
 
 
 def holograms():

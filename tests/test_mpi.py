@@ -115,7 +115,7 @@ def test_one_ranks_callback_stops_all(job):
 def test_the_weight_and_the_fit_and_one_log(job):
     assert len({outcome[0] for outcome in job["statistics"]}) == 1
     assert len(set(job["level"])) == 1
-    assert job["level"][0] >= 0
+    assert job["level"][0] == pytest.approx(30, rel=0.25)
     _, error, scores, serial = job["statistics"][0]
     assert error < 0.1
     assert_allclose(scores, serial)

@@ -87,7 +87,7 @@ class Accelerated(Stepper):
         if not (cost := known[0][0] + trial.penalty) < self.cost:
             return False
         self.x, self.cost, self._penalty = trial.x, cost, trial.penalty
-        if last:  # Their first question has just been answered.
+        if last:  # The descent begins by evaluating x, which has just been done.
             self._steps = descent(
                 problem, self.x, lambda x: known.pop() if known else problem.evaluate(x), prox
             )

@@ -1,4 +1,4 @@
-"""The accelerated steps on x and further unknowns together.
+"""The accelerated steps on x and its parameters together.
 
 One sweep gives the gradient in every part, and one quasi-Newton or forward-backward step moves them
 all, so the cost never rises. Each part has its own block of the metric. A block depends on the
@@ -6,8 +6,8 @@ other parts, so the metric is made afresh from time to time.
 """
 
 from .._backend.arrays import Array
+from .._model.parameters import Layout, MetricOfX, Values
 from .._model.problem import Problem
-from .._model.unknowns import Layout, MetricOfX
 from .._priors.part_prox import PartProx
 from .accelerated import dual_budget
 from .forward_backward import ForwardBackward
@@ -20,9 +20,7 @@ _RENEWALS = (1, 2, 3, 5, 7, 10)
 
 
 class Joint(Stepper):
-    """Steps on every unknown of ``problem``. ``x_metric`` is for x, if its metric changes."""
-
-    reached: Problem
+    """Steps on x and every parameter of ``problem``. ``x_metric`` is for x, if that changes."""
 
     def __init__(self, problem: Problem, x: Array, x_metric: MetricOfX | None = None) -> None:
         self._x_metric = x_metric or (lambda _, x: problem.step_metric(x))
@@ -36,9 +34,11 @@ class Joint(Stepper):
         else:
             prox, budget = PartProx(problem.penalties, metric), dual_budget(problem)
             self._steps = ForwardBackward(loss, vector, prox, problem.resolution, budget)
-        self.x, self.cost, self.reached = x, self._steps.cost, problem
-        if problem.phase is not None:
-            self.x, self.reached = self._layout.image(vector), self._layout.reached(vector)
+        self.x, self.cost = x, self._steps.cost
+
+    @property
+    def values(self) -> Values:
+        return self._layout.values(self._steps.x)
 
     def advance(self, tol: float) -> Stop | None:
         stop = self._steps.advance(tol)
@@ -46,6 +46,5 @@ class Joint(Stepper):
         vector = self._steps.x
         if self._count in _RENEWALS or self._count % _RENEWALS[-1] == 0:
             self._steps.use(self._layout.metric(vector, self._x_metric))
-        self.x, self.cost = self._layout.image(vector), self._steps.cost
-        self.reached = self._layout.reached(vector)
+        self.x, self.cost = vector[self._layout.x], self._steps.cost
         return stop

@@ -55,12 +55,11 @@ def noise_of(problem: Problem, x: Array) -> tuple[Array, float]:
 class PlugAndPlay(Stepper):
     """Its x is the denoised image, and its cost that of the counts."""
 
-    def __init__(self, problem: Problem, x: Array) -> None:
-        assert isinstance(problem.learnt, Denoiser)
+    def __init__(self, problem: Problem, x: Array, denoiser: Denoiser, strength: float) -> None:
         stiffness, dispersion = noise_of(problem, x)
-        self._problem, self._denoiser = problem, problem.learnt
+        self._problem, self._denoiser = problem, denoiser
         self._pull = total(stiffness * problem.gram.seen) / np.count_nonzero(problem.gram.seen)
-        self._sigma = float(self._denoiser.strength) * math.sqrt(dispersion / (2 * self._pull))
+        self._sigma = strength * math.sqrt(dispersion / (2 * self._pull))
         self._fit, self._multiplier, self._lengths = x, np.zeros_like(x), list[float]()
         self.x, self.cost = x, problem.cost(x)
 

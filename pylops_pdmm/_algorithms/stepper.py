@@ -1,4 +1,4 @@
-"""What the loop asks of an algorithm."""
+"""What a run asks of an algorithm."""
 
 import enum
 from abc import ABC, abstractmethod
@@ -6,14 +6,14 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 from .._backend.arrays import Array
-from .._model.problem import Problem
+from .._model.parameters import Values
 
 #: From x to a smooth loss and half its gradient.
 Loss: TypeAlias = Callable[[Array], tuple[float, Array]]
 
 
 class Stop(enum.Enum):
-    """Why a run has ended."""
+    """Why a run has ended. Saved results hold the names, in lower case."""
 
     TOL = "converged: the step fell below tol"
     PRECISION = "converged: the cost cannot fall further at this precision"
@@ -33,18 +33,22 @@ class Stop(enum.Enum):
         """Whether x is a minimiser, as nearly as was asked or is possible."""
         return self in (Stop.TOL, Stop.PRECISION, Stop.NOISE)
 
+    @property
+    def is_final(self) -> bool:
+        """Whether the algorithm itself has ended the run, so that it would not go on."""
+        return self.converged or self in (Stop.STALLED, Stop.UNSETTLED)
+
 
 class Stepper(ABC):
     """An algorithm under way. It never changes an ``x`` in place."""
 
     x: Array
     cost: float
-    #: The problem at the present values of its further unknowns, if it has any.
-    reached: Problem | None = None
 
-    def follow(self, run: "Stepper") -> None:
-        """Report where ``run`` is."""
-        self.x, self.cost, self.reached = run.x, run.cost, run.reached
+    @property
+    def values(self) -> Values:
+        """Those of the parameters that it moves beside x."""
+        return {}
 
     @abstractmethod
     def advance(self, tol: float) -> Stop | None:

@@ -205,8 +205,6 @@ _ROUNDING = 1e-6
 
 def with_known(domain: Domain, known: Any) -> Domain:
     """``domain`` with the values of ``known`` held, wherever they are neither NaN nor masked."""
-    if domain.columns > 1:
-        raise ValueError("known cannot go with several columns in y.")
     values = checks.model_shaped(checks.numeric(known, "known"), "known", domain.dims)
     free = np.isnan(values) | np.ma.getmaskarray(known).ravel()
     values = np.where(free, 0, values)

@@ -1,1 +1,1 @@
-"""What ``refine`` finds of any instrument, and how a run chooses among such unknowns."""
+"""What is found beside x: a weight, a background, bad frames, settings of the instrument."""

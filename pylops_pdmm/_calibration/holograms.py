@@ -4,7 +4,6 @@ Either is a phase on the transfer function, at a known rate for each frequency. 
 the power spectrum of x, weighted by the square of that rate.
 """
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,11 @@ import numpy as np
 from .._backend.arrays import Array, abs2, total
 from .._data.measurements import Measurements
 from .._model.problem import Problem
-from .._model.settings import Setting, common_moves, of_all_frames, setting_of, with_settings
-from .._model.unknowns import Point, Settle
+from .._model.settings import Setting, common_moves, of_all_frames, setting_of
 from .._operators.fresnel import FresnelBlocks
-from .search import along_a_line
+from .._stages.run import Run
+from .._stages.state import State
+from .settings import search_setting
 
 #: A featureless x has no curvature. It is taken to have at least this contrast.
 _LEAST_CONTRAST = 1e-3
@@ -40,7 +40,9 @@ class _OfHolograms(Setting):
     def curvature(self, model: Measurements, x: Array, coordinates: Array) -> Array:
         rows = []
         for blocks in _filters(model):
-            power = abs2(np.fft.fftn(x.reshape(blocks.dims), norm="ortho") * blocks.scale)
+            power = abs2(
+                np.fft.fftn(model.wave(x).reshape(blocks.dims), norm="ortho") * blocks.scale
+            )
             power = power + _LEAST_CONTRAST**2 * (power.mean() or 1.0)
             flux = blocks.settings.get("amplitudes", np.ones(blocks.dimsd[0])) ** 2
             rows.append(np.outer(flux, [total(power * r**2) for r in blocks.rates(self.name)]))
@@ -53,8 +55,8 @@ class Drifts(_OfHolograms):
     name, learns, fault = "positions", ("positions",), "the frames have drifted sideways"
 
     def held(self, problem: Problem) -> Array | None:
-        moves = common_moves(problem.measurements.frames, len(problem.domain.dims))
-        return None if problem.domain.has_a_place else moves
+        moves = common_moves(problem.measurements.frames, len(problem.wave_domain.dims))
+        return None if problem.wave_domain.has_a_place else moves
 
 
 class Distances(_OfHolograms):
@@ -63,22 +65,22 @@ class Distances(_OfHolograms):
     name, learns, fault = "distances", ("distances",), "the distance is off"
 
     def held(self, problem: Problem) -> Array | None:
-        domain = problem.domain
-        is_free = domain.is_complex and not (problem.has_a_prior or domain.has_a_place)
+        domain = problem.wave_domain
+        is_free = domain.is_complex and not (
+            problem.has_a_prior or domain.is_bounded or domain.has_a_place
+        )
         return common_moves(problem.measurements.frames, 1) if is_free else None
 
-    def offers(self, point: Point, settle: Settle) -> Iterator[Point]:
-        problem, x = point
-        given = setting_of(problem.measurements, self.name)
-        origin = 0.0 if self.held(problem) is None else given.mean()
-        # Over the depth of focus, the finest detail gains a phase of one radian.
-        depth = 1 / np.abs(_filters(problem.measurements)[0].rates(self.name)[0]).max()
 
-        def at(factor: float) -> Point:
-            distances = origin + factor * (given - origin)
-            return Point(
-                problem.with_model(with_settings(problem.measurements, distances=distances)), x
-            )
-
-        if reach := np.abs(given - origin).max():
-            yield along_a_line(at, settle, self.name, depth / reach)
+def search_distances(run: Run, state: State) -> State:
+    """The stage that brings the holograms within their depth of focus."""
+    problem, distances = run.problem(state), Distances()
+    given = setting_of(problem.measurements, distances.name)
+    origin = 0.0 if distances.held(problem) is None else given.mean()
+    # Over the depth of focus, the finest detail gains a phase of one radian.
+    depth = 1 / np.abs(_filters(problem.measurements)[0].rates(distances.name)[0]).max()
+    if not (reach := np.abs(given - origin).max()):
+        return state
+    return search_setting(
+        run, state, distances, lambda k: {"distances": origin + k * (given - origin)}, depth / reach
+    )

@@ -2,47 +2,38 @@
 
 A frame is an outlier if its deviance, as a multiple of what noise would leave, is far above that of
 most frames. A bad frame drags the object with it, so that its neighbours fit badly too. Only the
-worst are therefore left out at a time, and the others are judged again once the object has
-recovered. Those that are out are judged too, and come back if they then fit.
-"""
+worst are therefore left out at a time, and all are judged again once the object has recovered.
 
-from collections.abc import Iterator
-from dataclasses import replace
+Good frames stand out too while the object under them has yet to take shape. So whatever stands
+out is first put to a trial with all frames in, and is left out only if that fails to mend it. The
+same trial lets frames come back.
+
+A frame that is left out still costs the misfit at which it would be let in. So the cost falls
+both when a frame leaves and when it returns.
+"""
 
 import numpy as np
 
 from .._backend.arrays import Array
 from .._data.measurements import Measurements
-from .._diagnostics.deviance import frame_deviance, stands_out, the_worst
+from .._model.deviance import Deviance, frame_deviance, largest_usual_deviance, the_worst
+from .._model.parameters import Refinable
 from .._model.problem import Problem
-from .._model.settings import of_all_frames
-from .._model.unknowns import Point, Settle, Unknown
+from .._model.settings import left_out
+from .._stages.run import Run
+from .._stages.state import State
 
-#: The rounds of judging, and the steps between two.
-_ROUNDS, _STEPS = 6, 10
+#: The steps of the trial with all frames in. A frame is being mended if they take its deviance down
+#: to this share.
+_STEPS, _MENDED = 10, 0.7
 #: With fewer frames there is no majority to tell the bad ones from.
 _LEAST_FRAMES = 4
 
 
-def left_out(measurements: Measurements) -> Array:
-    """True for each frame of all ranks that has been left out."""
-    sources = [part.counts for part in measurements.parts]
-    masks = [np.zeros(len(c.values), bool) if c.outliers is None else c.outliers for c in sources]
-    return of_all_frames(measurements, masks)
-
-
-def leaving_out(measurements: Measurements, frames: Array) -> Measurements:
-    """``measurements`` without the ``frames`` that are True, and with all others."""
-    sources = [part.counts for part in measurements.parts]
-    spans, _ = measurements.ranks.spans([len(source.values) for source in sources])
-    pairs = zip(sources, spans, strict=True)
-    return measurements.with_counts([replace(c, outliers=frames[span]) for c, span in pairs])
-
-
-class Outliers(Unknown):
+class Outliers(Refinable):
     """The frames that are left out."""
 
-    name, comes_first = "outliers", True
+    name = "outliers"
 
     def objection(self, problem: Problem) -> str:
         shape = problem.measurements.parts[0].counts.values.shape
@@ -52,20 +43,31 @@ class Outliers(Unknown):
             return f"it takes {_LEAST_FRAMES} frames or more to tell a bad one from the rest"
         return ""
 
-    def value(self, measurements: Measurements) -> Array:
+    def shown(self, measurements: Measurements) -> Array:
         return left_out(measurements)
 
-    def offers(self, point: Point, settle: Settle) -> Iterator[Point]:
-        before = out = left_out(point.problem.measurements)
-        for _ in range(_ROUNDS):
-            model = point.problem.measurements
-            everything = leaving_out(model, np.zeros_like(out)) if out.any() else model
-            found = frame_deviance(everything, point.x, thorough=False)
-            bad = stands_out(found)
-            bad = (bad & out) | the_worst(found, bad & ~out)
-            if np.array_equal(bad, out):
-                break
-            out, problem = bad, replace(point.problem, measurements=leaving_out(model, bad))
-            point, _ = settle(Point(problem, point.x), _STEPS)
-        if not np.array_equal(out, before):
-            yield point
+
+def _deviance(run: Run, state: State) -> Deviance:
+    return frame_deviance(run.problem(state).measurements, state.x, thorough=False)
+
+
+def judge_frames(run: Run, state: State, found: Deviance | None = None) -> State:
+    """The review that leaves frames out, and lets them come back. ``found`` saves it a pass."""
+    were_out = left_out(run.problem(state).measurements)
+    all_in = state.without("outliers", "outlier_costs") if were_out.any() else state
+    if found is None or were_out.any():
+        found = _deviance(run, all_in)
+    limits = largest_usual_deviance(found)
+    suspects = found.observed > limits
+    leaving = the_worst(found, suspects & ~were_out)
+    if leaving.any():
+        later = _deviance(run, run.trial(all_in, _STEPS))
+        leaving &= later.observed > _MENDED * found.observed
+    are_out = (suspects & were_out) | leaving
+    if np.array_equal(are_out, were_out):
+        return state
+    if not are_out.any():
+        return all_in
+    before = np.where(were_out, state.values.get("outlier_costs", 0.0), np.inf)
+    costs = np.where(are_out, np.minimum(limits / 2, before), 0.0)
+    return state.with_values({"outliers": are_out, "outlier_costs": costs})

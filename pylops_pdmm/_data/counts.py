@@ -17,7 +17,7 @@ from .._backend.threads import parallel_map
 from .._kernels.detectors import calibrate
 from .._kernels.readout import CountBuffers, Readout
 from .detector import Calibration
-from .stored import Frames, WrittenFrames, in_blocks, is_lazy
+from .stored import WrittenFrames, in_blocks, is_lazy
 
 
 @dataclass(frozen=True)
@@ -110,26 +110,6 @@ class Counts:
             masked = () if (skip := self.skip((slice(None),))) is None else (skip,)
         calibration = Calibration(gain, 0.0, self.calibration.read_noise)
         return replace(self, values=values, masked=masked, calibration=calibration)
-
-    def of_frames(self, chosen: Array) -> "Counts":
-        """Some of the frames, of a stack with three axes. Counts and masks stay where they are."""
-
-        def pick(values: Any, lazily: bool = False) -> Any:
-            if not getattr(values, "shape", ()):
-                return values
-            if isinstance(values, np.ndarray) and values.strides[0] == 0:
-                return values[: len(chosen)]
-            return Frames(values, chosen) if lazily else values[chosen]
-
-        return replace(
-            self,
-            values=pick(self.values, True),
-            background=pick(self.background),
-            valid=pick(self.valid, True),
-            masked=tuple(map(pick, self.masked)),
-            calibration=Calibration._make(map(pick, self.calibration)),
-            outliers=pick(self.outliers),
-        )
 
     def with_background(self, level: Array | float) -> "Counts":
         """The same counts over a finite background: a number, or a frame."""

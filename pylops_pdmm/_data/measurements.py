@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -20,6 +20,7 @@ from .._kernels.readout import Readout
 from .._operators.blocks import Blocks
 from .counts import Counts, Summary, combined, summarise
 from .response import BlockResponse, Response
+from .transmission import Transmission
 from .working import Working
 
 
@@ -56,9 +57,9 @@ Kernel: TypeAlias = Callable[[Array, Site], Any]
 
 
 class _Tally:
-    passes = 0
-    #: Told of passes as they are made.
-    watcher: Callable[[int], Any] | None = None
+    passes = 0.0
+    #: Called before each sweep.
+    watcher: Callable[[], Any] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,10 @@ class Measurements:
     #: are.
     spans: Sequence[slice]
     frames: int
+    #: With ``phase=``: the map from the unknown c, which ``domain`` then describes, to the wave.
+    transmission: Transmission | None = None
+    #: What a pass over these frames counts as, if they are a patch of a scan.
+    share: float = 1.0
     _tally: _Tally = field(default_factory=_Tally)
 
     @classmethod
@@ -108,6 +113,38 @@ class Measurements:
         parts = [old._replace(blocks=new) for old, new in zip(self.parts, blocks, strict=True)]
         return replace(self, parts=parts)
 
+    def at(self, values: Mapping[str, Array]) -> Self:
+        """The same with these ``values`` for the background and for settings of the operator.
+
+        Every rank has a setting for the frames of all ranks, and each operator is given its rows.
+        """
+        settings = {name: value for name, value in values.items() if name != "background"}
+        operators = []
+        for (blocks, _, _), span in zip(self.parts, self.spans, strict=True):
+            own = {k: v[span] if k in blocks.per_frame else v for k, v in settings.items()}
+            operators.append(blocks.with_settings(own) if own else blocks)
+        if (level := values.get("background")) is None:
+            return self.with_blocks(operators)
+        return self.with_blocks(operators).with_background(
+            level if np.ndim(level) else float(level)
+        )
+
+    def counted_with(self, whole: "Measurements") -> Self:
+        """The same, with its passes counted as a share of those over the ``whole``."""
+        share = whole.share * self.summary.used / whole.summary.used
+        return replace(self, share=share, _tally=whole._tally)
+
+    @property
+    def of_the_wave(self) -> Self:
+        """The measurements of the operator's own input, also with ``phase=``."""
+        if self.transmission is None:
+            return self
+        return replace(self, domain=self.transmission.domain, transmission=None)
+
+    def wave(self, x: Array) -> Array:
+        """The operator's input at the unknown ``x``."""
+        return x if self.transmission is None else self.transmission.wave(x)
+
     @property
     def floor(self) -> float:
         """The least mean count: far below rounding, it keeps ``y / m`` finite where ``m = 0``."""
@@ -116,22 +153,22 @@ class Measurements:
     @property
     def passes(self) -> int:
         """The applications of the operator and of its adjoint so far."""
-        return self._tally.passes
+        return round(self._tally.passes)
 
     def spend(self, passes: int) -> None:
         """Count applications of the operator or its adjoint."""
-        self._tally.passes += passes
-        if self._tally.watcher is not None:
-            self._tally.watcher(passes)
+        self._tally.passes += passes * self.share
 
-    def watch(self, watcher: Callable[[int], Any] | None) -> None:
-        """Tell ``watcher`` of every pass from now on."""
-        self._tally.watcher = watcher
+    def watch(self, watcher: Callable[[], Any] | None) -> Callable[[], Any] | None:
+        """Call ``watcher`` before every sweep from now on. Returns the one that it replaces."""
+        before, self._tally.watcher = self._tally.watcher, watcher
+        return before
 
     @property
     def matrix(self) -> Any:
         """The operator as a dense or sparse matrix, if it is one."""
-        return None if self.ranks.distributed or self.has_response else self.parts[0].blocks.matrix
+        is_plain = not (self.ranks.distributed or self.has_response or self.transmission)
+        return self.parts[0].blocks.matrix if is_plain else None
 
     @property
     def has_response(self) -> bool:
@@ -149,6 +186,20 @@ class Measurements:
         return Working(self.ranks, self.engine, self.summary.used, uses_blas)
 
     def _run(self, x: Array | None, kernel: Kernel, adjoint: bool, raw: bool) -> tuple[Any, Any]:
+        if self._tally.watcher is not None:
+            self._tally.watcher()
+        if self.transmission is None:
+            return self._sum_of_parts(x, kernel, adjoint, raw)
+        assert x is not None
+        wave = self.transmission.wave(x)
+        value, image = self.of_the_wave._sum_of_parts(wave, kernel, adjoint, raw)
+        if image is not None:
+            image = self.domain.restrict(self.transmission.pulled_back(image, wave))
+        return value, image
+
+    def _sum_of_parts(
+        self, x: Array | None, kernel: Kernel, adjoint: bool, raw: bool
+    ) -> tuple[Any, Any]:
         value: Any = 0.0
         image = None
         for number, part in enumerate(self.parts):

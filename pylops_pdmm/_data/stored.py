@@ -47,13 +47,6 @@ def in_blocks(value: Any, name: str) -> Any:
     return checks.numeric(value, name, real=True)
 
 
-def is_packed(values: Any) -> bool:
-    """Whether to read some frames of ``values`` means to unpack or compute their neighbours too."""
-    if isinstance(values, StoredValues):
-        return not values.rows.is_direct or is_packed(values.rows.source)
-    return isinstance(values, Frames) and is_packed(values.stack)
-
-
 def _chunk_edges(source: Any) -> list[Array] | None:
     """Where the chunks meet along each axis. None if any part can be read as cheaply as another."""
     chunks = getattr(source, "chunks", None)

@@ -18,7 +18,7 @@ from .._gram.routes import Gram
 from .._kernels.likelihood import expected_counts
 from .._kernels.vectors import norm
 from .._model.arguments import checked_measurements, checked_x
-from .._model.phase import checked_phase
+from .._model.transmission import checked_transmission
 
 #: Up to this many real unknowns the exact bound is the cheaper.
 _EXACT = 2048
@@ -101,7 +101,7 @@ def cramer_rao(
         ranks.agree(method=method, accuracy=accuracy)
         table = checked_x(x, "x", measurements).reshape(-1, domain.columns)
         if phase is not None:
-            basis = checked_phase(phase, domain).basis
+            basis = _columns_of(phase, domain)
             return _Fisher(measurements, table[:, 0].copy()).of_coefficients(basis, table[:, 0])
         bound, generator = np.zeros(table.shape), ranks.generator(rng)
         for j in range(domain.columns):
@@ -111,6 +111,20 @@ def cramer_rao(
             variances = fisher.exact() if exact else fisher.probed(accuracy, generator)
             bound[single.domain.free, j] = variances
     return domain.shaped(bound.ravel())
+
+
+def _columns_of(phase: Any, domain: Domain) -> Array:
+    """``phase`` as a dense matrix, with the rows of the support."""
+    if not domain.is_complex or domain.columns > 1 or domain.magnitude is None:
+        raise ValueError("phase needs a complex x with one column, and its magnitude=.")
+    sample = checked_transmission(phase, domain)
+    terms = int(np.prod(sample.dims))
+    require_room(16 * terms * domain.count, "The bound with this phase", "Use fewer terms.")
+    units = (np.eye(1, terms, k, real_type(domain.dtype))[0] for k in range(terms))
+    columns = np.column_stack([sample.phase(unit)[domain.free] for unit in units])
+    if columns.imag.any():
+        raise ValueError("cramer_rao cannot honour a phase that is complex.")
+    return columns.real.astype(float)
 
 
 class _Fisher:

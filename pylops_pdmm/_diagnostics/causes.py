@@ -1,93 +1,109 @@
 """What may have left a misfit, with the likeliest cause first.
 
-Each unknown that the run has not refined is asked how much of the misfit it could explain. To
-second order that is its squared gradient over its curvature, as in Rao's score test, and one sweep
-gives it for them all. x has absorbed a part of any fault, so the score is a lower bound. Some
-faults it absorbs nearly whole, but those show in the counts themselves.
+Each cause comes with the argument that mends it, in brackets. It is named only if the same call
+would accept that argument. The causes that the score test or the counts point to come first.
 """
 
-from collections.abc import Iterable
-from dataclasses import replace
-
-import numpy as np
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
 
 from .._backend.arrays import Array
-from .._kernels.vectors import inner
-from .._model.problem import Problem
-from .._model.unknowns import Layout, Unknown
+from .._calibration.scores import significant_scores
+from .._model import options
+from .._model.background import Level
+from .._model.parameters import Parameter
+from .._model.problem import Problem, loss_of
 
-#: A cause is likely if it explains this many times what chance would, and this share of the cost.
-_ABOVE_CHANCE, _LEAST_SHARE = 5, 0.002
-
-
-def _with_remedy(unknown: Unknown) -> str:
-    return f'{unknown.fault} (refine="{unknown.name}")'
-
-
-def unrefined(problem: Problem, suspects: Iterable[Unknown]) -> list[Unknown]:
-    """Those of ``suspects`` that this call could have refined, and has not."""
-    names = {unknown.name for unknown in problem.unknowns}
-    return [u for u in suspects if u.fault and u.name not in names and not u.objection(problem)]
+#: More causes than this would hide the first.
+_MOST_CAUSES = 4
+#: A score that explains this share of the cost outranks what the counts betray.
+_EXPLAINS_MOST = 0.5
 
 
-def likeliest(problem: Problem, x: Array, suspects: list[Unknown]) -> Unknown | None:
-    """The suspect that explains the most of the misfit, if any explains much."""
-    if betrayed := [unknown for unknown in suspects if unknown.shows_in_the_counts(problem)]:
-        return betrayed[0]
-    trial = replace(problem, unknowns=())
-    for unknown in suspects:
-        # One that is made of several settings is rich enough to mimic any of the others.
-        trial = trial.joined(unknown) if len(unknown.learns) == 1 else trial
-    if not trial.unknowns:
-        return None
-    layout = Layout(trial)
-    vector = layout.pack(x)
-    loss, gradient = layout.evaluate(vector)
-    scores = {}
-    for unknown, part in layout.parts:
-        curvature = np.ravel(unknown.curvature(trial.measurements, x, vector[part]))
-        chance = loss * gradient[part].size / problem.measurements.summary.used
-        score = inner(gradient[part], gradient[part] / curvature)
-        scores[unknown.name] = score * (score > max(_ABOVE_CHANCE * chance, _LEAST_SHARE * loss))
-    best = max(scores, key=scores.__getitem__)
-    return next(u for u in suspects if u.name == best) if scores[best] else None
+class Cause(NamedTuple):
+    """A fault, the argument that mends it, and that argument's name in the table of options."""
+
+    fault: str
+    remedy: str = ""
+    feature: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.fault} ({self.remedy})" if self.remedy else self.fault
 
 
-def causes_of_misfit(problem: Problem, x: Array, suspects: Iterable[Unknown] = ()) -> str:
-    """What may have left a misfit far above the noise, with remedies that this call can take."""
-    suspects = unrefined(problem, suspects)
-    first = likeliest(problem, x, suspects)
-    opening = "" if first is None else f"The residual suggests that {_with_remedy(first)}. "
-    if others := [f'"{unknown.name}"' for unknown in suspects if unknown is not first]:
-        opening += f"refine= can {'also ' * bool(first)}find {', '.join(others)}. "
-    domain, blocks, causes = problem.domain, problem.measurements.parts[0].blocks, []
+def _cause_of(parameter: Parameter) -> Cause:
+    if isinstance(parameter, Level):
+        return Cause(parameter.fault, options.LEVEL, options.LEVEL)
+    return Cause(parameter.fault, f'refine="{parameter.name}"', "refine")
+
+
+def accepts(features: Collection[str], feature: str) -> bool:
+    """Whether a call with these ``features`` could take one more."""
+    return not options.refusal({*features, feature})
+
+
+def _suggested(problem: Problem, x: Array, suspects: list[Parameter]) -> list[Parameter]:
+    """The suspects that the residual or the counts point to."""
+    if not suspects:
+        return []
+    scores = significant_scores(problem, x, suspects)
+    betrayed = [suspect for suspect in suspects if suspect.shows_in_the_counts(problem)]
+    if betrayed and scores and scores[0].gain > _EXPLAINS_MOST * loss_of(problem.measurements, x):
+        betrayed = []
+    names = dict.fromkeys(p.key for p in (*betrayed, *(score.parameter for score in scores)))
+    return [next(suspect for suspect in suspects if suspect.key == name) for name in names]
+
+
+def _of_the_call(problem: Problem, features: Collection[str]) -> Iterable[Cause]:
+    """What no test can point to, with what the user has chosen first."""
+    domain, blocks = problem.wave_domain, problem.measurements.parts[0].blocks
     if domain.constraint in ("real", "nonnegative"):
-        causes.append("an x that is complex, against the constraint")
+        yield Cause("the counts come from an x that is complex, against the constraint")
     elif not domain.is_complex:
-        causes.append('an x that is complex, although Op is real (constraint="complex")')
-    if problem.penalties:
-        causes.append("a penalty that is too strong")
-    causes += blocks.suspects
+        yield Cause("the counts come from an x that is complex", options.COMPLEX, options.COMPLEX)
+    if problem.penalties and problem.automatic is None:
+        yield Cause("the penalty is too strong")
+    if "magnitude" in features:
+        yield Cause("the magnitude is not as given")
+    if blocks.suspect:
+        yield Cause(blocks.suspect)
+    detector = Cause("the values are not photons, but have a gain or read noise", "detector=")
+    minimum = Cause("the run is in a local minimum", "nstarts=4", "nstarts")
+    yield from (
+        (detector, minimum) if problem.measurements.summary.fractional else (minimum, detector)
+    )
     if blocks.fourier:
-        causes.append("the FFT convention (fftshift=)")
-    if domain.magnitude is not None:
-        causes.append("the magnitude")
-    if problem.background is None:
-        causes.append('the background (background="auto")')
-    return (
-        f"{opening}{'Else suspect' if opening else 'Suspect'} {', '.join(causes)}, or the "
-        "detector's gain and read noise (detector=)."
-    )
+        yield Cause("the frames are centred otherwise", "fftshift=")
 
 
-def causes_of_overfit(problem: Problem, suspects: Iterable[Unknown]) -> str:
+def causes_of_misfit(
+    problem: Problem, x: Array, features: Collection[str], suspects: Iterable[Parameter] = ()
+) -> str:
+    """What may have left a misfit. ``suspects`` are the parameters that were not free."""
+    allowed = [suspect for suspect in suspects if accepts(features, _cause_of(suspect).feature)]
+    suggested = [_cause_of(suspect) for suspect in _suggested(problem, x, allowed)]
+    general = [c for c in _of_the_call(problem, features) if accepts(features, c.feature)]
+    if not suggested:
+        return f"Suspect that {_either(general[:_MOST_CAUSES])}."
+    others = [*suggested[1:2], *general][: _MOST_CAUSES - 1]
+    return f"The residual suggests that {suggested[0]}. Else suspect that {_either(others)}."
+
+
+def causes_of_overfit(
+    problem: Problem, features: Collection[str], suspects: Iterable[Parameter]
+) -> str:
     """What may have let x fit the noise."""
+    settings = [s for s in suspects if not s.in_the_mean and accepts(features, "refine")]
     # The flux comes last, unless the counts betray it: they would if it were off.
-    suspects = sorted(
-        unrefined(problem, suspects),
-        key=lambda u: (not u.shows_in_the_counts(problem), u.name == "brightness"),
-    )
-    causes = [_with_remedy(unknown) for unknown in suspects]
-    causes += ["the weight is too small"] * bool(problem.penalties and problem.automatic is None)
-    causes.append("the values are not photons, or were smoothed (detector=)")
-    return f"Suspect that {', or that '.join(causes)}."
+    settings.sort(key=lambda s: (not s.shows_in_the_counts(problem), s.name == "brightness"))
+    causes = [_cause_of(setting) for setting in settings]
+    if problem.penalties and problem.automatic is None:
+        causes.insert(0, Cause("the weight is too small"))
+    causes[_MOST_CAUSES - 1 :] = [
+        Cause("the values are not photons, or were smoothed", "detector=")
+    ]
+    return f"Suspect that {_either(causes)}."
+
+
+def _either(causes: Iterable[Cause]) -> str:
+    return ", or that ".join(map(str, causes))

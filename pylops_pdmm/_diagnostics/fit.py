@@ -1,6 +1,7 @@
 """Whether the residual is what Poisson noise would leave."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,11 +14,11 @@ from .._backend import checks
 from .._backend.arrays import Array, Seed
 from .._data.detector import Detector
 from .._data.distributed import ranks_of
-from .._initialization.simulation import simulated
 from .._model.arguments import checked_problem, checked_x
+from .._model.deviance import UNEXPLAINED, Deviance, frame_deviance
 from .._model.problem import Problem
+from .._model.simulation import simulated
 from .causes import causes_of_misfit
-from .deviance import UNEXPLAINED, Deviance, frame_deviance
 from .verdict import SHIFTED, lack_of_data, looks_shifted
 
 #: Up to this many measurements, simulated data sets cost next to nothing.
@@ -146,10 +147,10 @@ def goodness_of_fit(
         return _assess(problem, estimate, level, draws, ranks.generator(rng))
 
 
-def describe_fit(problem: Problem, x: Array) -> str:
+def describe_fit(problem: Problem, x: Array, features: Collection[str]) -> str:
     """The verdict for a solver's log: on a large problem, the one that takes a single pass."""
     draws = 12 if problem.measurements.summary.used <= _SMALL else 0
-    return _assess(problem, x, 0.99, draws, np.random.default_rng(0)).message
+    return _assess(problem, x, 0.99, draws, np.random.default_rng(0), features).message
 
 
 def _polished(problem: Problem, x: Array) -> tuple[Deviance, float]:
@@ -172,11 +173,18 @@ def _upper_tail(scores: Any, variance: Any) -> Any:
     return chdtrc(freedom, np.maximum(freedom + scores * np.sqrt(2 * freedom), 0))
 
 
-def _assess(problem: Problem, x: Array, level: float, draws: int, rng: np.random.Generator) -> Fit:
+def _assess(
+    problem: Problem,
+    x: Array,
+    level: float,
+    draws: int,
+    rng: np.random.Generator,
+    features: Collection[str] | None = None,
+) -> Fit:
     used, causes, lack = (
         problem.measurements.summary.used,
-        causes_of_misfit(problem, x),
-        lack_of_data(problem, x),
+        causes_of_misfit(problem, x, ("pdmm",) if features is None else features),
+        lack_of_data(problem, x, features or ()),
     )
     problem = problem.unpenalised()
     if draws:

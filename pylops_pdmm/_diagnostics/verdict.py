@@ -5,7 +5,7 @@ the brightest counts, where a real peak differs from a flag in that the fitted m
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,15 +13,15 @@ import numpy as np
 from .._algorithms.stepper import Stop
 from .._backend import checks
 from .._backend.arrays import Array
+from .._calibration.outliers import Outliers
 from .._data.measurements import Measurements
 from .._initialization.start import DETERMINED, has_too_many_nonzeros
-from .._initialization.weight import WeightSearch, natural_weight
 from .._kernels.vectors import inner
+from .._model.deviance import Deviance, frame_deviance, largest_usual_deviance, noise_in, the_worst
 from .._model.problem import Problem
-from .._model.unknowns import Unknown
-from .._priors.learnt import Denoiser
-from .causes import causes_of_misfit, causes_of_overfit
-from .deviance import Deviance, frame_deviance, stands_out, the_worst
+from .._stages.run import Run, natural_weight
+from .._stages.state import State
+from .causes import accepts, causes_of_misfit, causes_of_overfit
 
 SHIFTED = (
     "The estimate changes sign from pixel to pixel, as it does when the frames are centred and the "
@@ -32,6 +32,10 @@ SHIFTED = (
 _CHECKERBOARD, _CHECKERBOARD_SIGMAS = 0.3, 6
 #: A misfit is far above the noise at this multiple of it, and this many standard deviations more.
 _FAR, _FAR_SIGMAS = 1.5, 4
+#: It is above the noise from this many standard deviations on, where `goodness_of_fit` fails it.
+_ABOVE_SIGMAS = 2.6
+#: The cost is falling fast if the last few iterations took this share of what is above the noise.
+_FAST = 0.1
 #: It is far below the noise by this factor. An automatic weight has collapsed at this share of the
 #: natural one.
 _FAR_BELOW, _COLLAPSED = 4, 1 / 16
@@ -58,45 +62,55 @@ class Verdict(NamedTuple):
     message: str
 
 
-def examine(
-    problem: Problem,
-    x: Array,
-    stop: Stop,
-    iterations: int,
-    search: WeightSearch | None,
-    suspects: Iterable[Unknown],
-) -> Verdict:
-    """One pass at ``x``, and another if the fit is poor. Warns of counts that look like flags."""
+def examine(run: Run, state: State, stop: Stop, undone: Sequence[str]) -> Verdict:
+    """One pass at x, and more if the fit is poor. ``undone`` are the stages that never ran."""
+    problem, x, features = run.problem(state), state.x, run.request.features
     used = problem.measurements.summary.used
     try:
         found = frame_deviance(problem.measurements, x, thorough=False)
     except checks.NonFiniteError:
         return Verdict(math.nan, math.nan, stop.value)
-    deviance, (noise, expected) = (
-        max(float(found.observed.sum()), 0.0) / used,
-        noise_in(problem, found),
-    )
+    deviance = max(float(found.observed.sum()), 0.0) / used
+    noise, expected = noise_in(problem, found, is_denoised="Denoiser" in features)
     chance = _FAR_SIGMAS * math.sqrt(2 / used)
-    far = deviance > max(_FAR * expected, noise) + chance
-    _warn_of_flags(problem.measurements, found, far and (stop.converged or iterations >= _SETTLED))
-    sentences, lack = [stop.value, _what_was_taken(problem)], lack_of_data(problem, x)
-    if isinstance(problem.learnt, Denoiser):
+    is_far = deviance > max(_FAR * expected, noise) + chance
+    has_settled = stop.converged or state.iterations >= _SETTLED
+    _warn_of_flags(problem.measurements, found, is_far and has_settled)
+
+    sentences, lack = [stop.value], lack_of_data(problem, x, features)
+    if state.taken:
+        sentences.append(f'refine="auto" took {", ".join(state.taken)}')
+    if undone:
+        sentences.append(f"The run ended before it could {', or '.join(undone)}")
+    if "Denoiser" in features:
         sentences.append("With a Denoiser, no cost is guaranteed to fall")
     figures = (
         f"the deviance is {deviance:.3g} a measurement, where noise would leave {expected:.3g}"
     )
-    # A run that the user has cut short is not expected to fit.
-    if stop not in (Stop.CALLBACK, Stop.INTERRUPTED, Stop.NONFINITE):
-        sentences.append(bad_frames := _bad_frames(problem, found, suspects))
-        if far:
-            sentences.append(f"The misfit is far above the noise: {figures}")
-            sentences.append(causes_of_misfit(problem, x, () if bad_frames else suspects))
-        elif _has_collapsed(problem, search) and deviance < noise / _FAR_BELOW:
+    spread = math.sqrt(float(found.variance.sum())) / used
+    is_above = is_far or (not lack and deviance > expected + _ABOVE_SIGMAS * spread)
+    if stop in (Stop.CALLBACK, Stop.INTERRUPTED, Stop.NONFINITE):
+        pass  # A run that the user has cut short is not expected to fit.
+    elif is_above and stop is Stop.NITER and _is_falling_fast(state, (deviance - expected) * used):
+        sentences.append(
+            f"The cost is still falling fast, so it needs more iterations (niter=): {figures}"
+        )
+    elif "orientation" in state.values:
+        sentences += [f"The misfit is far above the noise: {figures}", _orientation(state)]
+    else:
+        sentences.append(bad_frames := _bad_frames(run, problem, found))
+        if is_above:
+            sentences.append(f"The misfit is {'far ' * is_far}above the noise: {figures}")
+            suspects = [] if bad_frames else run.suspects(state)
+            sentences.append(causes_of_misfit(problem, x, features, suspects))
+        elif _has_collapsed(run, problem, state) and deviance < noise / _FAR_BELOW:
             sentences.append(f"The automatic weight has collapsed, so x fits the noise: {figures}")
-            sentences.append(causes_of_overfit(problem, suspects))
+            sentences.append(causes_of_overfit(problem, features, run.suspects(state)))
         elif not lack and _is_too_good(problem, deviance + chance * expected, expected):
             sentences.append(f"The misfit is far below the noise: {figures}")
-            sentences.append(causes_of_overfit(problem, suspects))
+            sentences.append(causes_of_overfit(problem, features, run.suspects(state)))
+        elif stop is Stop.NITER and not (lack or bad_frames):
+            sentences.append(f"It fits the counts to the noise: {figures}")
     if stop is not Stop.CALLBACK and (columns := _bad_columns(found.columns, noise)):
         listed = ", ".join(map(str, columns))
         sentences.append(f"These columns fit far worse than the noise and the others: {listed}")
@@ -104,12 +118,18 @@ def examine(
     return Verdict(deviance, expected, ". ".join(sentences) + "." * (len(sentences) > 1))
 
 
-def noise_in(problem: Problem, found: Deviance) -> tuple[float, float]:
-    """The deviance that noise leaves in a measurement at the true x, and at the fitted one."""
-    used = problem.measurements.summary.used
-    noise = float(found.mean.sum()) / used
-    # Each free unknown fits about one measurement's worth of noise; a prior frees fewer.
-    return noise, noise * (1 - min(problem.real_unknowns / used, 1.0) * (not problem.has_a_prior))
+def _is_falling_fast(state: State, excess: float) -> bool:
+    """Whether the latest iterations took a good share of the deviance that is in ``excess``."""
+    recent = state.costs[-_SETTLED // 2 - 1 :]
+    return len(recent) < 2 or 2 * (recent[0] - recent[-1]) > _FAST * excess
+
+
+def _orientation(state: State) -> str:
+    matrix = state.values["orientation"].astype(int).tolist()
+    return (
+        "An axis of the positions is flipped or swapped: a patch of the scan fits far better at "
+        f"positions @ {matrix}. So nothing was refined in its place"
+    )
 
 
 def _is_too_good(problem: Problem, deviance: float, expected: float) -> bool:
@@ -117,29 +137,25 @@ def _is_too_good(problem: Problem, deviance: float, expected: float) -> bool:
     return deviance < expected / _FAR_BELOW and not problem.measurements.summary.fractional
 
 
-def _has_collapsed(problem: Problem, search: WeightSearch | None) -> bool:
-    if search is None or problem.learnt or problem.measurements.summary.fractional:
+def _has_collapsed(run: Run, problem: Problem, state: State) -> bool:
+    if state.search is None or run.request.learnt or problem.measurements.summary.fractional:
         return False
-    return search.weight < _COLLAPSED * natural_weight(problem)
+    return state.search.weight < _COLLAPSED * natural_weight(problem)
 
 
-def _what_was_taken(problem: Problem) -> str:
-    gains = [f"{name} ({before:.3g} to {after:.3g})" for name, before, after in problem.taken]
-    if gains:
-        return f'refine="auto" took these, with the deviance that each gained: {", ".join(gains)}'
-    waiting = {stage.unknown.name for stage in problem.schedule if stage.at >= problem.clock}
-    waiting -= {unknown.name for unknown in problem.unknowns if unknown.sets}
-    return f"The run ended before it had settled {', '.join(sorted(waiting))}" * bool(waiting)
-
-
-def _bad_frames(problem: Problem, found: Deviance, suspects: Iterable[Unknown]) -> str:
-    bad = np.flatnonzero(the_worst(found, stands_out(found)))
+def _bad_frames(run: Run, problem: Problem, found: Deviance) -> str:
+    bad = np.flatnonzero(the_worst(found, found.observed > largest_usual_deviance(found)))
     if not bad.size or problem.domain.columns > 1:
         return ""
     listed = ", ".join(map(str, bad[:_LISTED_FRAMES]))
     more = f" and {bad.size - _LISTED_FRAMES} more" * (bad.size > _LISTED_FRAMES)
     subject = f"Frames {listed}{more} fit" if bad.size > 1 else f"Frame {listed} fits"
-    remedy = 'refine="outliers", or ' * any(unknown.name == "outliers" for unknown in suspects)
+    can_be_left_out = (
+        accepts(run.request.features, "refine")
+        and {"auto", Outliers.name}.isdisjoint(run.request.refine)
+        and not Outliers().objection(problem)
+    )
+    remedy = 'refine="outliers", or ' * can_be_left_out
     return f"{subject} far worse than the others ({remedy}valid=)"
 
 
@@ -195,7 +211,7 @@ def warn_if_shifted(model: Measurements, images: Sequence[Array]) -> None:
         checks.warn(SHIFTED)
 
 
-def lack_of_data(problem: Problem, x: Array) -> str:
+def lack_of_data(problem: Problem, x: Array, features: Collection[str]) -> str:
     """A sentence if the data cannot determine x and no prior helps them, or else nothing."""
     used, unknowns = int(problem.measurements.summary.used), problem.real_unknowns
     if has_too_many_nonzeros(problem, x):
@@ -203,14 +219,18 @@ def lack_of_data(problem: Problem, x: Array) -> str:
             f"The sparse recovery has failed: x has too many non-zeros for {used} measurements to "
             "determine, so its fit proves nothing. Try a larger weight, or more measurements."
         )
-    if used >= DETERMINED * unknowns or problem.has_a_prior:
+    if used >= DETERMINED * unknowns or problem.has_a_prior or "Denoiser" in features:
         return ""
     if used >= unknowns:
         return (
             f"The data barely determine x: {used} valid measurements for its {unknowns} real "
-            "unknowns. A good fit then proves little. Give a prior, such as reg= or magnitude=."
+            f"unknowns. A good fit then proves little. Give a prior{_priors(features)}."
         )
     return (
         f"The data cannot determine x: {used} valid measurements are fewer than its {unknowns} "
         "real unknowns. Without a prior it is underdetermined, and a good fit proves nothing."
     )
+
+
+def _priors(features: Collection[str]) -> str:
+    return " (reg=)" if accepts(features, "reg") else ", with pdmm"

@@ -78,13 +78,3 @@ class ColumnGram(Gram):
     @property
     def uneven(self) -> bool:
         return self.single.uneven
-
-
-def gram_for(measurements: Measurements, route: str) -> Gram:
-    """The Gram solve that suits ``measurements``."""
-    support, columns = measurements.domain.support, measurements.domain.columns
-    if columns == 1 or (
-        support is not None and np.ptp(1 * support.reshape(-1, columns), axis=1).any()
-    ):
-        return Gram(measurements, route)
-    return ColumnGram(measurements, Gram(of_columns(measurements, [0]), route))

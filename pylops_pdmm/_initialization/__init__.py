@@ -1,1 +1,1 @@
-"""What comes before a solve: simulated counts, the start and the weight."""
+"""Where a run starts."""

@@ -12,14 +12,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._backend.arrays import Array
-from .._gram.columns import ColumnGram, gram_for, of_columns
+from .._gram.choice import gram_for
+from .._gram.columns import ColumnGram, of_columns
 from .._model.problem import Problem
 from .._priors.norms import Norm
+from .._stages.search import Report, is_same_minimum
 from .candidates import kicked, random_direction, scaled
 from .reflections import Reflections, rounds
 from .spectral import spectral_candidate
-from .start import Report, find_start, is_sparse, is_underdetermined
-from .warm_up import is_same_minimum, judge, warmed_up
+from .start import find_start, is_sparse, is_underdetermined
+from .warm_up import judge, warmed_up
 
 #: With this few columns left, products gain nothing from being matrix products.
 _FEW = 2
@@ -64,10 +66,10 @@ def _narrowed(problem: Problem, chosen: Sequence[int] | Array, keep_penalty: boo
     if isinstance(gram, ColumnGram):
         gram = ColumnGram(measurements, gram.single) if len(chosen) > 1 else gram.single
     else:
-        gram = gram_for(measurements, "auto")
+        gram = gram_for(measurements, problem.route)
     weights = [p.weight for p in problem.penalties if isinstance(p, Norm) and p.is_identity]
     penalties = (Norm(measurements.domain).weighted(sum(weights)),) if keep_penalty else ()
-    return Problem(measurements, gram, penalties)
+    return Problem(measurements, lambda: gram, problem.route, penalties)
 
 
 def _spectral(problem: Problem, x: Array, rng: np.random.Generator) -> Array:

@@ -16,7 +16,7 @@ as in Schwarz's criterion. The search ends once the best fits, and another start
 import itertools
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -25,15 +25,14 @@ import scipy.ndimage
 from .._backend.arrays import Array, abs2, unit_phase
 from .._data.measurements import Site
 from .._kernels.vectors import norm
+from .._model.precision import roughened
 from .._model.problem import Problem, loss_of
-from .precision import roughened
-from .start import Report
+from .._stages.run import Run
+from .._stages.state import State
 from .warm_up import judge, warmed_up
 
 #: The feedback of hybrid input-output, its steps between two supports, and those supports.
 _BETA, _STEPS, _SUPPORTS = 0.9, 20, 25
-#: The steps of error reduction at the end.
-_REDUCTIONS = 10
 #: The blur in pixels, at first and at last.
 _BLURS = 3.0, 0.6
 #: The share of the peak for each start in turn, and the most starts.
@@ -44,8 +43,9 @@ _WITHOUT_A_FIT = 5
 _OF_THE_AUTOCORRELATION = 0.04
 #: The moves that are tried along each axis, in pixels.
 _FRACTIONS = np.arange(-4, 4) / 8
-#: A loose support holds this share of the peak, and a rim of one pixel. Tight ones hold the others.
-_LOOSE, _TIGHT = 0.1, (0.4, 0.25, 0.15)
+#: A loose support holds this share of the peak, and a rim of one pixel. A tight one holds the
+#: other.
+_LOOSE, _TIGHT = 0.1, 0.25
 #: A polish is repeated while it gains this share of the score, at most so many times.
 _WORTH_REPEATING, _MOST_POLISHES = 0.005, 4
 #: Two starts agree within this error, and so many times what the noise must leave.
@@ -119,8 +119,6 @@ def _searched(problem: Problem, x: Array, support: Array, share: float) -> Array
             allowed = support & (fitted.real >= 0) if problem.domain.nonnegative else support
             x = np.where(allowed, fitted, x - _BETA * fitted)
         support = _wrapped(fitted, blur, share)
-    for _ in range(_REDUCTIONS):
-        fitted = _on_the_counts(problem, fitted * support)
     return fitted
 
 
@@ -139,12 +137,11 @@ def _loosely(problem: Problem, x: Array) -> _Found:
 
 def _polished(problem: Problem, x: Array) -> _Found:
     best = _loosely(problem, x)
-    for share in _TIGHT:
-        for _ in range(_MOST_POLISHES):
-            tight = _fitted(problem, best.x, _wrapped(best.x, _BLURS[1] / 2, share))
-            before, best = best.score, min(best, _loosely(problem, tight.x), key=lambda f: f.score)
-            if best.score > (1 - _WORTH_REPEATING) * before:
-                break
+    for _ in range(_MOST_POLISHES):
+        tight = _fitted(problem, best.x, _wrapped(best.x, _BLURS[1] / 2, _TIGHT))
+        before, best = best.score, min(best, _loosely(problem, tight.x), key=lambda f: f.score)
+        if best.score > (1 - _WORTH_REPEATING) * before:
+            break
     return best
 
 
@@ -155,16 +152,16 @@ def _distance(first: Array, second: Array) -> float:
     return math.sqrt(max(1 - (overlap / (norm(first) * norm(second) or 1.0)) ** 2, 0))
 
 
-def with_support_found(
-    problem: Problem, given: Array | None, rng: np.random.Generator, report: Report
-) -> tuple[Problem, Array]:
-    """``problem`` within the best support, and the x in it. A ``given`` x is the first start."""
-    assert problem.wrapping is not None
+def find_support(run: Run, state: State) -> State:
+    """The stage that finds the support, and an x in it. A given x is its first start."""
+    problem, wrap = run.problem(state.without("image_support")), run.request.shrink_wrap
+    given, rng, report = state.x if state.x.size else None, run.rng, run.report
+    assert wrap is not None
     rough, summary = roughened(problem.unpenalised()), problem.measurements.summary
     dims, dtype, found = problem.domain.dims, rough.domain.dtype, list[_Found]()
     if summary.photons == 0:
         raise ValueError("y holds no photons, so ShrinkWrap has no support to find.")
-    first = problem.wrapping.start
+    first: Any = wrap.support
     if first is None:
         first = (spread := _autocorrelation(rough)) > _OF_THE_AUTOCORRELATION * spread.max()
     agrees = False
@@ -188,10 +185,7 @@ def with_support_found(
             number + 1 >= _WITHOUT_A_FIT or judge(rough.measurements, best.x.ravel()).fits
         ):
             break
-    problem = problem.within(replace(problem.domain, support=best.support.ravel()))
-    problem = replace(
-        problem, wrapping=problem.wrapping and problem.wrapping._replace(is_disputed=not agrees)
-    )
-    return problem, problem.admit(
-        problem.domain.project(best.x.ravel().astype(problem.domain.dtype))
-    )
+    state = state.with_values({"image_support": best.support.ravel(), "is_disputed": not agrees})
+    problem = run.problem(state)
+    x = problem.domain.project(best.x.ravel().astype(problem.domain.dtype))
+    return replace(state, x=problem.admit(x))

@@ -23,20 +23,24 @@ if it has few non-zeros.
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from .._algorithms.accelerated import descent
 from .._backend.arrays import Array, abs2
 from .._gram.preconditioners import Diagonal
+from .._kernels.vectors import inner
 from .._model.problem import Problem
+from .._model.transmission import nearest_sample
 from .._priors.norms import Norm
+from .._stages.run import Run
+from .._stages.search import Report, Start, best_start
+from .._stages.state import State
 from .candidates import bright_field, is_on_the_real_axis, kicked, random_direction, scaled
 from .reflections import Reflections, rounds
 from .spectral import screened_candidates, spectral_candidate
-from .warm_up import SMALL_PROBLEM, Score, is_same_minimum, judge, warmed_up
+from .warm_up import SMALL_PROBLEM, Score, judge, warmed_up
 
 #: Below this many measurements for each real unknown, almost any start descends to a perfect fit.
 DETERMINED = 1.1
@@ -46,9 +50,6 @@ _ROUGH_FIT = 0.01
 #: The kinds of candidate that must find the best minimum before it is believed without a fit. A
 #: small problem can afford to make sure.
 _WITNESSES, _SMALL_WITNESSES = 2, 4
-#: Or as many rounds of reflections must end at this multiple of its cost, which shows it to be
-#: special.
-_FAR_WORSE = 4
 #: Sparse recovery can be trusted only with this many measurements for each real non-zero.
 _MEASUREMENTS_PER_NONZERO = 4
 #: A fit ends the search only with this many. With fewer, a far sparser x often fits as well.
@@ -56,34 +57,12 @@ _PLAINLY_SPARSE = 24
 #: An element counts as non-zero if it sends this many photons, which is three times the noise in
 #: its amplitude, and this share of what the brightest sends.
 _SIGNIFICANT_PHOTONS, _SIGNIFICANT_SHARE = 9, 1e-4
+#: An x that gives less than this share of the counted photons is on the saddle at zero.
+_FAINT = 1e-4
+#: The most random candidates for a sample behind ``phase``.
+_RANDOM_SAMPLES = 12
 
-_CONSTANT, _REFLECTIONS, _PILOT = "a constant", "reflections", "the pilot run"
-
-#: The iterations, the step and the relative gain at which a hologram's smooth fit ends.
-_SMOOTH_FIT = 150, 1e-5, 1e-5
-
-#: Takes a line for the log.
-Report: TypeAlias = Callable[[str], Any]
-
-
-class _Best:
-    """The best candidate so far, and which others have found the same minimum."""
-
-    def __init__(self) -> None:
-        self.x: Array | None = None
-        self.cost = math.inf
-        self.witnesses: set[str] = set()
-        self.far_worse = 0
-
-    def consider(self, name: str, x: Array, cost: float) -> None:
-        if is_same_minimum(cost, self.cost):
-            self.witnesses.add(name)
-        elif cost < self.cost:
-            self.witnesses, self.far_worse = {name}, 0
-        elif name.startswith(_REFLECTIONS) and cost > _FAR_WORSE * self.cost:
-            self.far_worse += 1
-        if cost < self.cost:
-            self.x, self.cost = x, cost
+_CONSTANT, _PILOT = "a constant", "the pilot run"
 
 
 def find_start(
@@ -98,47 +77,50 @@ def find_start(
 
     Only a ``patient`` search goes on to reflections.
     """
-    best, summary = _Best(), problem.measurements.summary
-    enough = _SMALL_WITNESSES if summary.used <= SMALL_PROBLEM else _WITNESSES
-    candidates = itertools.chain([(_PILOT, pilot)], _candidates(problem, rng, patient))
-    for name, x in candidates if summary.photons > 0 else ():
-        if x is None:
-            continue
+    summary, is_sample = problem.measurements.summary, problem.measurements.transmission
+
+    def judged(name: str, x: Array) -> Start:
         if name != _PILOT:
             x = _off_the_axis(problem, warmed_up(problem, x, name == _CONSTANT), rng)
         verdict = judge(problem.measurements, x)
-        cost = float(verdict.loss.sum()) + problem.penalty_value(verdict.x)
-        convincing = _is_convincing(problem, name, verdict)
-        report(f"Start from {name}: cost {cost:.8g}{', which fits' * convincing}")
-        best.consider(name, verdict.x, cost)
-        if convincing or max(len(best.witnesses), best.far_worse) >= enough:
-            break
-    if best.x is None:
+        cost = float(verdict.loss.sum()) + problem.penalty_value(x)
+        return Start(name, x, cost, _is_convincing(problem, name, verdict))
+
+    own = _samples(problem, rng) if is_sample else _candidates(problem, rng, patient)
+    candidates = itertools.chain([(_PILOT, pilot)], own) if summary.photons > 0 else ()
+    starts = (judged(name, x) for name, x in candidates if x is not None)
+    witnesses = _SMALL_WITNESSES if summary.used <= SMALL_PROBLEM else _WITNESSES
+    if (best := best_start(starts, witnesses, report)) is None:
         return problem.admit(np.zeros(problem.domain.size, problem.domain.dtype))
-    return _with_low_frequencies(problem, best.x)
-
-
-def _with_low_frequencies(problem: Problem, x: Array) -> Array:
-    """For penalised holograms that determine x: the fit without the penalty.
-
-    Only smooth steps can use the contrast metric. Proximal ones would take hundreds of iterations
-    over the low frequencies of the phase.
-    """
-    bare = problem.unpenalised()
-    if (
-        not problem.penalties
-        or not bare.smooth
-        or is_underdetermined(problem)
-        or not problem.gram.contrast
-    ):
-        return x
-    return problem.admit(descent(bare, x).descend(*_SMOOTH_FIT))
+    return best
 
 
 def random_start(problem: Problem, rng: np.random.Generator) -> Array:
     """A random direction, warmed up."""
+    if problem.measurements.transmission is not None:
+        return warmed_up(problem, _random_sample(problem, rng))
     x = scaled(problem, random_direction(problem, rng)).x
     return find_start(problem, rng) if x is None else warmed_up(problem, x)
+
+
+def leave_a_saddle(run: Run, state: State) -> State:
+    """The review for two saddles, on which any algorithm would report convergence.
+
+    The gradient vanishes at x = 0, so from a start in the wrong units, far too faint, the cost
+    changes by less than its rounding. And behind a real matrix, a complex x with real values stays
+    real.
+    """
+    problem, x = run.request.problem, state.x
+    signal, diagonal = problem.measurements.summary.signal, problem.gram.diagonal
+    if 0 < inner(x, x * diagonal) < _FAINT * signal:
+        direction = x / np.abs(x).max()
+        direction *= math.sqrt(signal / inner(direction, direction * diagonal))
+        return replace(state, x=run.problem(state).admit(direction))
+    if not is_on_the_real_axis(x):
+        return state
+    problem = run.problem(state)
+    moved = scaled(problem, kicked(problem, x, np.random.default_rng(0))).x
+    return state if moved is None else replace(state, x=warmed_up(problem, moved))
 
 
 def is_sparse(problem: Problem) -> bool:
@@ -214,4 +196,24 @@ def _candidates(
     for number, plan in enumerate(rounds(problem, sparse and underdetermined), 1):
         search = search or Reflections(problem)
         if (x := scaled(problem, random_direction(problem, rng)).x) is not None:
-            yield f"{_REFLECTIONS}, round {number}", problem.admit(search.search(x, plan))
+            yield f"reflections, round {number}", problem.admit(search.search(x, plan))
+
+
+def _samples(problem: Problem, rng: np.random.Generator) -> Iterator[tuple[str, Array | None]]:
+    """With ``phase=``: an empty sample, the one behind a wave that is free, and random ones."""
+    sample, wave = problem.measurements.transmission, problem.measurements.of_the_wave
+    assert sample is not None
+    yield "an empty sample", problem.flat_x
+    free = find_start(problem.unpenalised().with_model(wave), rng, patient=False)
+    nearest = nearest_sample(sample, free, problem.flat_x)
+    yield "a free wave", problem.admit(problem.domain.project(nearest))
+    for number in range(1, 1 + _RANDOM_SAMPLES):
+        yield f"random sample {number}", _random_sample(problem, rng)
+
+
+def _random_sample(problem: Problem, rng: np.random.Generator) -> Array:
+    """One whose phase varies by about a radian."""
+    sample, c = problem.measurements.transmission, problem.domain.random(rng)
+    assert sample is not None
+    spread = float(np.std(sample.phase(c)[sample.domain.free])) or 1.0
+    return problem.admit(problem.domain.project(c / spread))

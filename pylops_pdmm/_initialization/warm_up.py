@@ -8,7 +8,7 @@ continuation method.
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
@@ -37,8 +37,6 @@ _NOISE_MARGIN = 1.15
 #: A cost below this share of the photons passes in any units. The local minima of one diffraction
 #: pattern, which are the shallowest that we know, leave thirty times as much.
 _EXACT_FIT = 1e-5
-#: Warm-ups that end at one minimum agree in their cost to this share of it.
-_SAME_COST = 2e-3
 
 
 class Score(NamedTuple):
@@ -57,7 +55,7 @@ def warmed_up(problem: Problem, x: Array, hasty: bool = False) -> Array:
     """Descend on ever less smoothed losses. If ``hasty``, only until they reach the noise."""
     summary = problem.measurements.summary
     gain = _THOROUGH_GAIN if summary.used <= SMALL_PROBLEM else _GAIN
-    losses = smoothed_losses(problem.measurements)
+    losses = _smoothed_losses(problem.measurements)
     for loss in losses:
         # At a few photons, wrong answers reach the noise too, and only descent tells them apart.
         enough = loss.is_at_the_noise if hasty and len(losses) > len(_OFFSET_SHARES) else bool
@@ -67,7 +65,7 @@ def warmed_up(problem: Problem, x: Array, hasty: bool = False) -> Array:
     return x
 
 
-def smoothed_losses(measurements: Measurements) -> list["_SmoothedLoss"]:
+def _smoothed_losses(measurements: Measurements) -> list["_SmoothedLoss"]:
     """The most smoothed first."""
     return [_SmoothedLoss(measurements, offset) for offset in _offsets(measurements.summary)]
 
@@ -130,8 +128,3 @@ def _cost_by_column(mean: Array, data: Readout, measurements: Measurements) -> A
     if measurements.domain.columns == 1:
         return np.array([cost_and_slope(mean, data)[0]])
     return measurements.domain.by_column(data.clear(scipy.special.kl_div(data.counts, mean)))
-
-
-def is_same_minimum(cost: Any, other: Any) -> Any:
-    """Whether two costs are those of one minimum, or of its shifted or conjugate twins."""
-    return abs(cost - other) <= _SAME_COST * np.minimum(cost, other)

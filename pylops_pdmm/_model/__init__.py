@@ -1,1 +1,1 @@
-"""The checked problem, and its unknowns."""
+"""The problem: what is measured, what is estimated, and which options go together."""

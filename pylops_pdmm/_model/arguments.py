@@ -1,7 +1,7 @@
 """Where input enters: from a solver's arguments to a problem that the rest can trust."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 from .._backend import checks
 from .._backend.arrays import Array, Shape, complex_type
 from .._backend.domain import Domain, checked_magnitude, checked_support, with_known
+from .._backend.memory import require_memory
 from .._backend.ranks import Ranks
 from .._data.counts import checked_counts
 from .._data.detector import Calibration, Detector
@@ -18,15 +19,19 @@ from .._data.distributed import local_model, local_operators, local_shares
 from .._data.measurements import Measurements, Part, Site
 from .._data.response_intake import checked_response, shape_wanted
 from .._data.stored import Frames
-from .._gram.columns import gram_for
+from .._gram.choice import gram_for
 from .._operators.blocks import applies_as
 from .._operators.intake import Intake
 from .._operators.parametrised import BuiltBlocks, Parametrised
-from .._priors.learnt import split_off, strength_of
-from .._priors.regularisers import checked_penalties
-from .phase import checked_phase
+from .._priors.learnt import Denoiser, NonLocal, split_off, strength_of
+from .._priors.regularisers import Regulariser, checked_penalties, listed
+from . import options
 from .problem import Problem
-from .shrink_wrap import ShrinkWrap, checked_wrapping
+from .request import Request, ShrinkWrap
+from .transmission import checked_transmission, nearest_sample, sample_domain
+
+#: No solver holds fewer arrays of the size of x than this.
+_LEAST_IMAGES = 8
 
 
 def checked_measurements(
@@ -49,10 +54,7 @@ def checked_measurements(
         raise TypeError(f"detector must be a Detector, got {detector!r}.")
     if isinstance(support, ShrinkWrap):
         raise ValueError('A ShrinkWrap is for pdmm. Here, pass its result.refined["support"].')
-    if isinstance(background, str):
-        raise ValueError(
-            f"background={background!r} is for solvers. Here, pass a solver's result.background."
-        )
+    _require_a_known_background(background)
     operators = local_operators(Op, ranks)
     intakes = [Intake(part.built if _is_built(part) else part, tuned=True) for part in operators]
     if not ranks.distributed and detector.response is None:
@@ -75,6 +77,11 @@ def checked_measurements(
     real = all(realness) and not np.iscomplexobj(local_model(x, "x0"))
     real = real if constraint is None else constraint != "complex"
     dtype = precision if real else complex_type(precision)
+    require_memory(
+        _LEAST_IMAGES * math.prod(dims) * dtype.itemsize,
+        f"An x of shape {dims}",
+        "Check the dims of Op, or the positions of a scan.",
+    )
     columns = min(ranks.gather(min(math.prod(intake.columns) for intake in intakes), "columns"))
     support = checked_support(local_model(support, "support"), dims, columns)
     bounds, support = checked_magnitude(local_model(magnitude, "magnitude"), support, dims)
@@ -160,71 +167,151 @@ def _acts_by_column(Op: Any, measurements: Measurements) -> bool:
 
 
 def checked_problem(
+    Op: Any, y: Any, ranks: Ranks, *, background: Any = 0.0, **given: Any
+) -> Problem:
+    """The problem that these arguments describe, over a background that is known."""
+    _require_a_known_background(background)
+    return checked_request(Op, y, ranks, background=background, **given).problem
+
+
+def checked_request(
     Op: Any,
     y: Any,
     ranks: Ranks,
     *,
+    features: Collection[str] = (),
     reg: Any = None,
     gram: str = "auto",
-    finds_background: bool = False,
     adapt: Callable[[Measurements], Measurements] | None = None,
     known: Any = None,
     phase: Any = None,
     **data: Any,
-) -> Problem:
-    """The problem that a solver's arguments describe. ``adapt`` may change its grids."""
+) -> Request:
+    """What a solver's arguments ask for.
+
+    ``features`` are those of the solver and of its own options. ``adapt`` may change the grids.
+    """
     with ranks.together():
         if y is None:
             raise TypeError("y must hold the photon counts, got None.")
-        unknown = None
-        if finds_background and isinstance(data["background"], str):
-            unknown, data["background"] = data["background"], 0.0
-            checks.choice(
-                unknown, "background, if it is not a number or an array,", ("auto", "pattern")
-            )
+        checks.choice(gram, "gram", ("auto", "diagonal", "cholesky", "lsqr"))
+        unknown = data["background"] if isinstance(data.get("background"), str) else None
+        if unknown is not None:
+            name = "background, if it is not a number or an array,"
+            checks.choice(unknown, name, ("auto", "pattern"))
+        features = {*features, *_features(data, reg, gram, known, phase, ranks)}
+        options.require_compatible(features)
         wrap = data.pop("support") if isinstance(data.get("support"), ShrinkWrap) else None
-        known = local_model(known, "known")
-        if data.get("constraint") is None and (phase is not None or np.iscomplexobj(known)):
+        data |= {} if unknown is None else {"background": 0.0}
+        known, constraint = local_model(known, "known"), data.get("constraint")
+        if phase is not None or (constraint is None and np.iscomplexobj(known)):
             data["constraint"] = "complex"
         measurements = checked_measurements(Op, y, ranks, **data)
+        features |= _features_of(measurements)
+        options.require_compatible(features)
+        if phase is not None:
+            checks.choice(constraint, "constraint", (None, "real", "nonnegative"))
+            sample = checked_transmission(phase, measurements.domain)
+            domain = sample_domain(sample, constraint)
+            measurements = replace(measurements, domain=domain, transmission=sample)
         # Known values may be laid out like the operator's x, or like that of the run.
         if known is not None and (adapt is None or np.size(known) == measurements.domain.size):
             measurements, known = _with_known(measurements, known), None
         measurements = measurements if adapt is None else adapt(measurements)
         measurements = measurements if known is None else _with_known(measurements, known)
         domain = measurements.domain
-        ranks.agree(known=(domain.support, domain.held))
+        ranks.agree(known=(domain.support, domain.held), gram=gram, background=unknown)
+        wrap = wrap and _checked_wrap(wrap, measurements)
     with measurements.working():
         reg, learnt = split_off(reg, domain)
         penalties, automatic = checked_penalties(reg, domain, _acts_by_column(Op, measurements))
-        problem = Problem(
-            measurements, gram_for(measurements, gram), penalties, automatic, unknown,
-            learnt=learnt,
-            phase=None if phase is None else checked_phase(phase, domain),
-            wrapping=None if wrap is None else checked_wrapping(wrap, measurements),
-        )  # fmt: skip
-        if problem.phase is not None and (penalties or learnt or wrap):
-            raise ValueError("phase cannot go with reg or a ShrinkWrap: it is the prior.")
         if ranks.distributed:
+            probe, sample_map = domain.random(np.random.default_rng(0)), measurements.transmission
             ranks.agree(
                 reg=(
                     automatic,
-                    [p.fingerprint() for p in penalties],
+                    [(p.value(probe), p.signature(probe)) for p in penalties],
                     learnt and strength_of(learnt),
                 ),
-                gram=gram,
-                background=unknown,
-                phase=problem.phase and problem.phase.basis,
-                support=problem.wrapping and [problem.wrapping.start],
+                phase=sample_map and sample_map.phase(probe),
+                support=wrap and [wrap.support],
             )
+        surveyed = gram_for(measurements, gram)
         if unknown is None:
-            _require_light(measurements)
+            _require_light(measurements.of_the_wave)
     if (saturated := int(measurements.summary.saturated)) and ranks.rank == 0:
         checks.warn(
             f"{saturated} counts are at the largest value of their integer type, so the detector "
             "may have saturated or flagged them. Leave them out with valid=."
         )
-    return problem
+    problem = Problem(measurements, lambda: surveyed, gram, penalties, automatic)
+    return Request(problem, frozenset(features), unknown, learnt, wrap)
+
+
+def _features(
+    data: dict[str, Any], reg: Any, gram: str, known: Any, phase: Any, ranks: Ranks
+) -> set[str]:
+    """Those that show in the arguments themselves."""
+    terms = [
+        t
+        for t in listed(reg)
+        if t is not None and not (isinstance(t, Regulariser) and not t.weight)
+    ]
+    learnt = [term for term in terms if isinstance(term, NonLocal | Denoiser)]
+    automatic = [t for t in terms if isinstance(t, Regulariser) and t.weight == "auto"]
+    background, magnitude = data.get("background"), data.get("magnitude")
+    bounds = magnitude if isinstance(magnitude, tuple) else (magnitude,)
+    present = {
+        options.MPI: ranks.distributed,
+        options.NONNEGATIVE: data.get("constraint") == "nonnegative",
+        options.COMPLEX: data.get("constraint") == "complex",
+        options.PATTERN: isinstance(background, str) and background == "pattern",
+        options.FOREIGN_PENALTY: any(hasattr(term, "prox") for term in terms),
+        options.SEVERAL_PENALTIES: len(terms) > 1,
+        options.AUTOMATIC_WEIGHT: len(learnt) + len(automatic) > 1,
+        "NonLocal": any(isinstance(term, NonLocal) for term in learnt),
+        "Denoiser": any(isinstance(term, Denoiser) for term in learnt),
+        "a ShrinkWrap": isinstance(data.get("support"), ShrinkWrap),
+        "reg": any(isinstance(term, Regulariser) or hasattr(term, "prox") for term in terms)
+        or bool(learnt),
+        "gram": gram != "auto",
+        "known": known is not None,
+        "phase": phase is not None,
+        "magnitude": any(bound is not None for bound in bounds),
+    }
+    return {name for name, is_present in present.items() if is_present}
+
+
+def _features_of(measurements: Measurements) -> set[str]:
+    """Those that show once the operator has been looked at."""
+    present = {
+        options.COLUMNS: measurements.domain.columns > 1,
+        options.RESPONSE: measurements.has_response,
+        options.SLICES: not measurements.parts[0].blocks.is_linear,
+    }
+    return {name for name, is_present in present.items() if is_present}
+
+
+def _checked_wrap(wrap: ShrinkWrap, measurements: Measurements) -> ShrinkWrap:
+    """``wrap`` with a flat support, if the operator allows a search for one."""
+
+    def is_unmasked(core: Any) -> bool:
+        if not (hasattr(core, "masks") and core.fourier):
+            return False
+        masks = np.reshape(core.masks[:], (len(core.masks), -1))
+        return bool((masks == masks[:, :1]).all())
+
+    mine = all(is_unmasked(part.blocks.core) for part in measurements.parts)
+    if not all(measurements.ranks.gather(mine, "masks")):
+        raise ValueError("ShrinkWrap needs Op to be an unmasked FFT, such as a MaskedFFT of ones.")
+    return ShrinkWrap(checked_support(wrap.support, measurements.domain.dims))
+
+
+def _require_a_known_background(background: Any) -> None:
+    if isinstance(background, str):
+        raise ValueError(
+            f"background={background!r} is for solvers. Here, pass a solver's result.background."
+        )
 
 
 def _with_known(measurements: Measurements, known: Any) -> Measurements:
@@ -262,8 +349,16 @@ def checked_x(x: Any, name: str, measurements: Measurements) -> Array:
 
 
 def checked_start(x0: Any, problem: Problem) -> Array:
-    """The user's ``x0``, flat, and projected on the constraints if it does not meet them."""
-    x = checked_x(x0, "x0", problem.measurements)
+    """The user's ``x0``, flat and within the constraints. With ``phase``, the c behind it."""
+    measurements, sample = problem.measurements, problem.measurements.transmission
+    if sample is not None:
+        wave = checks.model_shaped(
+            checks.finite(local_model(x0, "x0"), "x0"), "x0", sample.domain.dims
+        )
+        measurements.ranks.agree(x0=wave)
+        c = nearest_sample(sample, wave.astype(sample.domain.dtype), problem.flat_x)
+        return problem.admit(problem.domain.project(c))
+    x = checked_x(x0, "x0", measurements)
     if not x.any() and problem.measurements.summary.photons > 0:
         raise ValueError(
             "x0 is zero, at least once the constraints are applied. The gradient vanishes there, "

@@ -11,21 +11,22 @@ import numpy as np
 from .._backend.arrays import Array, total
 from .._backend.totals import Totals
 from .._data.measurements import Measurements, Site
+from .parameters import Parameter, Values
 from .problem import Problem
-from .unknowns import Unknown
 
 
-class Level(Unknown):
+class Level(Parameter):
     """One level for all measurements."""
 
-    name, key, in_the_mean = "background", "level", True
+    name, key, sets, in_the_mean = "background", "level", ("background",), True
+    fault = "there is more background"
 
     def begin(self, problem: Problem) -> Array:
         self.start = np.sqrt(background_of(problem.measurements))
         return self.start
 
-    def bind(self, measurements: Measurements, coordinates: Array) -> Measurements:
-        return measurements.with_background(float(coordinates[0].real) ** 2)
+    def values(self, coordinates: Array) -> Values:
+        return {"background": np.array(float(coordinates[0].real) ** 2)}
 
     def from_slope(self, slope: Array, site: Site) -> Totals:
         return Totals(background=total(slope))
@@ -40,13 +41,13 @@ class Level(Unknown):
 class Pattern(Level):
     """One frame, which all frames share."""
 
-    key = "pattern"
+    key, fault = "pattern", ""
 
     def _root(self, coordinates: Array) -> Array:
         return coordinates.real.reshape(self.start.shape)
 
-    def bind(self, measurements: Measurements, coordinates: Array) -> Measurements:
-        return measurements.with_background(self._root(coordinates) ** 2)
+    def values(self, coordinates: Array) -> Values:
+        return {"background": self._root(coordinates) ** 2}
 
     def from_slope(self, slope: Array, site: Site) -> Totals:
         return summed_over_frames(slope, site, self.name)

@@ -8,8 +8,9 @@ from .._backend.arrays import Array, abs2
 from .._backend.totals import Totals
 from .._data.measurements import Measurements, Site
 from .._operators.wrapped import with_amplitudes
+from .parameters import Values
 from .problem import Problem
-from .settings import Setting, by_frame, setting_of, with_settings
+from .settings import Setting, by_frame, setting_of
 
 #: The share of the frames' mean that is added to the metric. Dark-field frames are a thousand times
 #: fainter than the others. They must be free to move, but not to run away.
@@ -58,20 +59,18 @@ class Brightness(Setting):
 
     def holds_its_mean(self, problem: Problem) -> bool:
         """Whether x could take over a factor that all frames share."""
-        return not problem.domain.has_a_scale
+        return not problem.wave_domain.has_a_scale
 
     def light(self, model: Measurements, x: Array) -> Array:
         """The photons that each frame would have at an amplitude of one."""
-        return light_of_each_frame(with_settings(model, amplitudes=np.ones(model.frames)), x)
+        return light_of_each_frame(model.at({"amplitudes": np.ones(model.frames)}), x)
 
-    def from_the_counts(self, problem: Problem, x: Array) -> Problem:
-        """``problem`` with as much light from ``x`` in each frame as was counted there."""
-        model = problem.measurements
+    def from_the_counts(self, model: Measurements, x: Array) -> Values:
+        """The amplitudes at which ``x`` sends as much light into each frame as was counted."""
         counted, light = photons_of_each_frame(model), self.light(model, x)
         if not (counted.any() and light.all()):
-            return problem
-        amplitudes = np.sqrt(np.maximum(counted, _LEAST_SHARE * counted.mean()) / light)
-        return problem.with_model(with_settings(model, amplitudes=amplitudes))
+            return {}
+        return {"amplitudes": np.sqrt(np.maximum(counted, _LEAST_SHARE * counted.mean()) / light)}
 
     def shows_in_the_counts(self, problem: Problem) -> bool:
         if self.holds_its_mean(problem):
@@ -80,7 +79,7 @@ class Brightness(Setting):
         counted, light = photons_of_each_frame(model), light_of_each_frame(model, problem.flat_x)
         return bool((abs(counted - light) > _OFF * light + _OFF_SIGMAS * np.sqrt(light)).any())
 
-    def value(self, measurements: Measurements) -> Array:
+    def shown(self, measurements: Measurements) -> Array:
         return setting_of(measurements, "amplitudes") ** 2
 
     def begin(self, problem: Problem) -> Array:
@@ -90,9 +89,9 @@ class Brightness(Setting):
     def _factor(self, values: Array) -> float:
         return math.sqrt(self.start @ self.start / (values @ values)) if self._is_held else 1.0
 
-    def bind(self, measurements: Measurements, coordinates: Array) -> Measurements:
+    def values(self, coordinates: Array) -> Values:
         values = self.value_at(coordinates)
-        return with_settings(measurements, amplitudes=values * self._factor(values))
+        return {"amplitudes": values * self._factor(values)}
 
     def gradient(self, model: Measurements, x: Array, coordinates: Array, totals: Totals) -> Array:
         values = self.value_at(coordinates)

@@ -1,8 +1,6 @@
-"""Unknowns that are settings of the operator.
+"""Parameters that are settings of the operator."""
 
-Every rank holds a setting for the frames of all ranks, and each operator is given its own rows.
-"""
-
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +9,8 @@ import scipy.linalg
 from .._backend.arrays import Array
 from .._backend.totals import Totals
 from .._data.measurements import Measurements, Site
+from .parameters import Parameter, Values
 from .problem import Problem
-from .unknowns import Unknown
 
 
 def of_all_frames(measurements: Measurements, rows: list[Array]) -> Array:
@@ -43,13 +41,19 @@ def setting_of(measurements: Measurements, name: str) -> Array:
     return values[0] if is_shared else of_all_frames(measurements, values)
 
 
-def with_settings(measurements: Measurements, **values: Array) -> Measurements:
-    """``measurements`` with other values for these settings."""
-    operators = []
-    for (blocks, _, _), span in zip(measurements.parts, measurements.spans, strict=True):
-        own = {k: value[span] if k in blocks.per_frame else value for k, value in values.items()}
-        operators.append(blocks.with_settings(own))
-    return measurements.with_blocks(operators)
+def left_out(measurements: Measurements) -> Array:
+    """True for each frame of all ranks that has been left out."""
+    sources = [part.counts for part in measurements.parts]
+    masks = [np.zeros(len(c.values), bool) if c.outliers is None else c.outliers for c in sources]
+    return of_all_frames(measurements, masks)
+
+
+def leaving_out(measurements: Measurements, frames: Array) -> Measurements:
+    """``measurements`` without the ``frames`` that are True, and with all others."""
+    sources = [part.counts for part in measurements.parts]
+    spans, _ = measurements.ranks.spans([len(source.values) for source in sources])
+    pairs = zip(sources, spans, strict=True)
+    return measurements.with_counts([replace(c, outliers=frames[span]) for c, span in pairs])
 
 
 def common_moves(frames: int, axes: int) -> Array:
@@ -57,7 +61,7 @@ def common_moves(frames: int, axes: int) -> Array:
     return np.tile(np.eye(axes), (frames, 1))
 
 
-class Setting(Unknown):
+class Setting(Parameter):
     """The one setting in ``learns``. Its coordinates are its change.
 
     A subclass gives its name and its curvature, and may hold still what the counts cannot tell.
@@ -78,7 +82,7 @@ class Setting(Unknown):
         flat = change.ravel()
         return (flat - self._held @ (flat @ self._held)).reshape(self.start.shape)
 
-    def value(self, measurements: Measurements) -> Any:
+    def shown(self, measurements: Measurements) -> Any:
         return setting_of(measurements, self.learns[0]).copy()
 
     def value_at(self, coordinates: Array) -> Array:
@@ -86,8 +90,8 @@ class Setting(Unknown):
         own = coordinates if np.iscomplexobj(self.start) else coordinates.real
         return self.start + self.allowed(own.astype(self.start.dtype))
 
-    def bind(self, measurements: Measurements, coordinates: Array) -> Measurements:
-        return with_settings(measurements, **{self.learns[0]: self.value_at(coordinates)})
+    def values(self, coordinates: Array) -> Values:
+        return {self.learns[0]: self.value_at(coordinates)}
 
     def gradient(self, model: Measurements, x: Array, coordinates: Array, totals: Totals) -> Array:
         return self.allowed(totals.assembled(self.learns[0], self.start.shape))

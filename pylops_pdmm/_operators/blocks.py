@@ -42,8 +42,8 @@ class Blocks(ABC):
     per_frame: Collection[str] = ()
     #: The settings whose half gradients a sweep adds, by name, to the kernel's `Totals`.
     learning: Collection[str] = ()
-    #: What may be wrong with the operator if no x fits.
-    suspects: Sequence[str] = ("a local minimum (try nstarts=)",)
+    #: What is most often wrong with such an operator if no x fits.
+    suspect = ""
     #: The dense or sparse matrix, if the operator is one.
     matrix: Any = None
 

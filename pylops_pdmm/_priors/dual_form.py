@@ -122,13 +122,9 @@ class Penalty(ABC):
         """``x`` if the penalty is finite there, or else the nearest point where it is."""
         return x
 
-    def fingerprint(self) -> Any:
-        """What two ranks compare to know that they hold the same penalty."""
-        return self.value(self.domain.random(np.random.default_rng(0)))
-
-    def description(self) -> Any:
-        """What tells it from another penalty, on any machine."""
-        return type(self).__name__, repr(self.fingerprint())
+    def signature(self, x: Array) -> Array:
+        """What it makes of ``x``, whatever its weight, which tells it from another penalty."""
+        return self.transform(x, self.whole)
 
     def settle(self, x: Array) -> Array:
         """``x = x(w)`` if the penalty is finite everywhere, or a point near it where it is."""

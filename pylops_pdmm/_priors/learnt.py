@@ -107,11 +107,6 @@ def split_off(reg: Any, domain: Domain) -> tuple[Any, NonLocal | Denoiser | None
     if not own:
         return reg, None
     prior, others = replace(own[0]), [t for t in listed(reg) if t is not None and t not in own]
-    name = type(prior).__name__
-    if len(own) > 1 or any(getattr(term, "weight", None) == "auto" for term in others):
-        raise ValueError(f'{name} cannot go with another NonLocal, Denoiser or "auto" in reg.')
-    if domain.columns > 1:
-        raise ValueError(f"{name} cannot go with several columns in y.")
     if isinstance(prior, Denoiser):
         return others, prior
     dims = image_shape(prior.dims, domain)

@@ -33,8 +33,8 @@ class Norm(Penalty):
         other.weight = weight
         return other
 
-    def description(self) -> Any:
-        return type(self).__name__, self.weight, self.isotropic, self.shape[0]
+    def signature(self, x: Array) -> Array:
+        return self.magnitude(self.transform(x, self.whole))
 
     def magnitude(self, values: Array) -> Array:
         """The lengths that the penalty sums."""

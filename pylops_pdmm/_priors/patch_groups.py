@@ -22,7 +22,6 @@ import scipy.fft
 
 from .._backend.arrays import Array, Shape, real_type, spans
 from .._backend.threads import parallel_map, thread_count
-from .._data.measurements import Measurements
 from .._kernels.patches import gather_patches, patch_distances, scatter_patches
 from .quadratic import Quadratic
 
@@ -198,7 +197,7 @@ class PatchGroups(Quadratic):
             self._scales[number] / (_LEAST_VARIANCE + s / self._variances[number]) for s in squares
         ]
 
-    def product(self, x: Array, model: Measurements) -> Array:
+    def product(self, x: Array) -> Array:
         parts = self._parts(x)
 
         def products(number: int, tile: _Tile) -> list[Array]:

@@ -92,11 +92,12 @@ class ProxPenalty(Penalty):
                 raise ValueError("No x lies in the set of reg and meets the other constraints too.")
             point, before = self._projected(x), distance
 
-    def fingerprint(self) -> Any:
-        sample = self.domain.random(np.random.default_rng(0))
+    def signature(self, x: Array) -> Array:
         # The bounds of a set show only in points that lie beyond them.
-        points = [self._prox(sample * scale, scale) for scale in (1e-6, 1.0, 1e12)]
-        return self.value(sample), points
+        points = [self._prox(x * scale, scale) for scale in (1e-6, 1.0, 1e12)]
+        sizes = [norm(point) or 1.0 for point in points]
+        directions = [point / size for point, size in zip(points, sizes, strict=True)]
+        return np.column_stack([*directions, np.resize(np.log(sizes), x.size) / x.size**0.5])
 
     def dual_step(self, metric: Metric) -> float:
         return float(np.min(super().dual_step(metric)))

@@ -3,12 +3,11 @@
 from abc import ABC, abstractmethod
 
 from .._backend.arrays import Array
-from .._data.measurements import Measurements
 
 
 class Quadratic(ABC):
     """``x^H Q x``, for a real or Hermitian Q that is not negative."""
 
     @abstractmethod
-    def product(self, x: Array, model: Measurements) -> Array:
-        """``Q x``, which is half the gradient. Q may depend on a setting of the ``model``."""
+    def product(self, x: Array) -> Array:
+        """``Q x``, which is half the gradient."""

@@ -9,20 +9,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._backend import checks
 from .._backend.arrays import Array, Seed
 from .._data.detector import Detector
 from .._data.measurements import Measurements
 from .._driver.life_cycle import CountSolver
+from .._model.parameters import Parameter, Values
+from .._model.request import Request
 from .._model.settings import setting_of
 from .._operators.binning import Binning
 from .._operators.fresnel import Fresnel
 from .._operators.wrapped import as_pylops
 from .._results.result import BlindResult, Result
 from .._solvers.compatibility import tolerating
-from .blind_algorithm import Blind
+from .._stages.run import Plan, Run
+from .algorithm import Blind
 from .instruments import illumination, scans_of
+from .oversampling import finer
+from .parameters import Positions
+from .plan import plan, refinable
 from .probe_modes import in_orthogonal_modes, orthogonal_modes
-from .unknowns import Positions
+from .run import ScanRun
+from .slices import shared_among
 
 #: Options of `pdmm` that mean nothing here. Programs may pass them at these values.
 _without_effect = tolerating(
@@ -38,18 +46,12 @@ class BlindPDMM(CountSolver):
 
     default_niter = 200
     _algorithm_type = Blind
+    _algorithm: Blind
 
     @property
     def probe(self) -> Array:
         """A copy of the probe that goes with the last good iterate, as in :class:`BlindResult`."""
-        return self._light()["probe"]
-
-    def _light(self) -> dict[str, Array]:
-        assert isinstance(self._algorithm, Blind)
-        scan = scans_of(self._fitted)[0]
-        return in_orthogonal_modes(
-            scan, max(scan.modes, self._algorithm.modes or self._call.given.parts[0].blocks.modes)
-        )
+        return setting_of(self._shown(), "probe").copy()
 
     @_without_effect
     def setup(
@@ -90,12 +92,41 @@ class BlindPDMM(CountSolver):
             progress=progress, checkpoint=checkpoint, options=options,
         )  # fmt: skip
 
+    def _adapted(self, measurements: Measurements, earlier: Result | None) -> Measurements:
+        measurements = self._algorithm.applied_to(measurements)
+        frame, found = scans_of(measurements)[0].frame, getattr(earlier, "probe", None)
+        factor = self._algorithm.oversampling or (
+            1 if found is None else found.shape[-1] // frame[-1]
+        )
+        self._coarse, self._finer = (
+            measurements,
+            finer(measurements, factor) if factor > 1 else None,
+        )
+        return measurements if self._finer is None else self._finer.measurements()
+
+    def _carried(self, x0: Any, values: Values) -> tuple[Any, Values]:
+        scan = scans_of(self._coarse)[0]
+        if not scan.is_linear and np.size(x0) == math.prod(scan.dims[1:]):
+            x0 = shared_among(scan.dims[0], checks.finite(x0, "x0").astype(complex))
+        if self._finer is None or np.size(x0) != self._coarse.domain.size:
+            return x0, values
+        is_coarse = "probe" in values and values["probe"].shape[-2:] == scan.frame
+        x0 = self._finer.image(checks.finite(x0, "x0").astype(complex))
+        return x0, self._finer.values(values) if is_coarse else values
+
+    def _new_run(self, request: Request, rng: np.random.Generator) -> Run:
+        return ScanRun(request, self._algorithm, refinable(request.problem), rng, self._log.report)
+
+    def _plan(self, run: Run, x0: Array | None, nstarts: int) -> Plan:
+        return plan(run, x0)
+
     def _shown(self) -> Measurements:
         model = self._fitted
-        for _, unknown in self._ready.schedule:  # Those that have yet to join have a value too.
-            model = unknown.installed(model)
+        for entry in self._walking.run.named():  # Those that have yet to join have a value too.
+            model = entry.installed(model) if isinstance(entry, Parameter) else model
         scan = scans_of(model)[0]
-        light = in_orthogonal_modes(scan, self.probe.size // math.prod(scan.frame))
+        modes = max(scan.modes, self._algorithm.modes or scans_of(self._given)[0].modes)
+        light = in_orthogonal_modes(scan, modes)
         return model.with_blocks([scan.with_settings(light) for scan in scans_of(model)])
 
     def _detector_of(self, model: Measurements) -> Detector | None:
@@ -110,7 +141,7 @@ class BlindPDMM(CountSolver):
 
     def _result(self, model: Measurements, **fields: Any) -> BlindResult:
         scan = scans_of(model)[0]
-        positions, before = (Positions().value(m) for m in (model, self._call.given))
+        positions, before = (Positions().shown(m) for m in (model, self._given))
         flickers = "amplitudes" in scan.settings
         return BlindResult(
             **fields,
@@ -122,7 +153,7 @@ class BlindPDMM(CountSolver):
         )
 
     def _images(self) -> list[Array]:
-        image = self._x.reshape(-1, *self._ready.domain.dims[-2:]).prod(axis=0)
+        image = self.x.reshape(-1, *self._problem.domain.dims[-2:]).prod(axis=0)
         return [image, orthogonal_modes(setting_of(self._fitted, "probe"))[0]]
 
 

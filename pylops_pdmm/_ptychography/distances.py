@@ -25,7 +25,7 @@ class Distances(Setting):
             return "Op has no propagator, and there are no slices"
         return ""
 
-    def value(self, measurements: Measurements) -> Array:
+    def shown(self, measurements: Measurements) -> Array:
         ((distance, straight, oblique),) = setting_of(measurements, "distances")
         return np.array([[distance + straight, oblique], [oblique, distance - straight]])
 
@@ -58,7 +58,7 @@ class Gaps(Distances):
     def key(self) -> str:
         return "gaps"
 
-    def value(self, measurements: Measurements) -> Array:
+    def shown(self, measurements: Measurements) -> Array:
         return setting_of(measurements, "gaps")[:, 0].copy()
 
     def curvature(self, model: Measurements, x: Array, coordinates: Array) -> Array:

@@ -8,6 +8,8 @@ from .._backend.totals import Totals
 from .._data.measurements import Measurements, Site
 from .._model.background import summed_over_frames
 from .._model.settings import setting_of
+from .._stages.run import Run
+from .._stages.state import State
 from .fourier.elements import LedScan
 from .instruments import scans_of
 
@@ -73,11 +75,12 @@ def is_raster(positions: Array) -> bool:
     return bool(abs(offsets - fitted).max() < _ON_THE_LATTICE)
 
 
-def warn_of_geometry(measurements: Measurements) -> None:
-    """Warn, on rank 0, of an off-centre beam and of a perfect raster."""
+def check_the_geometry(run: Run, state: State) -> State:
+    """The stage that warns, on rank 0, of an off-centre beam and of a perfect raster."""
+    measurements = run.problem(state).measurements
     scan, speaks = scans_of(measurements)[0], measurements.ranks.rank == 0
     if isinstance(scan, LedScan):
-        return
+        return state
     if is_raster(setting_of(measurements, "positions")) and speaks and "pupil" not in scan.settings:
         checks.warn(
             "The positions form a perfect raster. Object and probe can then trade any pattern "
@@ -96,3 +99,4 @@ def warn_of_geometry(measurements: Measurements) -> None:
         if speaks:
             expected = beam_centre(spectrum * used) * np.exp(2j * np.pi * axis / scan.frame)
             warn_if_off_centre(measured, expected)
+    return state

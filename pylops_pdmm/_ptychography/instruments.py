@@ -1,12 +1,12 @@
 """What the kinds of scan differ in, beside their lists of elements."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from .._backend.arrays import Array, Shape, total
+from .._calibration.background import ABSORBING
 from .._data.measurements import Measurements, Part
 from .._data.response import Response
 from .._gram.preconditioners import Diagonal, Metric
@@ -27,10 +27,7 @@ class Instrument(ScanBlocks):
     """A scan whose windows are cut from the object itself."""
 
     fourier, gram_floor = False, _LEAST_LIGHT
-    suspects: Sequence[str] = (
-        "flipped or transposed frames, a wrong sign or order of the positions",
-        "a probe that is too far off (blind_pdmm refines a rough one)",
-    )
+    suspect = "the frames are transposed, the positions have a wrong sign, or the probe is far off"
     #: The share of its largest entry that is added to a metric, to keep barely lit pixels tame.
     damping: ClassVar[float] = 0.02
 
@@ -65,7 +62,7 @@ class Instrument(ScanBlocks):
         """The photons through each pixel of x, from the illumination of all scans."""
         return light
 
-    def sliding(self) -> Self:
+    def movable(self) -> Self:
         """The same scan, in a form whose cost is smooth in the positions."""
         return self
 
@@ -98,10 +95,11 @@ class FarFieldScan(Instrument):
         frame = np.array(self.frame)
         return positions + self.settings["origin"] + frame // 2 - frame // self.oversampling // 2
 
-    def sliding(self) -> Self:
-        # With windows at whole pixels, the cost would jump wherever a position passes a half.
+    def movable(self) -> Self:
+        # With windows at the nearest pixels, the cost would jump wherever a position passes a half.
+        # A run of format version 1 may have negative anchors, which make its windows slide.
         smooth = {Shift: AnchoredShift, Window: SlidingWindow}
-        settings = {"anchors": np.full(self.corners.shape, -1), **self.settings}
+        settings = {"anchors": self.corners, **self.settings}
         elements = tuple(smooth.get(kind, kind) for kind in self.elements)
         return replace(self, elements=elements, settings=settings, rooms={})
 
@@ -148,11 +146,16 @@ def lit_pixels(measurements: Measurements) -> tuple[float, float]:
     return total(light) / typical, typical
 
 
-def with_probe(measurements: Measurements, **light: Array) -> Measurements:
-    """The same scans with a ``probe``, and its ``patterns``, of any number of modes."""
+def absorbs_the_background(measurements: Measurements) -> bool:
+    """Whether the noise that the object fits would scatter enough light to bias a background."""
+    return 2 * lit_pixels(measurements)[0] > ABSORBING * measurements.summary.used
+
+
+def with_probe(measurements: Measurements, probe: Array) -> Measurements:
+    """The same scans with a ``probe`` of any number of modes."""
     parts = []
     for scan, (_, counts, response) in zip(scans_of(measurements), measurements.parts, strict=True):
-        other = scan.with_settings(light)
+        other = scan.with_settings({"probe": probe})
         if other.modes != scan.modes:
             if (1 if response is None else response.modes) != scan.modes:
                 raise ValueError("modes cannot be changed behind a response that takes each mode.")

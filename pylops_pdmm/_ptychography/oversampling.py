@@ -7,7 +7,6 @@ must. Each keeps the photons of a frame, and the middle of each pixel where it w
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -17,11 +16,10 @@ import scipy.ndimage
 from .._backend.arrays import Array, Shape
 from .._data.measurements import Measurements, Part
 from .._data.response import Bins, Response
-from .._model.problem import Problem
+from .._model.parameters import Values
 from .._model.settings import setting_of
-from .._model.unknowns import Point, Settle, Unknown
 from .fourier.elements import LedScan, axial_corner
-from .instruments import Instrument, scans_of
+from .instruments import scans_of
 
 #: The settings that are laid out like the probe.
 _LIKE_THE_PROBE = ("probe", "patterns")
@@ -70,7 +68,7 @@ class Finer(ABC):
         """Anything that is laid out like the probe."""
 
     @abstractmethod
-    def _geometry(self, scan: Instrument) -> dict[str, Array]:
+    def _geometry(self, settings: Values) -> dict[str, Array]:
         """The other settings that change."""
 
     def _support(self, support: Array) -> Array:
@@ -80,34 +78,33 @@ class Finer(ABC):
         """Anything that is laid out like x, flat. With an ``order`` of 0 no new value is made."""
         return _zoomed(values.reshape(self._scan.dims), self.dims, order).ravel()
 
+    def values(self, values: Values) -> Values:
+        """``values``, with those that are settings of the scan on the finer grids."""
+        settings = self._settings({**self._scan.settings, **values})
+        return {name: settings[name] for name in values}
+
+    def _settings(self, given: Values) -> dict[str, Array]:
+        factor = np.array(self.factor * self._scan.oversampling)
+        settings = {**given, **self._geometry(given), "oversampling": factor}
+        for name in settings.keys() & _LIKE_THE_PROBE:
+            settings[name] = self._probe(settings[name]).astype(self._scan.dtype)
+        if (support := settings.get("support")) is not None:
+            settings["support"] = (
+                np.ones(self.frame, bool) if support.all() else self._support(support)
+            )
+        return settings
+
     def measurements(self) -> Measurements:
         """The same counts, behind the finer scans and a sum over the sub-pixels."""
-        parts, domain, bins = [], self._measurements.domain, Bins((1, self.factor, self.factor))
-        dims = (*domain.dims[:-2], *self.dims)
-        for scan, (_, counts, response) in zip(
-            scans_of(self._measurements), self._measurements.parts, strict=True
-        ):
-            settings = {
-                **scan.settings,
-                **self._geometry(scan),
-                "oversampling": np.array(self.factor * scan.oversampling),
-            }
-            for name in settings.keys() & _LIKE_THE_PROBE:
-                settings[name] = self._probe(settings[name]).astype(scan.dtype)
-            if "support" in settings:
-                whole = settings["support"].all()
-                settings["support"] = (
-                    np.ones(self.frame, bool) if whole else self._support(settings["support"])
-                )
-            finer = replace(scan, dims=dims, settings=settings, rooms={})
+        given, parts, bins = self._measurements, [], Bins((1, self.factor, self.factor))
+        dims = (*given.domain.dims[:-2], *self.dims)
+        for scan, (_, counts, response) in zip(scans_of(given), given.parts, strict=True):
+            finer = replace(scan, dims=dims, settings=self._settings(scan.settings), rooms={})
             modes, own = (1, ()) if response is None else (response.modes, response.own)
             response = Response(modes, [bins, *own], finer.dimsd)
             parts.append(Part(finer.aligned(response.bin), counts, response))
-        return replace(
-            self._measurements,
-            parts=parts,
-            domain=domain.regridded(dims, lambda v: self.image(v, 0)),
-        )
+        domain = given.domain.regridded(dims, lambda values: self.image(values, 0))
+        return replace(given, parts=parts, domain=domain)
 
 
 class _NearField(Finer):
@@ -120,7 +117,7 @@ class _NearField(Finer):
     def _support(self, support: Array) -> Array:
         return _zoomed(support, self.frame, 0)
 
-    def _geometry(self, scan: Instrument) -> dict[str, Array]:
+    def _geometry(self, settings: Values) -> dict[str, Array]:
         factors: dict[str, Any] = {
             "positions": self.factor,
             "origin": self.factor,
@@ -128,13 +125,10 @@ class _NearField(Finer):
         }
         factors |= {
             name: [1, 1 / self.factor, 1 / self.factor, 1]
-            for name in scan.settings
+            for name in settings
             if name.endswith("space")
         }
-        return {
-            name: scan.settings[name] * factors[name]
-            for name in factors.keys() & scan.settings.keys()
-        }
+        return {name: settings[name] * factors[name] for name in factors.keys() & settings.keys()}
 
 
 class _FarField(Finer):
@@ -152,13 +146,9 @@ class _FarField(Finer):
         ) * self._scan.settings["centred"]
         return _padded(probe, self._before, self.frame) * _ramp(beyond, self.frame)
 
-    def _geometry(self, scan: Instrument) -> dict[str, Array]:
-        tilted = (
-            {"centres": scan.settings["centres"] * self.factor}
-            if "centres" in scan.settings
-            else {}
-        )
-        return {"origin": scan.settings["origin"] - self._before, **tilted}
+    def _geometry(self, settings: Values) -> dict[str, Array]:
+        tilted = {"centres": settings["centres"] * self.factor} if "centres" in settings else {}
+        return {"origin": settings["origin"] - self._before, **tilted}
 
     def image(self, values: Array, order: int = 3) -> Array:
         return _padded(
@@ -177,11 +167,9 @@ class _Leds(Finer):
         gain = math.sqrt(math.prod(self._scan.dims) / math.prod(self.dims))
         return gain * wider * _ramp(np.full(2, (1 - self.factor) / 2), self.frame)
 
-    def _geometry(self, scan: Instrument) -> dict[str, Array]:
-        return {
-            "positions": axial_corner(self.dims, self.frame)
-            - scan.as_given(scan.settings["positions"])
-        }
+    def _geometry(self, settings: Values) -> dict[str, Array]:
+        shifts = self._scan.as_given(settings["positions"])
+        return {"positions": axial_corner(self.dims, self.frame) - shifts}
 
 
 def finer(measurements: Measurements, factor: int) -> Finer:
@@ -189,19 +177,3 @@ def finer(measurements: Measurements, factor: int) -> Finer:
     scan = scans_of(measurements)[0]
     kind = _Leds if isinstance(scan, LedScan) else _FarField if scan.fourier else _NearField
     return kind(measurements, factor)
-
-
-class Oversampling(Unknown):
-    """Two sub-pixels on a side, as a candidate for ``refine="auto"``."""
-
-    name, is_costly = "oversampling", True
-
-    def objection(self, problem: Problem) -> str:
-        return "a penalty would mean something else on another grid" * bool(
-            problem.penalties or problem.learnt
-        )
-
-    def offers(self, point: Point, settle: Settle) -> Iterator[Point]:
-        change = finer(point.problem.measurements, 2)
-        problem = point.problem.with_model(change.measurements())
-        yield Point(problem, problem.admit(change.image(point.x)))

@@ -6,28 +6,33 @@ one the probe is a focus, and a larger beam ends as isolated dots. So a defocus 
 either sign. Each trial is a few blind iterations on a patch of the scan, and the lowest cost wins.
 Only a defocus near the right one stands out, so the search is fine, and is then refined about its
 best. An astigmatic beam has two, and that one is near either or between them. So the defocus
-across each of a few directions is then varied, and the best is improved by a compass search.
+across each of a few directions is then varied, and the best is improved by the simplex method.
 """
 
 import copy
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.ndimage
 from numpy.typing import ArrayLike
 
-from .._algorithms.stepper import Stepper
 from .._backend.arrays import Array
 from .._backend.ranks import Ranks
 from .._data.detector import Detector
 from .._data.measurements import Measurements
-from .._model.arguments import checked_measurements, checked_problem
+from .._model.arguments import checked_measurements
+from .._model.settings import setting_of
 from .._operators.fresnel import Fresnel
-from .blind_algorithm import Blind
+from .._stages.search import lowest_nearby
+from .._stages.state import State
 from .geometry import beam_centre, mean_frame, warn_if_off_centre
+from .patch import at_positions, patch_of
 from .ptychography import Ptychography
+from .run import trials_on
+from .start import set_up_the_probe
 
 #: The frames in the patch, and the iterations of a trial.
 _PATCH, _STEPS = 48, 5
@@ -39,8 +44,8 @@ _FINALISTS, _LONGER = 2, 3
 #: An astigmatism is sought along so many directions, with these multiples of the defocus across
 #: them. It is taken if it lowers the cost by this share.
 _DIRECTIONS, _ACROSS, _ASTIGMATIC = 4, (-1, 0, 2), 0.03
-#: The steps of the compass search, as shares of the beam's size, and the most moves with each.
-_COMPASS, _MOST_MOVES = (0.3, 0.12), 5
+#: The first step of the simplex and its accuracy, as shares of the beam's size.
+_SIMPLEX = 0.3, 0.1
 #: The width in pixels of the mean that fills in a pixel which is never valid.
 _FILLING = 1.5
 #: The trials' background, as a share of the mean count.
@@ -107,7 +112,7 @@ def guess_probe(
         return propagator.rmatvec(np.sqrt(filled).ravel() + 0j).reshape(shape[1:])
     intensity = np.fft.ifftshift(filled) if fftshift else filled
     warn_if_off_centre(intensity, np.ones(2, complex))
-    search = ProbeSearch(measurements, np.round(positions), intensity, fftshift)
+    search = ProbeSearch(measurements, intensity)
     return search.probe(search.with_astigmatism(search.defocus()))
 
 
@@ -134,25 +139,15 @@ class Beam(NamedTuple):
 class ProbeSearch:
     """Trials of probes whose far field has this ``intensity``, which is centred on its corner."""
 
-    def __init__(
-        self,
-        measurements: Measurements,
-        positions: Array,
-        intensity: Array,
-        fftshift: bool,
-        patch: int = _PATCH,
-    ) -> None:
-        middle = np.median(positions, axis=0)
-        chosen = np.sort(np.argsort(np.hypot(*(positions - middle).T))[:patch]).tolist()
-        source, shape = measurements.parts[0].counts, intensity.shape
-        self._counts, self._background, self._valid = np.empty((3, len(chosen), *shape), np.float32)
-        for row, frame in enumerate(chosen):
-            data = source.read((slice(frame, frame + 1),))
-            self._counts[row], self._background[row] = data.counts, data.background
-            self._valid[row] = data.clear(np.ones_like(data.counts))
+    def __init__(self, scan: Measurements, intensity: Array, frames: int = _PATCH) -> None:
+        patch, shape = patch_of(scan, np.ones(scan.domain.size, bool), frames)[0], intensity.shape
         # Without a background, a bad probe would be judged by its zeros.
-        self._background += _STRAY_SHARE * intensity.mean()
-        self._positions, self._fftshift = positions[chosen], fftshift
+        stray = _STRAY_SHARE * float(intensity.mean())
+        counts = [
+            replace(part.counts, background=part.counts.background + stray) for part in patch.parts
+        ]
+        self._positions = setting_of(patch, "positions")
+        self.patch = at_positions(patch.with_counts(counts), self._positions)
         self._amplitude, self._costs = np.sqrt(intensity), dict[tuple[Beam, int], float]()
         centre = np.angle(beam_centre(intensity)) / (2 * np.pi)
         offsets = [
@@ -177,7 +172,7 @@ class ProbeSearch:
     def moved(self, move: Callable[[Array], Array]) -> Self:
         """The same search with other positions."""
         other = copy.copy(self)
-        other._positions, other._costs = move(self._positions), {}
+        other.patch, other._costs = at_positions(self.patch, move(self._positions)), {}
         return other
 
     def cost(self, beam: Beam, steps: int = _LONGER * _STEPS) -> float:
@@ -186,18 +181,11 @@ class ProbeSearch:
             self._costs[beam, steps] = self.trial(beam, steps).cost
         return self._costs[beam, steps]
 
-    def trial(self, beam: Beam, steps: int) -> Stepper:
+    def trial(self, beam: Beam, steps: int) -> State:
         """So many blind iterations on the patch."""
-        Op = Ptychography(self.probe(beam), self._positions, None, self._fftshift, "complex64")
-        algorithm, valid = Blind(), None if self._valid.all() else self._valid
-        data: dict[str, Any] = {"background": self._background, "valid": valid}
-        problem = checked_problem(
-            Op, self._counts, Ranks(), adapt=lambda m: algorithm.adapted(m, None), **data
-        )
-        with problem.measurements.working():
-            run = algorithm.begin(*algorithm.set_free(problem, None), False)
-            run.descend(steps, 0.0)
-        return run
+        run, probe = trials_on(self.patch), self.probe(beam).astype(self.patch.domain.dtype)
+        with self.patch.working():
+            return run.trial(set_up_the_probe(run, State(values={"probe": probe})), steps)
 
     def _first_cost(self, beam: Beam) -> float:
         return self.cost(beam, _STEPS)
@@ -219,11 +207,10 @@ class ProbeSearch:
         ]
         beams = [round_beam, *(Beam(mean, half.real, half.imag) for mean, half in halves)]
         best = min(beams, key=self._first_cost)
-        for share in _COMPASS:
-            moves = share * max(math.hypot(*best), _LEAST_RADIUS) * np.r_[np.eye(3), -np.eye(3)]
-            for _ in range(_MOST_MOVES):
-                before = best
-                best = min([best, *(Beam(*(best + move)) for move in moves)], key=self._first_cost)
-                if best is before:
-                    break
+        step, accuracy = np.multiply(_SIMPLEX, max(math.hypot(*best), _LEAST_RADIUS))
+        best = Beam(
+            *lowest_nearby(
+                lambda beam: self._first_cost(Beam(*beam)), np.array(best), step, accuracy
+            )
+        )
         return best if self.cost(best) < (1 - _ASTIGMATIC) * self.cost(round_beam) else round_beam

@@ -5,44 +5,29 @@ Only the sum of their intensities is measured, so any unitary mixture of them is
 
 import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from .._backend.arrays import Array, abs2, epsilon, unit_phase
 from .._kernels.vectors import inner, norm
-from .._model.problem import Problem
-from .._model.unknowns import Point, Settle, Unknown
-from .instruments import Instrument, scans_of, with_probe
+from .._stages.run import Run
+from .._stages.state import State
+from .instruments import Instrument, scans_of
 
-#: A new mode starts at the first of these shares of the strongest one's amplitude that lets the
-#: cost fall. A smaller one disturbs the fit less, but takes longer to grow.
-_NEW_MODES = (0.15, 0.03, 0.003)
+#: A new mode starts at this share of the strongest one's amplitude. A smaller one would disturb the
+#: fit less, but take longer to grow.
+_NEW_MODE = 0.15
 
 
-class Modes(Unknown):
-    """Further modes, up to ``count`` in all. Once they have joined they are part of the probe."""
-
-    # A faint mode is near a saddle, and grows only where the residual is more than noise.
-    name, eagerness, is_slow = "modes", 0.02, True
-
-    def __init__(self, count: int) -> None:
-        self._count = count
-
-    def objection(self, problem: Problem) -> str:
-        blocks, _, response = problem.measurements.parts[0]
-        takes_each = response is not None and response.modes != blocks.modes
-        return "the detector's response takes each mode" * takes_each
-
-    def offers(self, point: Point, settle: Settle) -> Iterator[Point]:
-        problem, x = point
-        scan = scans_of(problem.measurements)[0]
-        light = in_orthogonal_modes(scan, self._count)
-        for share in _NEW_MODES if scan.modes < self._count else ():
-            probe = _with_new_modes(light["probe"][: scan.modes], self._count, share)
-            model = with_probe(problem.measurements, **light | {"probe": probe})
-            yield Point(replace(problem, measurements=model), x)
+def add_modes(count: int, run: Run, state: State) -> State:
+    """The stage that gives the probe further modes, up to ``count`` in all."""
+    scan = scans_of(run.problem(state).measurements)[0]
+    if scan.modes >= count:
+        return state
+    light = in_orthogonal_modes(scan, count)
+    return state.with_values(
+        light | {"probe": _with_new_modes(light["probe"][: scan.modes], count)}
+    )
 
 
 def _unmixing(probe: Array) -> Array:
@@ -82,7 +67,7 @@ def strongest_modes(probe: Array, count: int) -> Array:
     return probe if len(modes) <= min(count, lit) else modes[: min(count, lit)]
 
 
-def _with_new_modes(probe: Array, count: int, share: float) -> Array:
+def _with_new_modes(probe: Array, count: int) -> Array:
     """``probe`` with further modes, at the same power.
 
     Partial coherence is to first order a jitter of the beam. The new modes are therefore the first
@@ -96,6 +81,6 @@ def _with_new_modes(probe: Array, count: int, share: float) -> Array:
         mode = first * (axes[0] / len(first)) ** down * (axes[1] / first.shape[1]) ** across
         for other in modes:
             mode -= other * np.vdot(other, mode) / (inner(other, other) or 1.0)
-        modes.append(mode * (share * norm(first) / (norm(mode) or 1.0)))
+        modes.append(mode * (_NEW_MODE * norm(first) / (norm(mode) or 1.0)))
     stack = np.array(modes)
     return (stack * (norm(probe) / norm(stack))).astype(probe.dtype)

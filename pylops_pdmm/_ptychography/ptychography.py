@@ -1,5 +1,6 @@
 """Ptychography: the diffraction of a probe times each window of the object."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .._backend import checks
 from .._backend.arrays import Array, Shape
+from .._backend.memory import require_memory
 from .._operators.blocks import own_blocks
 from .._operators.fourier import field_type
 from .._operators.fresnel import Fresnel, FresnelBlocks
@@ -19,6 +21,8 @@ from .windows import SlidingWindow, Window
 
 #: No scan spans less than this many pixels, and few instruments span more metres.
 _METRES = 0.05
+#: Beyond this, a position in double precision has no fraction of a pixel to speak of.
+_FARTHEST = 1e12
 
 
 class Ptychography(ScanOperator):
@@ -85,6 +89,10 @@ class Ptychography(ScanOperator):
         if dims is None:
             origin = corners.min(axis=0)
             shape = tuple((corners.max(axis=0) - origin + frame).tolist())
+            cause = f"positions span {shape[0]} x {shape[1]} pixels, and one such object"
+            require_memory(
+                math.prod(shape) * light.itemsize, cause, "Check them for a stray value."
+            )
         else:
             origin, shape = np.zeros(2, np.int64), checks.sizes(dims, "dims", 2)
             outside = np.flatnonzero(((corners < 0) | (corners + frame > shape)).any(axis=1))
@@ -173,4 +181,6 @@ def _checked_positions(positions: ArrayLike) -> Array:
             f"positions span only {extent:.3g}, which looks like metres rather than pixels. Divide "
             "them by the object's pixel size, wavelength * distance / the detector's width."
         )
+    if np.abs(scan).max() > _FARTHEST:
+        raise ValueError(f"positions must be in pixels, and {np.abs(scan).max():.3g} is too far.")
     return scan

@@ -10,6 +10,7 @@ from .._backend import checks
 from .._backend.arrays import Array
 from .._data.detector import Detector
 from .._operators.fresnel import Fresnel
+from .algorithm import require_within_limits
 from .probe_guess import guess_probe
 from .ptychography import Ptychography
 
@@ -100,6 +101,7 @@ class Scan:
         gap = checks.number(thickness, "thickness", positive=True) / checks.integer(
             count, "count", 1
         )
+        require_within_limits("slices", count)
         if thickness > self._thickest:
             raise ValueError(f"thickness is in metres, and {thickness:g} is too much for that.")
         if count == 1:

@@ -9,7 +9,6 @@ could have made it. Lowering it can only lower the cost.
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,12 +17,11 @@ import numpy as np
 from .._backend.arrays import Array
 from .._data.measurements import Measurements
 from .._kernels.vectors import inner
-from .._model.problem import Problem
-from .._model.settings import setting_of, with_settings
-from .._model.unknowns import Point, Settle, Stage, Unknown, best_of
 from .._operators.blocks import own_blocks
 from .._operators.fresnel import FreeSpace, FresnelBlocks
 from .._priors.quadratic import Quadratic
+from .._stages.run import Run
+from .._stages.state import State
 from .fourier.elements import LedScan
 from .instruments import Instrument, lit_pixels, scans_of
 from .optics import Propagation
@@ -32,10 +30,8 @@ from .optics import Propagation
 _FIRST_WEIGHT, _LOWERING = 0.3, 4
 #: Noise adds at most an eighth to the penalty for each real number, and to most far less.
 _BY_NOISE = 1 / 64
-#: The iterations at which the weight is reviewed.
-_REVIEWS = (12, 20, 28, 36, 48, 64, 80, 96)
-#: The steps after which two planes for the probe are compared.
-_STEPS = 6
+#: The steps after which two probes are compared.
+_STEPS = 8
 
 
 class Gap(Propagation):
@@ -106,63 +102,42 @@ def shared_among(count: int, x: Array) -> Array:
 
 
 class Differences(Quadratic):
-    """The squared differences between neighbouring slices, times the setting ``likeness``."""
+    """The squared differences between neighbours among so many ``slices``, times a ``weight``."""
 
-    def product(self, x: Array, model: Measurements) -> Array:
-        scan = model.parts[0].blocks
-        steps = np.diff(x.reshape(scan.dims[0], -1), axis=0)
-        steps *= float(scan.settings["likeness"])
-        product = np.zeros_like(x).reshape(scan.dims[0], -1)
+    def __init__(self, slices: int, weight: float) -> None:
+        self._slices, self._weight = slices, weight
+
+    def product(self, x: Array) -> Array:
+        steps = np.diff(x.reshape(self._slices, -1), axis=0)
+        steps *= self._weight
+        product = np.zeros_like(x).reshape(self._slices, -1)
         product[1:] = steps
         product[:-1] -= steps
         return product.ravel()
 
 
-class Likeness(Unknown):
-    """The weight on the differences between slices."""
-
-    name, sets = "likeness", ("likeness",)
-
-    @property
-    def stages(self) -> list[Stage]:
-        """Its entries in a schedule."""
-        return [Stage(at, self) for at in (0, *_REVIEWS)]
-
-    def installed(self, measurements: Measurements) -> Measurements:
-        if "likeness" in scans_of(measurements)[0].settings:
-            return measurements
-        return with_settings(
-            measurements, likeness=np.array(_FIRST_WEIGHT * lit_pixels(measurements)[1])
-        )
-
-    def offers(self, point: Point, settle: Settle) -> Iterator[Point]:
-        problem, x = point
-        model = problem.measurements
-        if problem.clock == 0:
-            yield from _at_the_entrance(point, settle)
-            return
-        numbers = 2 * (problem.domain.dims[0] - 1) * lit_pixels(model)[0]
-        if inner(x, Differences().product(x, model)) > _BY_NOISE * numbers:
-            weight = np.array(setting_of(model, "likeness") / _LOWERING)
-            yield Point(replace(problem, measurements=with_settings(model, likeness=weight)), x)
+def tie_the_slices(run: Run, state: State) -> State:
+    """The stage that sets the first weight on the differences between slices."""
+    light = lit_pixels(run.problem(state).measurements)[1]
+    return state.with_values({"slice_weight": _FIRST_WEIGHT * light})
 
 
-def _at_the_entrance(point: Point, settle: Settle) -> Iterator[Point]:
-    """A probe that was found for a thin object is the wave in the middle of the sample."""
-    problem, x = point
-    scan = scans_of(problem.measurements)[0]
+def move_the_probe_to_the_entrance(run: Run, state: State) -> State:
+    """The stage for a probe that was found for a thin object, and so lies half way in."""
+    scan = scans_of(run.problem(state).measurements)[0]
     space, depth = FreeSpace.from_array(scan.settings["gaps_space"]), scan.settings["gaps"].sum()
-    spectrum = np.fft.fft2(scan.settings["probe"]) * space.transfer(
-        scan.frame, -depth / 2, scan.dtype
-    )
-    model = with_settings(problem.measurements, probe=np.fft.ifft2(spectrum).astype(scan.dtype))
-    earlier = Point(replace(problem, measurements=model), x)
-    if best_of([point, earlier], settle, _STEPS) is earlier:
-        yield earlier
+    back = space.transfer(scan.frame, -depth / 2, scan.dtype)
+    probe = np.fft.ifft2(np.fft.fft2(scan.settings["probe"]) * back).astype(scan.dtype)
+    return run.best_of([state, state.with_values({"probe": probe})], _STEPS)
 
 
-def with_like_slices(problem: Problem) -> Problem:
-    """``problem`` with the penalty on the differences between its slices, if it has any."""
-    if len(problem.domain.dims) == 2 or any(isinstance(q, Differences) for q in problem.quadratics):
-        return problem
-    return replace(problem, quadratics=(*problem.quadratics, Differences()))
+def loosen_the_slices(run: Run, state: State) -> State:
+    """The review that lowers that weight, if the slices differ by more than the noise."""
+    if "slice_weight" not in state.values:
+        return tie_the_slices(run, state)
+    problem, weight = run.problem(state), float(state.values["slice_weight"])
+    slices = problem.domain.dims[0]
+    numbers = 2 * (slices - 1) * lit_pixels(problem.measurements)[0]
+    if inner(state.x, Differences(slices, weight).product(state.x)) <= _BY_NOISE * numbers:
+        return state
+    return state.with_values({"slice_weight": weight / _LOWERING})

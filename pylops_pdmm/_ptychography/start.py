@@ -8,52 +8,69 @@ import numpy as np
 from .._backend.arrays import Array, abs2
 from .._initialization.candidates import bright_field
 from .._model.problem import Problem
-from .._model.settings import setting_of, with_settings
-from .._model.unknowns import Point
+from .._model.settings import setting_of
+from .._stages.run import Run
+from .._stages.state import State
+from .algorithm import Blind
 from .geometry import beam_centre
-from .instruments import scans_of
+from .instruments import Instrument, scans_of
+from .parameters import Probe
+from .probe_modes import strongest_modes
 
 #: A probe is cut off by its window if moving it to the middle takes the share of its light that
 #: lies on the window's edge down by this factor, and that share is above the second number.
 _CUT_OFF, _LEAST_ON_THE_EDGE = 4, 0.01
 
 
-def default_object(problem: Problem) -> Array:
+def set_up_the_probe(run: Run, state: State) -> State:
+    """The stage that puts the probe in its support and its modes, with an object to match."""
+    problem, options = run.problem(state), run.algorithm
+    assert isinstance(options, Blind)
+    scan, domain = scans_of(problem.measurements)[0], problem.domain
+    may_move = not state.x.size and options.probe_support is None
+    probe = (_recentred(scan) if may_move else scan.settings["probe"]) * scan.settings.get(
+        "support", True
+    )
+    kept = strongest_modes(probe, options.modes or scan.modes)
+    if kept is not probe and "patterns" in scan.settings:
+        raise ValueError("modes cannot be fewer than those of a probe that has a variation.")
+    # A magnitude or a known value sets the scale of x, so the probe must be free to follow.
+    is_held = domain.magnitude is None and not domain.has_a_scale
+    state = state.with_values({"probe": kept}).freeing(Probe(is_held).key)
+    return _lit_as_counted(run, state) if state.x.size else afresh(run, state)
+
+
+def afresh(run: Run, state: State) -> State:
+    """``state`` with the default object, under a probe of the right power."""
+    x = _default_object(run.problem(state))
+    return _lit_as_counted(run, replace(state, x=x))
+
+
+def _default_object(problem: Problem) -> Array:
     """A transparent object or, in Fourier ptychography, the bright-field frame at a mean of one."""
     enlarged = bright_field(problem)
-    if problem.domain.held is not None:
+    if enlarged is None or problem.domain.held is not None:
         return problem.flat_x
-    return np.ones(problem.domain.size) if enlarged is None else enlarged / enlarged.mean()
+    return problem.admit(problem.domain.project(enlarged / enlarged.mean()))
 
 
-def with_probe_times(problem: Problem, factor: float) -> Problem:
-    """``problem`` with its probe times ``factor``."""
-    probe = setting_of(problem.measurements, "probe")
-    return replace(problem, measurements=with_settings(problem.measurements, probe=probe * factor))
-
-
-def lit_as_counted(problem: Problem, x: Array) -> Problem:
-    """``problem`` with its probe at the power that gives as many photons as were counted."""
-    measurements = problem.measurements
-    power = measurements.total(x, lambda field, site: site.read().sum(abs2(field)))
+def _lit_as_counted(run: Run, state: State) -> State:
+    """``state`` with its probe at the power that gives as many photons as were counted."""
+    model = run.problem(state).measurements
+    power = model.total(state.x, lambda field, site: site.read().sum(abs2(field)))
     if power == 0:
         raise ValueError("x0 is zero wherever the probe lights it. Pass x0=None.")
-    return with_probe_times(problem, math.sqrt(measurements.summary.signal / power))
+    factor = math.sqrt(model.summary.signal / power)
+    light = {"probe", "patterns"} & scans_of(model)[0].settings.keys()
+    return state.with_values({name: setting_of(model, name) * factor for name in sorted(light)})
 
 
-def afresh(problem: Problem) -> Point:
-    """The default start, for a scan whose geometry has been changed."""
-    x = problem.admit(problem.domain.restrict(default_object(problem)))
-    return Point(lit_as_counted(problem, x), x)
-
-
-def recentred(problem: Problem) -> Problem:
-    """``problem`` with a far-field probe in the middle of its window, if the edge cuts it off.
+def _recentred(scan: Instrument) -> Array:
+    """A far-field probe in the middle of its window, if the edge cuts it off.
 
     The counts of a transparent object stay as they are. But a probe that wraps around the edge
     would meet two distant parts of any other.
     """
-    scan = scans_of(problem.measurements)[0]
     probe = scan.settings["probe"]
     power = abs2(probe).reshape(-1, *scan.frame).sum(axis=0)
     centre = np.angle(beam_centre(power)) / (2 * np.pi) * scan.frame
@@ -62,7 +79,5 @@ def recentred(problem: Problem) -> Problem:
         1 - p[1:-1, 1:-1].sum() / p.sum() for p in (power, np.roll(power, move, (0, 1)))
     )
     if not scan.fourier or given < max(_CUT_OFF * moved, _LEAST_ON_THE_EDGE):
-        return problem
-    return problem.with_model(
-        with_settings(problem.measurements, probe=np.roll(probe, move, (-2, -1)))
-    )
+        return probe
+    return np.roll(probe, move, (-2, -1))

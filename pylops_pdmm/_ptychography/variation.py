@@ -11,12 +11,12 @@ from .._backend.arrays import Array, abs2, as_real, real_type
 from .._backend.totals import Totals
 from .._data.measurements import Measurements
 from .._kernels.vectors import norm
+from .._model.parameters import Parameter, Values
 from .._model.problem import Problem
-from .._model.settings import setting_of, with_settings
-from .._model.unknowns import Unknown
+from .._model.settings import setting_of
 from .instruments import Instrument, scans_of
+from .parameters import exposure, photons_through
 from .sweep import Element, Sums
-from .unknowns import exposure, photons_through
 
 _PATTERNS = 2
 #: A pattern's metric takes its weights to be at least this large, since they start at zero.
@@ -62,7 +62,7 @@ def _first_patterns(scan: Instrument) -> Array:
     return np.array(basis[1:], scan.dtype)
 
 
-class Variation(Unknown):
+class Variation(Parameter):
     """The patterns, and after them each frame's weights."""
 
     name, learns = "variation", ("patterns", "weights")
@@ -87,16 +87,11 @@ class Variation(Unknown):
         self._support = scans_of(problem.measurements)[0].settings.get("support", True)
         return np.concatenate([self._patterns, np.zeros(self._weights.size)], axis=None)
 
-    def freedom(self, coordinates: Array) -> int:
-        return 2 * self._patterns.size + self._weights.size
-
-    def bind(self, measurements: Measurements, coordinates: Array) -> Measurements:
+    def values(self, coordinates: Array) -> Values:
         patterns, change = np.split(coordinates, [self._patterns.size])
         change = change.real.reshape(self._weights.shape).astype(float)
         weights = self._weights + change - change.mean(axis=0)
-        return with_settings(
-            measurements, patterns=patterns.reshape(self._patterns.shape), weights=weights
-        )
+        return {"patterns": patterns.reshape(self._patterns.shape), "weights": weights}
 
     def gradient(self, model: Measurements, x: Array, coordinates: Array, totals: Totals) -> Array:
         slopes = totals.assembled("weights", self._weights.shape)
@@ -118,5 +113,5 @@ class Variation(Unknown):
         )
         return np.concatenate([own, by_frame / 2], axis=None)
 
-    def value(self, measurements: Measurements) -> tuple[Array, Array]:
+    def shown(self, measurements: Measurements) -> tuple[Array, Array]:
         return setting_of(measurements, "patterns").copy(), setting_of(measurements, "weights")

@@ -1,6 +1,6 @@
 """A tree of plain values as an HDF5 file, which is replaced whole or not at all.
 
-A dictionary is a group, which lists its members. None is an empty dataset, text is UTF-8 of a fixed
+A dictionary is a group, which lists its members. None is left out, text is UTF-8 of a fixed
 length, and all else is an array. Each dataset has a checksum, and HDF5 has its own for the
 structure. So a damaged file is never read as another.
 
@@ -10,6 +10,7 @@ full disk, from which it does not recover.
 
 import io
 import os
+import shutil
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
@@ -18,8 +19,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._backend.memory import memory_limit
+
 #: The oldest layout that has checksums, and the newest that any HDF5 from 1.10 on can read.
 _LAYOUTS = "v110", "v110"
+#: A file may have been repacked, but deflate compresses nothing by more than this factor.
+_MOST_PACKING = 1100
 
 
 class Labelled(NamedTuple):
@@ -34,18 +39,20 @@ def _checksum(array: np.ndarray[Any, Any]) -> int:
     return zlib.crc32(little.reshape(-1).view(np.uint8).data)
 
 
+def _is_none(value: Any) -> bool:
+    return (value.value if isinstance(value, Labelled) else value) is None
+
+
 def _store(parent: Any, name: str, value: Any) -> None:
     import h5py
 
     value, attributes = value if isinstance(value, Labelled) else (value, {})
     if isinstance(value, Mapping):
         node = parent.require_group(name)
-        node.attrs["members"] = len(value)
-        for key, member in value.items():
+        members = {key: member for key, member in value.items() if not _is_none(member)}
+        node.attrs.update(members=len(members), NX_class="NXcollection")
+        for key, member in members.items():
             _store(node, key, member)
-    elif value is None:
-        node = parent.create_dataset(name, data=h5py.Empty("f8"))
-        node.attrs["units"] = ""
     else:
         if isinstance(value, str):
             text = value.encode()
@@ -80,8 +87,11 @@ def read_tree(node: Any) -> Any:
         if len(own) < node.attrs["members"]:
             raise ValueError(f"{node.name} has lost a member")
         return {name: read_tree(node[name]) for name in own}
-    if node.shape is None:
+    if node.shape is None:  # Format version 1 wrote None in this way.
         return None
+    # HDF5 would fill in whatever a dataset declares and does not hold.
+    if node.nbytes > min(_MOST_PACKING * node.id.get_storage_size(), memory_limit()):
+        raise ValueError(f"{node.name} declares the shape {node.shape}, far more than it holds")
     array = np.asarray(node[()], node.dtype)
     if _checksum(array) != node.attrs["crc32"]:
         raise ValueError(f"{node.name} fails its checksum")
@@ -103,7 +113,12 @@ def replace_with(path: Path, content: Any) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+            with suppress(OSError, AttributeError):  # Only a member of the group may keep it.
+                os.chown(draft, -1, path.stat().st_gid)
         draft.replace(path)
+        _sync_folder(path.parent)
     except OSError as error:
         raise OSError(error.errno, f"{path} cannot be written: {error.strerror}") from None
     finally:
@@ -111,11 +126,23 @@ def replace_with(path: Path, content: Any) -> None:
             draft.unlink()
 
 
+def _sync_folder(folder: Path) -> None:
+    """Make a rename outlast a loss of power. Some systems cannot, and the file is whole anyway."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 def require_writable(path: Path) -> None:
     """Raise unless `replace_with` can work. Clears away what a killed writer has left."""
     path = Path(os.path.realpath(path))
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} cannot be written: it is not a file.")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise ValueError(f"{path} cannot be written: it is read-only.")
     if not path.parent.is_dir():
         raise ValueError(f"{path} cannot be written: there is no folder {path.parent}.")
     try:

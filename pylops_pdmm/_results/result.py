@@ -8,8 +8,9 @@ from typing import Any
 
 from .._backend.arrays import Array
 from .._data.detector import Detector
-from .._initialization.weight import WeightSearch
-from .state import State
+from .._stages.search import WeightSearch
+from .._stages.state import State
+from .call import Call
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,12 +82,13 @@ class Result:
     detector: Detector | None = field(default=None, repr=False)
     pixel_size: Any = field(default=None, repr=False)
     _state: State | None = field(default=None, repr=False)
+    _call: Call | None = field(default=None, repr=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to an HDF5 file, which :func:`load` reads. See :doc:`/format`.
 
-        An earlier file is replaced whole or not at all. An HDF5 file that holds anything else is
-        refused. Under MPI only rank 0 writes, and the others do not wait for it.
+        An earlier result is replaced whole or not at all. Any other file is refused and left alone.
+        Under MPI only rank 0 writes, and the others do not wait for it.
         """
         from .saving import save
 

@@ -1,11 +1,12 @@
 """Results as files, in the format that ``docs/format.rst`` lays down.
 
 That format is a promise. A later version may add members, which readers pass over. Any other change
-needs a new number, and a step in `_result_from` that brings the older trees up to date.
+needs a new number, and a module like ``version_1.py`` that brings the older trees up to date.
 """
 
 import dataclasses
 import json
+import math
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -13,18 +14,22 @@ from typing import Any
 
 import numpy as np
 
+from .._algorithms.stepper import Stop
+from .._backend import checks
 from .._data.detector import Detector
-from .._initialization.weight import WeightSearch
 from .._operators.binning import Binning
 from .._operators.blocks import BlockOperator, applies_as
+from .._stages.search import WeightSearch
+from .._stages.state import State
 from .archive import Labelled, read_tree, write_tree
+from .call import Call
 from .result import BlindResult, Result
-from .state import State
+from .version_1 import as_version_2
 
-FORMAT_VERSION, _CREATOR = 1, "pylops-pdmm"
+FORMAT_VERSION, _CREATOR = 2, "pylops-pdmm"
 _KINDS = {"Result": Result, "BlindResult": BlindResult}
 #: The fields that are not a plain value.
-_STRUCTURED = {"search", "refined", "Op", "detector", "_state"}
+_STRUCTURED = {"search", "refined", "Op", "detector", "_state", "_call"}
 _UNITS = {
     "background": "photons",
     "illumination": "photons",
@@ -36,8 +41,13 @@ _UNITS = {
     "aperture": "pixels",
     "phase": "rad",
 }
-#: The parts of the state that are kept as one text in JSON.
-_AS_JSON = ("found", "background", "joined", "schedule", "clock", "taken", "options", "checksums")
+#: The parts of the state and of the call that are texts in JSON.
+_STATE_AS_JSON, _CALL_AS_JSON = ("free", "taken", "declined"), ("options", "checksums")
+#: Names that promise another format.
+_OTHER_SUFFIXES = (
+    ".tif", ".tiff", ".png", ".jpg", ".jpeg", ".npy", ".npz", ".mat", ".pkl", ".pickle", ".txt",
+    ".csv", ".json", ".mrc", ".fits", ".edf", ".zarr", ".pdf",
+)  # fmt: skip
 
 
 def checked_path(path: Any, name: str) -> Path:
@@ -66,7 +76,7 @@ def _stored_operator(result: Result) -> dict[str, Any] | None:
         return None
     is_whole = parts[0] is result.Op
     settings = (
-        parts[0]._blocks.settings if is_whole or result._state is None else result._state.settings
+        parts[0]._blocks.settings if is_whole or result._call is None else result._call.settings
     )
     return parts[0]._stored({name: settings[name] for name in parts[0]._blocks.settings}, is_whole)
 
@@ -105,13 +115,51 @@ def _picture(result: Result) -> Labelled:
     return Labelled(data, attributes)
 
 
+def has_content(path: Path) -> bool:
+    """Whether replacing ``path`` would lose anything."""
+    return path.exists() and path.stat().st_size > 0
+
+
+def names_another_format(path: Path) -> bool:
+    """Whether ``path`` ends as the files of some other format do."""
+    return path.suffix.lower() in _OTHER_SUFFIXES
+
+
+def warn_of_the_suffix(path: Path) -> None:
+    """Warn if the name of a result promises another format."""
+    if names_another_format(path):
+        checks.warn(f"{path} is written as HDF5, whatever its name says. Name it {path.stem}.h5.")
+
+
+def is_a_result(path: Path) -> bool:
+    """Whether this package has written ``path``. No lock can refuse a plain stream."""
+    import h5py
+
+    try:
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
+            return bool(np.all(file.attrs.get("creator") == _CREATOR))
+    except (OSError, KeyError, RuntimeError, ValueError, OverflowError):
+        return False
+
+
 def save(result: Result, path: Any) -> None:
     """See `Result.save`."""
-    path, state = checked_path(path, "path"), result._state
-    if state is not None and not state.writes:
+    path = checked_path(path, "path")
+    write(result, path)
+    if result._call is None or result._call.writes:
+        warn_of_the_suffix(path)
+
+
+def write(result: Result, path: Path) -> None:
+    """Put ``result`` at ``path``, which must hold nothing, or an earlier result."""
+    state, call = result._state, result._call
+    if call is not None and not call.writes:
         return
-    if _is_foreign_hdf5(path):
-        raise ValueError(f"{path} is an HDF5 file that holds no saved result. It is left alone.")
+    if has_content(path) and not is_a_result(path):
+        raise ValueError(
+            f"{path} is not known to be a saved result, so it is left alone. Give another path, or "
+            "delete it."
+        )
     names = [field.name for field in dataclasses.fields(result) if field.name not in _STRUCTURED]
     refined = {
         name: dict(zip(("patterns", "weights"), value, strict=True))
@@ -128,9 +176,17 @@ def save(result: Result, path: Any) -> None:
         "detector": _stored_detector(result.detector),
         "state": state
         and {
-            "settings": state.settings,
-            "outliers": state.outliers,
-            "run": json.dumps({name: getattr(state, name) for name in _AS_JSON}),
+            "values": state.values,
+            "stage": state.stage,
+            "count": state.count,
+            "stop": state.stop and state.stop.name.lower(),
+            **{name: json.dumps(getattr(state, name)) for name in _STATE_AS_JSON},
+        },
+        "call": call
+        and {
+            "x0": call.x0,
+            "tol": call.tol,
+            **{name: json.dumps(getattr(call, name)) for name in _CALL_AS_JSON},
         },
         "picture": _picture(result),
     }
@@ -141,17 +197,6 @@ def save(result: Result, path: Any) -> None:
     }
     tree = {"entry": Labelled(entry, {"NX_class": "NXentry", "default": "picture"})}
     write_tree(path, Labelled(tree, {**about, "NX_class": "NXroot", "default": "entry"}))
-
-
-def _is_foreign_hdf5(path: Path) -> bool:
-    import h5py
-
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            return bool(file.attrs.get("creator") != _CREATOR)
-    except OSError as error:
-        # A file that this process has open already cannot be opened in another way.
-        return "locking" in str(error)
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -183,47 +228,74 @@ def load(path: str | os.PathLike[str]) -> Result:
                     file.attrs.get("creator") == _CREATOR,
                     file.attrs.get("format_version"),
                 )
-                if is_ours and number == FORMAT_VERSION:
-                    return _result_from(read_tree(file["entry"]))
+                if is_ours and number in (1, FORMAT_VERSION):
+                    entry = read_tree(file["entry"])
+                    return _result_from(as_version_2(entry) if number == 1 else entry)
         except (OSError, KeyError, RuntimeError, TypeError, ValueError, OverflowError) as error:
             if h5py.is_hdf5(path):
-                raise ValueError(f"{path} is damaged: {error}.") from None
+                raise ValueError(f"{path} is damaged: {str(error).rstrip('.')}.") from None
             is_ours = False
     if not is_ours:
         raise ValueError(f"{path} is not a result that {_CREATOR} has saved.")
     raise ValueError(
-        f"{path} has format_version {number}, and this release reads version {FORMAT_VERSION}. "
+        f"{path} has format_version {number}, and this release reads up to {FORMAT_VERSION}. "
         f"Install a newer {_CREATOR}."
     )
 
 
-def _tuples(value: Any) -> Any:
-    return tuple(map(_tuples, value)) if isinstance(value, list) else value
-
-
 def _result_from(entry: dict[str, Any]) -> Result:
-    kind, detector, state = _KINDS[entry["kind"]], entry["detector"], entry["state"]
+    kind, fields, refined = _KINDS[entry["kind"]], entry["result"], entry["refined"]
     names = [field.name for field in dataclasses.fields(kind) if field.name not in _STRUCTURED]
-    if detector is not None:
-        bins = detector["binning"]
-        numbers = (detector[name] for name in ("gain", "offset", "read_noise", "saturation"))
-        detector = Detector(*numbers, response=None if bins is None else Binning(*bins.tolist()))  # type: ignore[misc]
+    search = entry.get("search") and WeightSearch(
+        *(entry["search"][n] for n in WeightSearch._fields)
+    )
+    state, call = entry.get("state"), entry.get("call")
     if state is not None:
-        run = json.loads(state["run"])
-        settings = {name: np.asarray(value) for name, value in state["settings"].items()}
+        free, taken, declined = (json.loads(state[name]) for name in _STATE_AS_JSON)
         state = State(
-            settings, outliers=state["outliers"], **{n: _tuples(run[n]) for n in _AS_JSON}
+            x=np.ravel(refined["phase"] if _has_phase(call) else fields["x"]),
+            values={name: np.asarray(value) for name, value in state["values"].items()},
+            free=tuple(free),
+            stage=state["stage"],
+            count=state["count"],
+            costs=tuple(fields["cost"].tolist()),
+            stop=Stop[state["stop"].upper()] if "stop" in state else None,
+            search=search,
+            taken=tuple(taken),
+            declined=declined,
         )
+    if call is not None:
+        options, checksums = (json.loads(call[name]) for name in _CALL_AS_JSON)
+        call = Call(options, checksums, call.get("x0"), call.get("tol"))
     return kind(
-        **{name: entry["result"][name] for name in names},
-        search=entry["search"]
-        and WeightSearch(*(entry["search"][n] for n in WeightSearch._fields)),
+        **{name: fields.get(name) for name in names},
+        search=search,
         refined={
             name: (value["patterns"], value["weights"]) if isinstance(value, dict) else value
-            for name, value in entry["refined"].items()
+            for name, value in refined.items()
         },
-        Op=entry["operator"]
-        and BlockOperator.kinds[entry["operator"]["kind"]]._restored(entry["operator"]),
-        detector=detector,
+        Op=_restored_operator(entry.get("operator"), fields["x"]),
+        detector=_restored_detector(entry.get("detector")),
         _state=state,
+        _call=call,
     )
+
+
+def _has_phase(call: dict[str, Any] | None) -> bool:
+    return call is not None and json.loads(call["options"])["phase"] is not None
+
+
+def _restored_operator(stored: dict[str, Any] | None, x: Any) -> Any:
+    if stored is None:
+        return None
+    if "dims" in stored and math.prod(stored["dims"].tolist()) != x.size:
+        raise ValueError(f"its operator declares the shape {stored['dims']}, but x has {x.shape}")
+    return BlockOperator.kinds[stored["kind"]]._restored(stored)
+
+
+def _restored_detector(stored: dict[str, Any] | None) -> Detector | None:
+    if stored is None:
+        return None
+    bins = Binning(*stored["binning"].tolist()) if "binning" in stored else None
+    numbers = {name: stored[name] for name in ("gain", "offset", "read_noise")}
+    return Detector(**numbers, saturation=stored.get("saturation"), response=bins)

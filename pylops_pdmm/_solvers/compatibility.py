@@ -26,3 +26,7 @@ def tolerating(**neutral: Sequence[Any]) -> Callable[[_Function], _Function]:
         return cast(_Function, call)
 
     return decorate
+
+
+#: Lets a baseline refuse, by name, the options that only `pdmm` has.
+without_pdmms_options = tolerating(refine=[()], known=[None], phase=[None], checkpoint=[None])

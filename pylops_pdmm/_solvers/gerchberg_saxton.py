@@ -1,61 +1,22 @@
-"""Alternating projections between the measured magnitudes and the range of the operator."""
+"""The baseline ``gerchberg_saxton``, as a PyLops solver and as a function."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from .._algorithms.stepper import Stepper
-from .._backend.arrays import Array, Seed, unit_phase
+from .._algorithms.gerchberg_saxton import GerchbergSaxtonOptions
+from .._backend.arrays import Array, Seed
 from .._data.detector import Detector
-from .._data.measurements import Site
-from .._driver.memory import Footprint
-from .._kernels.likelihood import poisson_cost
-from .._model.problem import Problem
 from .._results.result import Result
-from .baseline import Baseline, UnguardedStepper, without_pdmms_options
+from .compatibility import without_pdmms_options
 from .known_operator import KnownOperatorSolver
-
-
-class _Step(UnguardedStepper):
-    def _visit(self, x: Array) -> float:
-        def kernel(field: Array, site: Site) -> float:
-            data = site.read()
-            cost = poisson_cost(field, data, self._floor)
-            magnitude = np.sqrt(np.maximum(data.counts - data.background, 0))
-            data.clear(np.subtract(magnitude * unit_phase(field), field, out=field))
-            return cost
-
-        cost, self._image = self._measurements.sweep(x, kernel)
-        return float(cost)
-
-    def _step(self) -> Array:
-        return self._problem.gram.exact().solve(self._image)
-
-
-@dataclass
-class _GerchbergSaxton(Baseline):
-    name = "gerchberg_saxton"
-    takes_a_response = True
-
-    def check(self, problem: Problem) -> None:
-        super().check(problem)
-        if problem.penalties:
-            raise ValueError("gerchberg_saxton has no penalty, so it cannot honour reg. Use pdmm.")
-
-    def stepper(self, problem: Problem, x: Array) -> Stepper:
-        return _Step(problem, x)
-
-    def memory(self, sizes: Footprint) -> float:
-        return 7 * sizes.image
 
 
 class GerchbergSaxton(KnownOperatorSolver):
     """Gerchberg-Saxton as a PyLops solver, like :class:`PDMM`. See :func:`gerchberg_saxton`."""
 
-    _algorithm_type = _GerchbergSaxton
+    _algorithm_type = GerchbergSaxtonOptions
 
 
 @without_pdmms_options

@@ -1,93 +1,19 @@
-"""PDMM, the default solver."""
+"""PDMM as a PyLops solver and as a function. The paper's updates are in ``_algorithms/pdmm.py``."""
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._algorithms.accelerated import Accelerated
-from .._algorithms.joint import Joint
-from .._algorithms.pdmm import DoubleLoop
-from .._algorithms.plug_and_play import PlugAndPlay
-from .._algorithms.stepper import Stepper
-from .._backend import checks
+from .._algorithms.pdmm import dual_variable
+from .._algorithms.variants import PDMMOptions
 from .._backend.arrays import Array, Seed
-from .._calibration.known_operator import calibrated, refinable, scheduled
 from .._data.detector import Detector
-from .._driver.algorithm import Algorithm, require_a_plain_prior, require_one_process
-from .._driver.memory import Footprint
-from .._initialization.prepare import Prepared
-from .._initialization.start import Report
-from .._model.problem import Problem
-from .._model.shrink_wrap import ShrinkWrap
-from .._model.unknowns import Unknown
-from .._priors.learnt import Denoiser
+from .._model.request import ShrinkWrap
 from .._results.result import Result
 from .known_operator import KnownOperatorSolver
-
-
-@dataclass
-class _PDMM(Algorithm):
-    is_monotone = True
-    accelerate: bool = True
-    inner_tol: float | None = None
-    refine: Any = ()
-
-    def __post_init__(self) -> None:
-        self.refine = checks.names(self.refine, "refine")
-        if self.refine and not self.accelerate:
-            raise ValueError("accelerate=False cannot honour refine.")
-        if self.inner_tol is not None:
-            self.inner_tol = checks.number(self.inner_tol, "inner_tol", positive=True)
-            if self.accelerate:
-                checks.warn(
-                    "inner_tol belongs to the double loop; pass accelerate=False to use it."
-                )
-
-    def check(self, problem: Problem) -> None:
-        is_joint = bool(self.refine) or problem.background == "pattern"
-        if is_joint and isinstance(problem.learnt, Denoiser):
-            raise ValueError('A Denoiser cannot go with refine or background="pattern".')
-        if self.refine and problem.wrapping is not None:
-            raise ValueError("A ShrinkWrap cannot go with refine.")
-        if not self.accelerate:
-            require_a_plain_prior(problem, "accelerate=False")
-            require_one_process(problem, "accelerate=False")
-            problem.measurements.require_linear("accelerate=False")
-            if problem.background == "pattern":
-                raise ValueError('accelerate=False cannot honour background="pattern".')
-            if not problem.domain.is_convex and problem.gram.route != "diagonal":
-                raise ValueError(
-                    "accelerate=False cannot honour a lower bound in magnitude, unless "
-                    "A^H A is diagonal."
-                )
-
-    def prepare(
-        self, problem: Problem, x0: Any, rng: np.random.Generator, report: Report
-    ) -> Prepared:
-        if self.refine:
-            return calibrated(scheduled(problem, self.refine), x0, rng, report)
-        return super().prepare(problem, x0, rng, report)
-
-    def refinable(self, problem: Problem) -> dict[str, Unknown]:
-        return refinable(problem)
-
-    def stepper(self, problem: Problem, x: Array) -> Stepper:
-        if isinstance(problem.learnt, Denoiser):
-            return PlugAndPlay(problem, x)
-        if problem.unknowns or problem.phase is not None:
-            return Joint(problem, x)
-        return (
-            Accelerated(problem, x) if self.accelerate else DoubleLoop(problem, x, self.inner_tol)
-        )
-
-    def memory(self, sizes: Footprint) -> float:
-        if self.accelerate:
-            return sizes.accelerated
-        return 2 * sizes.field + sizes.data + 9 * sizes.image + sizes.dual
 
 
 class PDMM(KnownOperatorSolver):
@@ -116,7 +42,19 @@ class PDMM(KnownOperatorSolver):
     True
     """
 
-    _algorithm_type = _PDMM
+    _algorithm_type = PDMMOptions
+
+    @property
+    def z(self) -> Array:
+        """The paper's dual variable at the present x, shaped like y: each count over its mean.
+
+        It is one where a measurement is not valid. Under MPI it is this rank's share, flat, and
+        every rank must ask for it.
+        """
+        measurements = self._fitted
+        with measurements.working():
+            z = dual_variable(measurements, self._walking.state.x)
+        return z if self._ranks.distributed else np.reshape(z, self._shape_of_y)
 
 
 def pdmm(

@@ -16,7 +16,7 @@ def test_a_good_fit_leaves_about_the_expected_deviance(solve, photons):
     field = (Op @ result.x)[keep].reshape(-1, 1)
     assert result.deviance == pytest.approx(2 * cost(field, [1], y[keep], 0.1) / y[keep].size)
     assert result.deviance == pytest.approx(result.expected, rel=0.06)
-    assert "noise" not in result.message
+    assert "misfit" not in result.message
 
 
 def test_the_deviance_leaves_the_penalty_out_and_costs_one_pass():

@@ -123,4 +123,4 @@ def test_the_log_and_the_bar_cover_the_start_and_the_weight(capsys):
     pp.pdmm(Op, y, niter=1, background=b, reg=pp.TV("auto"), show=True, progress=True)
     log, bar = capsys.readouterr()
     assert log.index("Start from a constant") < log.index("Weight") < log.index("Itn")
-    assert "Start and weight" in bar
+    assert "find the start" in bar

@@ -65,9 +65,8 @@ def test_known_values_fix_the_scale_and_the_ramp_of_a_scan():
         ({"known": np.full((5, 6), np.nan)}, "known has shape"),
         ({"known": np.where(np.eye(6, 5), 9, np.nan), "magnitude": 1}, "bounds"),
         ({"known": np.where(np.eye(6, 5), 1j, np.nan), "constraint": "real"}, "complex"),
-        ({"phase": np.ones((30, 2))}, "magnitude"),
-        ({"phase": 1j * np.ones((30, 2)), "magnitude": 1}, "real"),
-        ({"phase": np.ones((30, 2)), "magnitude": 1, "reg": pp.TV(1.0)}, "reg"),
+        ({"phase": np.ones((30, 2)), "magnitude": (0, 1)}, "magnitude"),
+        ({"phase": np.ones((29, 2))}, "shaped like x"),
         ({"support": pp.ShrinkWrap()}, "unmasked"),
     ],
 )

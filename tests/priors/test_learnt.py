@@ -27,16 +27,16 @@ def groups(dims, rng):
 def test_the_penalty_is_a_convex_quadratic(dims):
     rng = np.random.default_rng(0)
     penalty, (a, b) = groups(dims, rng), noise(rng, 2, np.prod(dims))
-    left, right = np.vdot(a, penalty.product(b, None)), np.vdot(penalty.product(a, None), b)
+    left, right = np.vdot(a, penalty.product(b)), np.vdot(penalty.product(a), b)
     assert left.real == pytest.approx(right.real)
-    assert np.vdot(a, penalty.product(a, None)).real > 0
+    assert np.vdot(a, penalty.product(a)).real > 0
 
 
 def test_weights_that_are_not_kept_are_the_same(monkeypatch):
     x, kept = noise(np.random.default_rng(1), 80 * 75), groups((80, 75), np.random.default_rng(0))
     monkeypatch.setattr(patch_groups, "_KEPT_WEIGHTS", 0)
     afresh = groups((80, 75), np.random.default_rng(0))
-    np.testing.assert_allclose(afresh.product(x, None), kept.product(x, None))
+    np.testing.assert_allclose(afresh.product(x), kept.product(x))
 
 
 @pytest.mark.parametrize("constraint", [None, "nonnegative"])

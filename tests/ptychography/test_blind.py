@@ -2,14 +2,11 @@ import bz2
 import io
 from pathlib import Path
 
-import dask.array
 import numpy as np
 import pytest
 from reference import coded_problem, cost, never_rises
-from simulators import FarField
 
 import pylops_pdmm as pp
-from pylops_pdmm._ptychography import opening
 
 MEASURED = Path(__file__).parents[3] / "shared" / "data" / "siemens-star-small.npz.bz2"
 
@@ -101,22 +98,3 @@ def test_the_measured_siemens_star():
     result = pp.blind_pdmm(Op, y, niter=40, background=0.1)
     assert never_rises(result)
     assert 2 * cost(pp.Ptychography(result.probe, positions), result.x, y, 0.1) / y.size < 1.45
-
-
-@pytest.mark.parametrize("lazy", [False, True])
-def test_a_large_scan_opens_on_a_part_of_its_frames(monkeypatch, lazy):
-    scan = FarField(whole=False)
-    y = 3 * scan.rng.poisson(scan.mean() + 1) + 7
-    valid = scan.rng.random(y.shape) > 0.01
-    known = {"valid": valid, "background": 1.0, "detector": pp.Detector(3, np.full((24, 24), 7))}
-
-    def solve():
-        given = dask.array.from_array(y, (9, 24, 24)) if lazy else y
-        return pp.blind_pdmm(scan.operator(), given, niter=1, refine="brightness", **known)
-
-    plain = solve()
-    monkeypatch.setattr(opening, "_LEAST_MEASUREMENTS", 0)
-    monkeypatch.setattr(opening, "_REDUNDANT", 0)
-    result = solve()
-    assert result.cost[0] == plain.cost[0] and result.cost[1] < 0.3 * plain.cost[1]
-    assert pp.pdmm(result.Op, y, result.x, 0, **known).cost[0] == pytest.approx(result.cost[1])

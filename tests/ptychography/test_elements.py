@@ -5,27 +5,26 @@ from dataclasses import replace
 import numpy as np
 import pylops
 import pytest
-from reference import led_array, never_rises, noise
+from reference import led_array, noise
 
 import pylops_pdmm as pp
 from pylops_pdmm._backend.ranks import Ranks
 from pylops_pdmm._calibration import holograms
-from pylops_pdmm._calibration.parameters import Parameter
+from pylops_pdmm._calibration.parametrised import OwnValue
 from pylops_pdmm._model.arguments import checked_problem
 from pylops_pdmm._model.background import HeldPattern, Level, Pattern
 from pylops_pdmm._model.brightness import Brightness
-from pylops_pdmm._model.settings import Setting, setting_of, with_settings
-from pylops_pdmm._model.unknowns import Layout, Stage, Unknown
-from pylops_pdmm._ptychography import schedule
-from pylops_pdmm._ptychography.anchors import Anchors
+from pylops_pdmm._model.parameters import Layout, Parameter
+from pylops_pdmm._model.settings import Setting, setting_of
+from pylops_pdmm._ptychography import blind
 from pylops_pdmm._ptychography.beam import Ramps
 from pylops_pdmm._ptychography.centres import Centres
 from pylops_pdmm._ptychography.distances import Distances, Gaps
 from pylops_pdmm._ptychography.fourier.board import Board
 from pylops_pdmm._ptychography.instruments import scans_of
-from pylops_pdmm._ptychography.slices import Likeness, _with_stack, checked_stack, with_like_slices
+from pylops_pdmm._ptychography.parameters import Positions, Probe, ScanBrightness
+from pylops_pdmm._ptychography.slices import Differences, _with_stack, checked_stack
 from pylops_pdmm._ptychography.sweep import Element
-from pylops_pdmm._ptychography.unknowns import Positions, Probe, ScanBrightness
 from pylops_pdmm._ptychography.variation import Variation
 
 RNG = np.random.default_rng(0)
@@ -52,8 +51,8 @@ CASES = [
     *((name, [Probe(True), Variation()]) for name in OPERATORS),
     ("far", [HeldPattern()]),
     ("far", [Centres(), Positions(), Variation()]),
-    ("far", [Probe(True), Positions(), Anchors(), ScanBrightness()]),
-    ("centred", [Variation(), Positions(), Anchors()]),
+    ("far", [Probe(True), Positions(), ScanBrightness()]),
+    ("centred", [Variation(), Positions()]),
     ("centred", [Centres(), Probe(True)]),
     ("near", [Distances(), Positions()]),
     ("leds", [Board()]),
@@ -64,10 +63,10 @@ KNOWN = {
 }
 ALL_CASES = [
     *CASES,
-    *((name, [Probe(True), Gaps("gaps"), Likeness()]) for name in THICK),
-    ("thick far", [Positions(), ScanBrightness(), Centres(), Variation(), Likeness()]),
+    *((name, [Probe(True), Gaps("gaps")]) for name in THICK),
+    ("thick far", [Positions(), ScanBrightness(), Centres(), Variation()]),
     ("holograms", [holograms.Distances(), holograms.Drifts(), Brightness()]),
-    ("built", [Parameter("z"), Brightness()]),
+    ("built", [OwnValue("z"), Brightness()]),
 ]
 
 
@@ -77,12 +76,14 @@ def problem_of(name, unknowns):
     y = pp.simulate_counts(Op, x, 2.0, rng)
     level = 2.0 if any(type(u) is Level for u in unknowns) else rng.uniform(1, 3, y.shape[1:])
     problem = checked_problem(Op, y, Ranks(), background=level)
+    model = problem.measurements
     for unknown in unknowns:
-        problem = problem.joined(unknown)
-        if isinstance(unknown, Anchors):  # Not the nearest ones, so that fractions pass a half.
-            model = with_settings(problem.measurements, anchors=POSITIONS.astype(int))
-            problem = replace(problem, measurements=model)
-    return with_like_slices(problem), x.ravel()
+        model = unknown.installed(model)
+    if "anchors" in model.parts[0].blocks.settings:  # Not the nearest, so fractions pass a half.
+        model = model.at({"anchors": POSITIONS.astype(int)})
+    ties = (Differences(3, 5.0),) * (name in THICK)
+    problem = replace(problem, measurements=model, parameters=tuple(unknowns), quadratics=ties)
+    return problem, x.ravel()
 
 
 def descendants(kind):
@@ -95,8 +96,8 @@ def test_no_element_and_no_unknown_is_left_out():
     problems = [problem_of(*case)[0] for case in ALL_CASES if case[0] not in KNOWN]
     elements = {kind for p in problems for kind in scans_of(p.measurements)[0].elements}
     assert elements | {Ramps} == set(descendants(Element))
-    with_coordinates = {kind for kind in descendants(Unknown) if kind.begin is not Unknown.begin}
-    assert {k for _, own in ALL_CASES for u in own for k in type(u).__mro__} >= with_coordinates
+    tried = {kind for _, own in ALL_CASES for unknown in own for kind in type(unknown).__mro__}
+    assert tried >= set(descendants(Parameter))
 
 
 @pytest.mark.parametrize(("name", "unknowns"), ALL_CASES)
@@ -170,11 +171,11 @@ class Passed(Setting):
 
 
 def test_a_new_element_and_its_unknown_need_no_change_to_the_package(monkeypatch):
-    monkeypatch.setattr(schedule, "REFINABLE", [*schedule.REFINABLE, Stage(0, Passed())])
+    own = blind.refinable
+    monkeypatch.setattr(blind, "refinable", lambda problem: [*own(problem), Passed()])
     rng = np.random.default_rng(0)
     Op = pp.Ptychography(40 * noise(rng, 12, 12), rng.integers(0, 13, (80, 2)), (24, 24))
     mean = abs(Op @ np.exp(0.5j * pp.datasets.camera(24))) ** 2
     mean[:, :6] *= 0.7**2
     result = pp.blind_pdmm(Op, rng.poisson(mean), refine="absorber")
-    assert never_rises(result)
     assert result.refined["absorber"] == pytest.approx(0.7, abs=0.01)

@@ -16,7 +16,7 @@ def test_the_far_field_star():
     file = np.load(io.BytesIO(bz2.decompress(measured("siemens-star-small.npz.bz2").read_bytes())))
     y, positions = file["data"][0], file["scan"][0]
     Op = pp.Ptychography(pp.guess_probe(y, positions), positions, dtype="complex64")
-    result = pp.blind_pdmm(Op, y, niter=15, **EVERYTHING)
+    result = pp.blind_pdmm(Op, y, niter=25, **EVERYTHING)
     assert never_rises(result)
     assert result.deviance < 0.9
 

@@ -73,7 +73,7 @@ def test_every_field_comes_back(name, tmp_path):
     back = pp.load(str(tmp_path / "result.h5"))
     assert type(back) is type(result)
     for field in dataclasses.fields(result):
-        if field.name not in ("Op", "_state"):
+        if field.name not in ("Op", "_state", "_call"):
             assert_same(getattr(back, field.name), getattr(result, field.name))
     if name == "matrix":
         assert back.Op is None
@@ -87,7 +87,7 @@ def test_viewers_find_the_picture_and_every_dataset_has_units(tmp_path):
     with h5py.File(tmp_path / "result.h5") as file:
         entry = file[file.attrs["default"]]
         data = entry[entry.attrs["default"]]
-        assert file.attrs["format_version"] == 1 and data[data.attrs["signal"]].shape == X.shape
+        assert file.attrs["format_version"] == 2 and data[data.attrs["signal"]].shape == X.shape
         assert not file.visititems(
             lambda name, node: (
                 name if hasattr(node, "shape") and "units" not in node.attrs else None
@@ -110,8 +110,8 @@ def test_what_is_not_a_result_of_this_version_is_refused_by_name(tmp_path):
         file["entry/notes/sample"] = "Notes of the user's own do no harm."
     assert pp.load(path).iiter == result.iiter
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(ValueError, match="format_version 2"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(ValueError, match="format_version 3"):
         pp.load(path)
     foreign = SCAN.write_cxi(tmp_path / "scan.cxi")
     before = foreign.read_bytes()
@@ -175,7 +175,7 @@ def test_a_run_that_is_killed_again_and_again(tmp_path, unbroken):
     for delay in (0.0, *np.random.default_rng(0).uniform(0, 0.2, 3)):
         command = [sys.executable, "-c", JOB, path, here, here.parent]
         with subprocess.Popen(command, stdout=subprocess.PIPE) as job:
-            assert all(job.stdout.readline() for _ in range(4))
+            assert all(job.stdout.readline() for _ in range(12))
             time.sleep(delay)
             job.kill()
         done, before = pp.load(path).iiter, done

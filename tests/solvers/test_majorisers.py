@@ -9,11 +9,11 @@ from scipy.special import xlogy
 
 import pylops_pdmm as pp
 from pylops_pdmm._algorithms.pdmm import DoubleLoop, update_z
+from pylops_pdmm._algorithms.quadratic_mm import improved_curvature, maximum_curvature
 from pylops_pdmm._backend.ranks import Ranks
 from pylops_pdmm._kernels.likelihood import poisson_prox
 from pylops_pdmm._kernels.readout import Readout
 from pylops_pdmm._model.arguments import checked_problem
-from pylops_pdmm._solvers.quadratic_mm import improved_curvature, maximum_curvature
 
 
 def surrogate(A, x, anchor, y, b):

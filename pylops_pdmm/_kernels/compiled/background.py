@@ -69,7 +69,8 @@ def _started() -> "subprocess.Popen[bytes]":
         or not hasattr(signal, "pthread_sigmask")
     ):
         raise OSError("There is no interpreter to start, or none that can be ended cleanly.")
-    settings = {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1"}
+    paths = [path for path in sys.path if isinstance(path, str)]  # Imports pass over all others.
+    settings = {"PYTHONPATH": os.pathsep.join(paths), "OMP_NUM_THREADS": "1"}
     return subprocess.Popen(
         [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
         stdin=subprocess.PIPE,

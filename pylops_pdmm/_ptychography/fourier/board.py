@@ -8,30 +8,31 @@ and then by the simplex method on ever sharper spectra. The run starts afresh fr
 if a few steps show it to be better than what was given.
 
 Bright-field LEDs lie near the axis, so they tell the turn and the scale too roughly for the outer
-ones. Those two are then stepped for as long as short runs on all frames gain by it.
+ones. Those two are then searched by short runs on all frames.
 """
 
 import functools
 import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.ndimage
-import scipy.optimize
 import scipy.signal
 
 from ..._backend.arrays import Array, abs2
 from ..._backend.totals import Totals
 from ..._data.measurements import Measurements
 from ..._model.brightness import photons_of_each_frame
+from ..._model.parameters import Refinable, Values
 from ..._model.problem import Problem
-from ..._model.settings import setting_of, with_settings
-from ..._model.unknowns import Point, Settle, Unknown, best_of
+from ..._model.settings import setting_of
+from ..._stages.run import Run
+from ..._stages.search import lowest_nearby
+from ..._stages.state import State
 from ..instruments import scans_of
+from ..parameters import Positions
 from ..start import afresh
-from ..unknowns import Positions
 from .elements import LedScan, axial_corner
 
 #: A frame is in the bright field with this share of the brightest one's photons. At least and at
@@ -52,8 +53,8 @@ _MEAN_BLUR = 0.1
 _NOT_ABSORBED = 0.1
 #: The steps after which two geometries are compared, and two that are only a stride apart.
 _STEPS, _WALK_STEPS = 10, 20
-#: A stride in the turn or the scale moves the outermost LED by so many pixels.
-_STRIDE, _MOST_STRIDES = 0.7, 12
+#: The first step of that search and its accuracy, as moves of the outermost LED in pixels.
+_STRIDE, _ACCURACY = 1.0, 0.4
 
 
 class _Board(NamedTuple):
@@ -120,12 +121,12 @@ def _fitted_board(measurements: Measurements) -> _Board | None:
     # What is left is not the fall of the object's own spectrum.
     spectra -= scipy.ndimage.gaussian_filter(spectra.mean(axis=0), _MEAN_BLUR * radius, mode="wrap")
 
-    def score(trials: Array, blurred: Array, blur: float) -> Array:
+    def score(trials: Array, blurred: Array, blur: float) -> Any:
         down, across, turn, scale, size = np.atleast_2d(trials).T
         centres = radius * (down + 1j * across)[:, None] + np.outer(
             scale * np.exp(1j * turn), shifts
         )
-        return -_edges(blurred, centres, radius * size, blur)
+        return -_edges(blurred, centres, radius * size, blur).reshape(trials.shape[:-1])
 
     best, blur = None, max(_FIRST_BLUR * radius, _LEAST_BLUR)
     while True:
@@ -133,11 +134,8 @@ def _fitted_board(measurements: Measurements) -> _Board | None:
         if best is None:
             grid = np.array(list(itertools.product(_OFFSETS, _OFFSETS, _TURNS, _SCALES, _RADII)))
             best = grid[score(grid, blurred, blur).argmin()]
-        simplex = best + np.eye(6, 5) * blur / radius
-        options = {"initial_simplex": simplex, "xatol": 0.02 / radius, "fatol": np.inf}
-        best = scipy.optimize.minimize(
-            lambda *given: score(*given)[0], best, (blurred, blur), "Nelder-Mead", options=options
-        ).x
+        edges = functools.partial(score, blurred=blurred, blur=blur)
+        best = lowest_nearby(edges, best, blur / radius, 0.02 / radius)
         if blur <= _LEAST_BLUR:
             return _Board(
                 radius * complex(*best[:2]), best[3] * np.exp(1j * best[2]), radius * best[4]
@@ -145,35 +143,39 @@ def _fitted_board(measurements: Measurements) -> _Board | None:
         blur = max(blur / 2, _LEAST_BLUR)
 
 
-def _better(point: Point, others: list[Measurements], settle: Settle) -> Iterator[Point]:
-    points = [afresh(point.problem.with_model(model)) for model in others]
-    if (best := best_of([point, *points], settle, _STEPS)) is not point:
-        yield best
-
-
-def _with_shifts(measurements: Measurements, shifts: Array) -> Measurements:
+def _positions(measurements: Measurements, shifts: Array) -> Values:
     scan = scans_of(measurements)[0]
-    positions = axial_corner(scan.dims, scan.frame) - np.column_stack([shifts.real, shifts.imag])
-    return with_settings(measurements, positions=positions)
+    corner = axial_corner(scan.dims, scan.frame)
+    return {"positions": corner - np.column_stack([shifts.real, shifts.imag])}
 
 
-def _turned_and_scaled(point: Point, settle: Settle) -> Point:
-    """The best start that a walk over the board's turn and scale finds, which may be ``point``."""
-    shifts = _shifts(model := point.problem.measurements)
+def find_board(run: Run, state: State) -> State:
+    """The stage that fits the board to the discs, and then searches its turn and its scale."""
+    model, state = run.problem(state).measurements, state.freeing(Board.key)
+    if (board := _fitted_board(model)) is not None:
+        fitted = _positions(model, board.offset + board.factor * _shifts(model))
+        state = run.best_of([state, afresh(run, state.with_values(fitted))], _STEPS)
+    shifts = _shifts(run.problem(state).measurements)
     arms = shifts - shifts[np.argmin(abs(shifts))]
-    stride = _STRIDE * arms / (abs(arms).max() or 1.0)
 
-    def at(steps: complex) -> Point:
-        moved = _with_shifts(model, shifts + steps * stride)
-        return afresh(point.problem.with_model(moved)) if steps else point
+    def at(move: Array) -> State:
+        moved = shifts + complex(*move) * arms / (abs(arms).max() or 1.0)
+        return afresh(run, state.with_values(_positions(model, moved))) if move.any() else state
 
-    cost, best = functools.cache(lambda steps: settle(at(steps), _WALK_STEPS)[1]), 0j
-    for _ in range(_MOST_STRIDES):
-        lower = (best + step for step in (1j, -1j, 1, -1) if cost(best + step) < cost(best))
-        if (found := next(lower, None)) is None:
-            break
-        best = found
-    return at(best)
+    return at(
+        lowest_nearby(
+            lambda move: run.trial(at(move), _WALK_STEPS).cost, np.zeros(2), _STRIDE, _ACCURACY
+        )
+    )
+
+
+def find_aperture(run: Run, state: State) -> State:
+    """The stage that tries radii near that of the discs."""
+    model = run.problem(state).measurements
+    board = _fitted_board(model)
+    radii = _RADII * _radius(model) if board is None else board.radius + np.array([-0.3, 0, 0.3])
+    others = [afresh(run, state.with_values(_with_radius(model, radius))) for radius in radii]
+    return run.best_of([state, *others], _STEPS)
 
 
 class Board(Positions):
@@ -196,40 +198,21 @@ class Board(Positions):
         each = super().curvature(model, x, coordinates).reshape(-1, 2)
         return _NOT_ABSORBED * (self._basis**2).T @ each
 
-    def offers(self, point: Point, settle: Settle) -> Iterator[Point]:
-        model = point.problem.measurements
-        start = point
-        if (board := _fitted_board(model)) is not None:
-            fitted = _with_shifts(model, board.offset + board.factor * _shifts(model))
-            start = next(_better(point, [fitted], settle), point)
-        if (best := _turned_and_scaled(start, settle)) is not point:
-            yield best
 
-
-class Aperture(Unknown):
+class Aperture(Refinable):
     """The radius of the pupil's support."""
 
     name, fault = "aperture", "the objective's aperture is not what the pupil says"
-
-    sets = ("support",)
 
     def objection(self, problem: Problem) -> str:
         is_led = isinstance(scans_of(problem.measurements)[0], LedScan)
         return "" if is_led else "only a FourierPtychography has an aperture"
 
-    def value(self, measurements: Measurements) -> float:
+    def shown(self, measurements: Measurements) -> float:
         return _radius(measurements)
 
-    def offers(self, point: Point, settle: Settle) -> Iterator[Point]:
-        model = point.problem.measurements
-        board = _fitted_board(model)
-        radii = (
-            _RADII * _radius(model) if board is None else board.radius + np.array([-0.3, 0, 0.3])
-        )
-        yield from _better(point, [_with_radius(model, radius) for radius in radii], settle)
 
-
-def _with_radius(measurements: Measurements, radius: float) -> Measurements:
+def _with_radius(measurements: Measurements, radius: float) -> Values:
     """The pupil cut to this radius, or continued up to it from its nearest pixels."""
     probe, support = (setting_of(measurements, name) for name in ("probe", "support"))
     centre = np.reshape(scipy.ndimage.center_of_mass(support), (2, 1, 1))
@@ -237,4 +220,4 @@ def _with_radius(measurements: Measurements, radius: float) -> Measurements:
     nearest = scipy.ndimage.distance_transform_edt(
         ~support, return_distances=False, return_indices=True
     )
-    return with_settings(measurements, probe=probe[..., *nearest] * disc, support=disc)
+    return {"probe": probe[..., *nearest] * disc, "support": disc}

@@ -86,7 +86,7 @@ class TubeLens(FarField):
 class LedScan(Instrument):
     """Each frame is the image of the object through the pupil, under one LED."""
 
-    suspects = ("flipped or transposed frames, a wrong sign or order of the shifts",)
+    suspect = "an axis of the shifts is flipped or swapped"
 
     def gram_diagonal(self) -> None:
         return None

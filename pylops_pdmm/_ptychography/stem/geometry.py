@@ -126,9 +126,8 @@ def settled(cost: Callable[[Orientation], float], orientation: Orientation) -> O
 
 def shows_atoms_as_dips(search: ProbeSearch, beam: Beam) -> bool:
     """Whether the phase of a trial is skewed downwards."""
-    run = search.trial(beam, _STEPS)
-    assert run.reached is not None
-    light = illumination(run.reached.measurements)
-    x = run.x.reshape(light.shape)
+    found = search.trial(beam, _STEPS)
+    light = illumination(search.patch.at(found.values))
+    x = found.x.reshape(light.shape)
     phase = np.angle(x * scipy.ndimage.gaussian_filter(x * light, _BACKGROUND).conj())
     return bool(np.sum(light**2 * (phase - np.average(phase, weights=light**2)) ** 3) < 0)

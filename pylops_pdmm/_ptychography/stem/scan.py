@@ -158,7 +158,9 @@ def stem_scan(
     if defocus is not None:
         defocus = _checked(defocus, "defocus", -_LONGEST, _LONGEST, "metres", "6e-9 for 6 nm")
     counts, frame = _frames_of(y), np.array(y.shape[2:])
-    anywhere = Ptychography(np.ones(frame), np.zeros((len(counts), 2)), dtype="complex64")
+    anywhere = Ptychography(
+        np.ones(frame), np.indices(y.shape[:2]).reshape(2, -1).T, None, True, "complex64"
+    )
     measurements = checked_measurements(anywhere, counts, Ranks())
     with measurements.working():
         mean = mean_frame(measurements)[0]
@@ -169,12 +171,12 @@ def stem_scan(
     grid = step * np.indices(y.shape[:2]).reshape(2, -1).T
     inside = np.clip(radius + 0.5 - np.hypot(*(np.indices(mean.shape).T - centre).T), 0, 1)
     disc = np.fft.ifftshift(inside**2 * mean.sum() / np.sum(inside**2))
-    few, many = (ProbeSearch(measurements, grid, disc, True, patch) for patch in _PATCHES)
+    few, many = (ProbeSearch(measurements, disc, patch) for patch in _PATCHES)
     # The defocus that widens the beam by a pixel.
     unit = -pixel.prod() / (wavelength * few.aperture)
 
     def along(search: ProbeSearch, orientation: Orientation) -> ProbeSearch:
-        return search.moved(lambda positions: turned(positions, *orientation) / pixel)
+        return search.moved(lambda positions: turned(step * positions, *orientation) / pixel)
 
     def best_beam(orientation: Orientation) -> tuple[float, Orientation, Beam]:
         search = along(few, orientation)

@@ -1,0 +1,55 @@
+"""Which form of PDMM takes the steps: the paper's double loop, or the accelerated one."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .._backend import checks
+from .._backend.arrays import Array
+from .._model.options import DOUBLE_LOOP
+from .._model.problem import Problem
+from .accelerated import Accelerated
+from .algorithm import Algorithm
+from .joint import Joint
+from .memory import Footprint
+from .pdmm import DoubleLoop
+from .stepper import Stepper
+
+
+@dataclass
+class PDMMOptions(Algorithm):
+    """See `pdmm`."""
+
+    name, is_monotone = "pdmm", True
+    accelerate: bool = True
+    inner_tol: float | None = None
+    refine: Any = ()
+
+    def __post_init__(self) -> None:
+        self.refine = checks.names(self.refine, "refine")
+        if self.inner_tol is not None:
+            self.inner_tol = checks.number(self.inner_tol, "inner_tol", positive=True)
+            if self.accelerate:
+                checks.warn(
+                    "inner_tol belongs to the double loop; pass accelerate=False to use it."
+                )
+
+    @property
+    def features(self) -> set[str]:
+        return super().features | (set() if self.accelerate else {DOUBLE_LOOP})
+
+    def check(self, problem: Problem) -> None:
+        if not (self.accelerate or problem.domain.is_convex or problem.gram.route == "diagonal"):
+            raise ValueError(
+                "accelerate=False cannot honour a lower bound in magnitude, unless "
+                "A^H A is diagonal."
+            )
+
+    def stepper(self, problem: Problem, x: Array) -> Stepper:
+        if not self.accelerate:
+            return DoubleLoop(problem, x, self.inner_tol)
+        return Joint(problem, x) if problem.parameters else Accelerated(problem, x)
+
+    def memory(self, sizes: Footprint) -> float:
+        if self.accelerate:
+            return sizes.accelerated
+        return 2 * sizes.field + sizes.data + 9 * sizes.image + sizes.dual

@@ -1,0 +1,45 @@
+"""The problem at any state of a blind run, whose probe may have gained modes or a finer grid."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from .._data.measurements import Measurements
+from .._gram.choice import gram_for
+from .._model.parameters import Parameter, Values
+from .._model.problem import Problem
+from .._model.request import Request
+from .._stages.run import Run
+from .algorithm import Blind
+from .instruments import scans_of, with_probe
+from .oversampling import finer
+from .parameters import Probe
+from .slices import Differences
+
+
+class ScanRun(Run):
+    """One call of `blind_pdmm`."""
+
+    further_names, further_values = ("auto",), ("support", "anchors")
+
+    def instrument_at(self, settings: Values, free: list[Parameter]) -> Measurements:
+        given = model = self.request.problem.measurements
+        if (probe := settings.get("probe")) is not None:
+            if (factor := probe.shape[-1] // scans_of(given)[0].frame[-1]) > 1:
+                model = self._once("grid", (factor,), lambda: finer(given, factor).measurements())
+            model = with_probe(model, probe)
+        return self.with_settings(model, settings, free)
+
+    def with_penalties(self, problem: Problem, values: Values) -> Problem:
+        problem = super().with_penalties(problem, values)
+        if "slice_weight" not in values:
+            return problem
+        differences = Differences(problem.domain.dims[0], float(values["slice_weight"]))
+        return replace(problem, quadratics=(*problem.quadratics, differences))
+
+
+def trials_on(measurements: Measurements) -> ScanRun:
+    """A run on x and the probe alone, without a penalty."""
+    problem = Problem(measurements, functools.cache(lambda: gram_for(measurements, "auto")))
+    return ScanRun(Request(problem), Blind(), [Probe(held=True)], np.random.default_rng(0))

@@ -1,0 +1,1 @@
+"""A run as a list of stages over one state, and the searches that stages make."""
