@@ -30,6 +30,7 @@ from ._ptychography.blind import BlindPDMM, blind_pdmm
 from ._ptychography.fourier.operator import FourierPtychography
 from ._ptychography.probe_guess import guess_probe
 from ._ptychography.ptychography import Ptychography
+from ._ptychography.reading import read_scan
 from ._ptychography.stem.scan import stem_scan
 from ._results.result import BlindResult, Result
 from ._results.saving import load
@@ -90,6 +91,7 @@ __all__ = [
     "plotting",
     "quadratic_mm",
     "read_cxi",
+    "read_scan",
     "remove_phase_ramp",
     "select_weight",
     "simulate_counts",

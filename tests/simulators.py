@@ -4,6 +4,7 @@ import h5py
 import numpy as np
 import scipy.fft
 import scipy.ndimage
+import tifffile
 from numpy.fft import fft2, fftfreq, fftshift, ifft2
 from reference import error_of_middle, never_rises
 
@@ -54,6 +55,20 @@ class FarField:
 
     def error(self, result):
         return error_of_middle(result.x, self.x, 22)
+
+    def write_loose_files(self, folder, matrix=((1, 0), (0, 1))):
+        """TIFF frames of 36 x 40 with the beam at (19, 16) and a hot pixel, a mask, and a table.
+
+        The table's x and y are the true ones under ``matrix``. The optics are those of `write_cxi`.
+        """
+        frames = np.pad(self.rng.poisson(self.mean()).astype("u2"), ((0, 0), (7, 5), (4, 12)))
+        frames[:, 15, 8] = 50000
+        for number, frame in enumerate(frames):
+            tifffile.imwrite(folder / f"frame_{number}.tif", frame)
+        tifffile.imwrite(folder / "mask.tif", 255 * (frames[0] == 50000).astype("u1"))
+        table = 0.05 * self.positions[:, ::-1] @ np.transpose(matrix)
+        np.savetxt(folder / "motors.csv", table, "%.5f", ",", header="x (um),y (um)", comments="")
+        return frames
 
     def write_cxi(self, path, mean=None):
         """At 1 angstrom, with pixels of 100 um at 1.2 m, so that the object's are 50 nm."""

@@ -8,12 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from reference import measured
 from simulators import FarField
 
 import pylops_pdmm as pp
 from pylops_pdmm.__main__ import main
-from pylops_pdmm._cli.arguments import parsed
+from pylops_pdmm._cli.arguments import in_flags, parsed
+from pylops_pdmm._cli.processes import launched_ranks
 
 COMMAND = [sys.executable, "-m", "pylops_pdmm"]
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
@@ -87,6 +89,27 @@ def test_quantities_as_people_type_them(typed):
         (["--output", "out.h5", "--focus-distance", "-3mm"], "positive"),
         (["--output", "out.h5", "--focus-distance", "3mm", "--field", "far"], "near field"),
         (["--output", "out.h5", "--modes", "0"], "--modes"),
+        (["--output", "out.tif"], "export"),
+        (["--output", "out.h5", "--positions", "notes.txt"], "notes.txt"),
+        (["--output", "out.h5", "--energy", "12.4"], "no unit"),
+        (
+            ["--output", "out.h5", "--energy", "9keV", "--wavelength", "1A"],
+            "--energy and --wavelength",
+        ),
+        (["--output", "out.h5", "--distance", "2km"], "--distance"),
+        (["--output", "out.h5", "--pixel-size", "75m"], "--pixel-size"),
+        (["--output", "out.h5", "--mask", "absent.tif"], "absent.tif"),
+        (["--output", "out.h5", "--dark", "notes.txt"], "notes.txt"),
+        (["--output", "out.h5", "--frames", "200:300"], "--frames"),
+        (["--output", "out.h5", "--frames", "1-5"], "--frames"),
+        (["--output", "out.h5", "--crop", "32"], "crop of 32"),
+        (["--output", "out.h5", "--centre", "3,4"], "--crop"),
+        (["--output", "out.h5", "--bin", "5"], "factor of 5"),
+        (["--output", "out.h5", "--orient", "x,x"], "--orient"),
+        (["--output", "out.h5", "--probe", "notes.txt"], "notes.txt"),
+        (["--output", "out.h5", "--oversampling", "99"], "oversampling"),
+        (["--output", "new/", "--bin", "5"], "factor of 5"),
+        (["my scan.cxi", "--output", "out.h5"], "folder"),
         (["--output", "out.h5", "--refine", "position"], "'position'"),
     ],
 )
@@ -119,6 +142,7 @@ def test_a_batch_systems_signal_saves_the_run(folder):
 def test_ranks_share_out_the_frames_and_one_process_goes_on(folder, capsys):
     arguments = ["scan", "my scan.cxi", "--output", "out.h5", "--refine", "positions"]
     launcher = [MPIEXEC, "-launcher", "fork", "-iface", "lo", "-hosts", "127.0.0.1", "-n", "2"]
+    launcher.append("-pmi-port")
     loopback = {"UCX_TLS": "self,sm", "UCX_NET_DEVICES": "lo", "FI_PROVIDER": "shm"}
     command = [*launcher, *COMMAND, *arguments, "--iterations", "9"]
     run = subprocess.run(command, env=os.environ | loopback, capture_output=True, timeout=250)
@@ -126,3 +150,99 @@ def test_ranks_share_out_the_frames_and_one_process_goes_on(folder, capsys):
     first = pp.load("out.h5")
     main([*arguments, "--iterations", "12"])
     assert first.positions.shape == (100, 2) and pp.load("out.h5").cost[9] == first.cost[9]
+
+
+LOOSE = (
+    "--positions motors.csv --energy 12.39842keV --distance 1.2m --pixel-size 100um --mask mask.tif"
+)
+
+
+def test_info_says_what_is_missing_and_which_flag_gives_it(folder, capsys):
+    FarField().write_loose_files(folder)
+    main(["info", "frame_*.tif", "--distance", "1.2", "m"])
+    text = capsys.readouterr().out
+    assert "100 of 36 x 40" in text and "1.2 m" in text and "--distance" not in text
+    assert all(f"give --{flag}" in text for flag in ("positions", "energy", "pixel-size"))
+    flags = "--frames 0:20,-5: --crop 16x20 --centre 19,16 --bin 2 --dark frame_0.tif --field far"
+    main(["info", *map(str, folder.glob("frame_*.tif")), *LOOSE.split(), *flags.split()])
+    text = capsys.readouterr().out
+    assert all(words in text for words in ("25 of 8 x 10", "200 um", "on average"))
+    with pytest.raises(SystemExit, match="2"):
+        main(["scan", "frame_*.tif", "--output", "out.h5", "--wavelength", "1A"])
+    assert "--positions, --distance, --pixel-size" in capsys.readouterr().err
+
+
+def test_from_loose_files_with_a_flipped_motor_to_imagej(folder, capsys):
+    FarField().write_loose_files(folder, [[-1, 0], [0, 1]])
+    call = ["scan", "frame_*.tif", *LOOSE.split(), "--crop", "24"]
+    main([*call, "--output", "first.h5", "--iterations", "40"])
+    assert "flipped. Took --orient -x,y" in capsys.readouterr().out
+    main(
+        [
+            *call,
+            "--output",
+            "next.h5",
+            "--iterations",
+            "25",
+            "--probe",
+            "first.h5",
+            "--orient",
+            "-x,y",
+        ]
+    )
+    main(["export", "next.h5", "next.tif"])
+    result = pp.load("next.h5")
+    assert result.deviance < 1.2 * result.expected
+    np.testing.assert_allclose(tifffile.imread("next.tif")[0], abs(result.x), 1e-6)
+    main(
+        [
+            *call,
+            "--output",
+            "as given.h5",
+            "--iterations",
+            "12",
+            "--orient",
+            "none",
+            "--oversampling",
+            "2",
+        ]
+    )
+    assert pp.load("as given.h5").probe.shape[-1] == 48 and pp.load("as given.h5").deviance > 3
+
+
+def test_a_bad_scan_does_not_keep_the_others_from_running(folder, capsys):
+    Path("bad.cxi").write_text("half copied")
+    with pytest.raises(SystemExit, match="2"):
+        main(["scan", "bad.cxi", "my scan.cxi", "--output", "results", "--iterations", "2"])
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "bad.cxi" in line and sorted(os.listdir("results")) == ["my scan.h5", "my scan.png"]
+
+
+def test_a_result_that_cannot_be_written_is_put_elsewhere(folder, capsys, monkeypatch):
+    def refuse(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("pylops_pdmm._results.checkpoint.write", refuse)
+    monkeypatch.setattr("tempfile.tempdir", str(folder))
+    with pytest.raises(SystemExit, match="2"):
+        main(["scan", "my scan.cxi", "--output", "out.h5", "--iterations", "2", "--orient", "none"])
+    (spare,) = folder.glob("*/out.h5")
+    assert str(spare) in capsys.readouterr().err and pp.load(spare).iiter == 2
+
+
+def test_advice_names_flags():
+    said = in_flags('Bad (refine="outliers", or valid=). More (niter=), or a gain (detector=).')
+    assert (
+        said
+        == "Bad (--refine outliers, or --mask). More (--iterations), or a gain (detector= in Python)."
+    )
+
+
+def test_an_interactive_shell_of_slurm_is_no_launch(monkeypatch):
+    for name, value in {"SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "4"}.items():
+        monkeypatch.setenv(name, value)
+    assert not launched_ranks().distributed
+    for name, value in {"SLURM_PTY_PORT": "1", "PMI_RANK": "0", "PMI_SIZE": "4"}.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr("os.isatty", lambda _: True)
+    assert not launched_ranks().distributed

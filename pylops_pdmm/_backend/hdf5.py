@@ -27,6 +27,7 @@ _SPARE_FILES = 256
 _DEEPEST = 8
 #: The runs of frames that a message lists.
 _LISTED = 4
+LOCKED = "is locked by a program that has it open for writing. Wait for that, or close it"
 
 
 class Written(NamedTuple):
@@ -193,6 +194,8 @@ def _source(dataset: Any, file_name: str, name: str) -> Iterator[Any]:
     except OSError as error:
         if error.errno == errno.EMFILE:
             cause = "cannot be opened: too many files are open. Raise the limit with ulimit -n"
+        elif error.errno == errno.EAGAIN:
+            cause = LOCKED
         elif error.errno == errno.ENOENT:
             cause = f"is missing. Copy it beside {Path(dataset.file.filename).name}"
         else:
@@ -213,7 +216,8 @@ def _located(dataset: Any, file_name: str) -> Path:
     prefixes.append(os.fsdecode(dataset.id.get_access_plist().get_virtual_prefix()))
     folders = [Path(prefix.replace("${ORIGIN}", str(folder))) for prefix in prefixes if prefix]
     relative = given.name if given.is_absolute() else given
-    places = [given] * given.is_absolute() + [at / relative for at in (*folders, folder, Path())]
+    folders += [folder, Path(), Path(dataset.file.filename).resolve().parent]  # Past any link.
+    places = [given] * given.is_absolute() + [at / relative for at in folders]
     return next((place for place in places if place.is_file()), places[0])
 
 

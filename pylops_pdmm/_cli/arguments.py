@@ -8,20 +8,80 @@ from typing import Any, NoReturn
 
 import pylops_pdmm as pp
 
+from . import quantities
 from .quantities import Quantity
 
 PROGRAM = "pylops-pdmm"
 
-#: The flags that take a quantity, with their help.
-_QUANTITIES = {
-    "--focus-distance": (Quantity("m", "3.65mm"), "from the focus of a cone beam to the sample"),
-    "--voltage": (Quantity("V", "80kV"), "of an electron microscope"),
-    "--step": (Quantity("m", "0.6A"), "between two of its positions"),
-    "--aperture": (Quantity("rad", "25mrad"), "its convergence semi-angle"),
-    "--rotation": (Quantity("rad", "37deg", True), "of its scan; found from the counts by default"),
-    "--defocus": (Quantity("m", "6nm", True), "of its probe; found from the counts by default"),
-    "--thickness": (Quantity("m", "12nm"), "of a thick sample, with --slices"),
+
+def _flag(kind: Any, example: str, text: str, **more: Any) -> dict[str, Any]:
+    return {"type": kind, "metavar": example, "help": text, **more}
+
+
+def _quantity(si_unit: str, example: str, text: str, is_signed: bool = False) -> dict[str, Any]:
+    return _flag(Quantity(si_unit, example, is_signed), example, text)
+
+
+#: The flags that describe a scan, in the groups of the help.
+_OF_THE_SCAN = {
+    "what the file lacks, or has wrong": {
+        "--dataset": _flag(str, "NAME", "the frames, if the file holds several stacks"),
+        "--positions": _flag(str, "FILE", "a table with x and y, or FILE::DATASET, or FILE::X,Y"),
+        "--energy": _quantity("J", "12.4keV", "of the photons"),
+        "--wavelength": _quantity("m", "0.1nm", "in place of --energy"),
+        "--distance": _quantity("m", "2m", "from the sample to the detector"),
+        "--pixel-size": _quantity("m", "75um", "of the detector"),
+        "--mask": _flag(str, "FILE", "a frame that is zero where a pixel is good"),
+        "--dark": _flag(str, "FILE", "one or more frames without light"),
+        "--field": {"choices": ("near", "far"), "help": "where the detector is"},
+        "--focus-distance": _quantity("m", "3.65mm", "from the focus of a cone beam to the sample"),
+    },
+    "what to use of the frames": {
+        "--frames": _flag(quantities.frames, "0:400", "ranges as in Python, between commas"),
+        "--crop": _flag(quantities.size, "N", "cut frames of this size around the beam"),
+        "--centre": _flag(quantities.point, "ROW,COLUMN", "of that crop; the beam's by default"),
+        "--bin": _flag(quantities.count, "N", "then sum N x N pixels"),
+    },
+    "4D-STEM": {
+        "--voltage": _quantity("V", "80kV", "of the electron microscope"),
+        "--step": _quantity("m", "0.6A", "between two positions"),
+        "--aperture": _quantity("rad", "25mrad", "the convergence semi-angle"),
+        "--rotation": _quantity("rad", "37deg", "of the scan; found by default", True),
+        "--defocus": _quantity("m", "6nm", "of the probe; found by default", True),
+    },
 }
+_THICKNESS = {"--thickness": _quantity("m", "12nm", "of a thick sample, with --slices")}
+_OF_THE_RUN = {
+    "--output": _flag(
+        str,
+        "result.h5",
+        "the result, which is also the checkpoint; a PNG is written beside it. For several scans, "
+        "a folder",
+        required=True,
+    ),
+    "--iterations": _flag(quantities.count, "N", "the most in all; 200 by default"),
+    "--probe": _flag(Path, "result.h5", "start from the probe of an earlier result"),
+    "--orient": _flag(
+        quantities.orientation,
+        "x,-y",
+        "what the positions' x and y really are; auto, which is the default; or none",
+    ),
+    "--refine": _flag(
+        quantities.names,
+        "NAMES",
+        "auto, which is the default; none; or names such as positions,brightness",
+        action="extend",
+    ),
+    "--modes": _flag(quantities.count, "N", "the incoherent modes of the probe"),
+    "--oversampling": _flag(quantities.count, "N", "the sub-pixels on a side of each pixel"),
+    "--slices": _flag(quantities.count, "N", "of a thick sample, with --thickness"),
+    **_THICKNESS,
+}
+_FLAGS = {
+    flag: how for group in (*_OF_THE_SCAN.values(), _OF_THE_RUN) for flag, how in group.items()
+}
+#: The arguments of the library whose flag has another name.
+_OTHER_NAMES = {"valid": "mask", "niter": "iterations", "checkpoint": "output", "size": "crop"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -29,22 +89,11 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message.rstrip('.')}. See {self.prog} --help.")
 
 
-def _count(text: str) -> int:
-    if not (text.isascii() and text.strip().isdigit() and int(text) > 0):
-        raise argparse.ArgumentTypeError(f"{text!r} must be a whole number above zero.")
-    return int(text)
-
-
-def _names(text: str) -> list[str]:
-    return re.findall(r"[^,\s]+", text.lower())
-
-
-def _add_source(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, help="a scan in CXI, or 4D-STEM in npy, npz or HDF5")
-    parser.add_argument("--dataset", metavar="NAME", help="the 4D-STEM array, if there are several")
-    parser.add_argument("--field", choices=("near", "far"), help="where the detector is")
-    for flag, (kind, text) in _QUANTITIES.items():
-        parser.add_argument(flag, type=kind, metavar=kind.example, help=text)
+def _add_groups(parser: argparse.ArgumentParser, groups: dict[str, Any]) -> None:
+    for title, flags in groups.items():
+        group = parser.add_argument_group(title)
+        for flag, how in flags.items():
+            group.add_argument(flag, **how)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -55,43 +104,49 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=pp.__version__)
     parser.add_argument("--output", type=Path, default=Path("cameraman.png"), help="that picture")
     commands = parser.add_subparsers(dest="command")
-    _add_source(commands.add_parser("info", help="describe a scan, or a saved result"))
-    scan = commands.add_parser("scan", help="reconstruct a scan")
-    _add_source(scan)
-    flags: dict[str, dict[str, Any]] = {
-        "--output": {
-            "type": Path,
-            "required": True,
-            "metavar": "result.h5",
-            "help": "the result, which is also the checkpoint. A PNG is written beside it",
-        },
-        "--iterations": {"type": _count, "metavar": "N", "help": "the most in all; 200 by default"},
-        "--refine": {
-            "type": _names,
-            "action": "extend",
-            "metavar": "NAMES",
-            "help": "auto, which is the default; none; or names such as positions,brightness",
-        },
-        "--slices": {"type": _count, "metavar": "N", "help": "of a thick sample, with --thickness"},
-        "--modes": {"type": _count, "metavar": "N", "help": "the incoherent modes of the probe"},
-    }
-    for flag, options in flags.items():
-        scan.add_argument(flag, **options)
+    frames = 'CXI, NeXus, HDF5, TIFF or npy, FILE::DATASET, or a pattern such as "frame_*.tif"'
+    info = commands.add_parser("info", help="describe a scan, or a saved result")
+    scan = commands.add_parser("scan", help="reconstruct a scan, or several")
+    for command, own in ((info, {"the sample": _THICKNESS}), (scan, {"the run": _OF_THE_RUN})):
+        command.add_argument("files", nargs="+", metavar="FILE", help=frames)
+        command.usage = (
+            f"%(prog)s FILE [FILE ...]{' --output result.h5' * (command is scan)} [flags]"
+        )
+        _add_groups(command, own | _OF_THE_SCAN if command is scan else _OF_THE_SCAN | own)
+    export = commands.add_parser("export", help="write a saved result as a TIFF or a PNG")
+    export.add_argument("result", type=Path, help="such as result.h5")
+    export.add_argument("picture", type=Path, help="such as result.tif, for ImageJ, or result.png")
     return parser
 
 
+def in_flags(message: str) -> str:
+    """A message of the library, with each argument that it names as the flag that gives it."""
+
+    def flag(match: re.Match[str]) -> str:
+        name = "--" + _OTHER_NAMES.get(match[1], match[1]).replace("_", "-")
+        if name not in _FLAGS:
+            return f"{match[0]} in Python"
+        return f"{name} {match[2].strip(chr(34))}" if match[2] else name
+
+    message = re.sub(r"Give read_scan (the right )?", r"Give \1", message)
+    return re.sub(r'(?<![\w/.-])([a-z_]+)=("\w+"|\d+|(?=[ ,.)]|$))', flag, message)
+
+
 def _with_units_joined(arguments: Sequence[str]) -> list[str]:
-    """Each quantity as one word with its flag, also if it is negative or a space comes before its
-    unit."""
+    """Each value as one word with its flag, also if it is negative or a space precedes its unit."""
     words, joined = [str(word) for word in arguments], []
     while words:
         word = words.pop(0)
         flag, equals, _ = word.partition("=")
-        if flag in _QUANTITIES:
-            if not equals and words and not words[0].startswith("--"):
-                word += "=" + words.pop(0)
-            if word[-1] in "0123456789." and words and _QUANTITIES[flag][0].factor(words[0]):
-                word += words.pop(0)
+        kind = _FLAGS.get(flag, {}).get("type")
+        is_signed = isinstance(kind, Quantity) or kind in (
+            quantities.frames,
+            quantities.orientation,
+        )
+        if is_signed and not equals and words and not words[0].startswith("--"):
+            word += "=" + words.pop(0)
+        if isinstance(kind, Quantity) and word[-1] in "0123456789." and words:
+            word += words.pop(0) if kind.is_a_unit(words[0]) else ""
         joined.append(word)
     return joined
 

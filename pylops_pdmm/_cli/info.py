@@ -5,25 +5,21 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-import h5py
 import numpy as np
 import scipy.constants
 
 import pylops_pdmm as pp
 
-from .._io.cxi_geometry import PLANCK_C
+from .._io.geometry import PLANCK_C
+from .._io.recording import photons_in_some_frames
+from .._io.units import readable
+from .._ptychography.field import Field, UndecidedError, objection, typical_step
 from .._ptychography.geometry import is_raster, warn_if_off_centre
+from .._ptychography.reading import Found
 from .._ptychography.stem.scan import ElectronScan
-from .field import (
-    Field,
-    UndecidedError,
-    chosen_field,
-    objection,
-    photons_in_some_frames,
-    typical_step,
-)
-from .quantities import readable
-from .sources import opened_scan
+from .._results.saving import is_a_result
+from .arguments import in_flags
+from .sources import Source, field_of, found_in, reframed
 
 #: A frame has probably missed the beam if it has less than this share of the median's photons.
 _DIM = 0.2
@@ -33,25 +29,37 @@ def _sides(lengths: object) -> str:
     return " x ".join(dict.fromkeys(map(readable, np.broadcast_to(np.asarray(lengths), 2))))
 
 
-def _geometry(scan: pp.Scan) -> Iterator[tuple[str, str]]:
-    count, rows, columns = scan.counts.shape
-    photons, valid = photons_in_some_frames(scan), scan.valid
-    yield "Frames", f"{count} of {rows} x {columns}, stored as {scan.counts.dtype}"
-    yield "Counts", f"about {photons.mean():.3g} a pixel"
-    if isinstance(scan, ElectronScan):
-        yield from scan._geometry().items()
-        return
+def _found(found: Found | pp.Scan) -> Iterator[tuple[str, str]]:
+    """What is known, and for what is not, the flag that gives it."""
+    recording = found.recording if isinstance(found, Found) else found._recording
+    counts, valid, dark, _ = recording
+    count, rows, columns = counts.shape
+    yield "Frames", f"{count} of {rows} x {columns}, stored as {counts.dtype}"
+    yield "Counts", f"about {photons_in_some_frames(recording)[0].mean():.3g} a pixel"
     yield "Bad pixels", f"{np.count_nonzero(~valid)}" if valid.ndim == 2 else "differ by frame"
-    yield "Dark frame", "none" if scan.dark is None else f"{np.nanmean(scan.dark):.4g} on average"
-    energy = readable(PLANCK_C / scan.wavelength / scipy.constants.eV, "eV")
-    yield "Wavelength", f"{readable(scan.wavelength)}, or {energy}"
-    yield "Detector", f"{readable(scan.distance)} away, with pixels of {_sides(scan.pixel_size)}"
-    span, step = _sides(np.ptp(scan.positions, axis=0)), readable(typical_step(scan))
-    yield "Scan", f"{span} across, in steps of about {step}"
+    yield "Dark frame", "none" if dark is None else f"{np.nanmean(dark):.4g} on average"
+    if isinstance(found, ElectronScan):
+        yield from found._geometry().items()
+        return
+    light = distance = pixel = scan = ""
+    if found.wavelength is not None:
+        energy = readable(PLANCK_C / found.wavelength / scipy.constants.eV, "eV")
+        light = f"{readable(found.wavelength)}, or {energy}"
+    if found.distance is not None:
+        distance = readable(found.distance)
+    if found.pixel_size is not None:
+        pixel = _sides(found.pixel_size)
+    if found.positions is not None:
+        span, step = _sides(np.ptp(found.positions, axis=0)), typical_step(found.positions)
+        scan = f"{span} across, in steps of about {readable(step)}"
+    yield "Wavelength", light or "missing: give --energy or --wavelength"
+    yield "Distance", distance or "missing: give --distance"
+    yield "Pixel size", pixel or "missing: give --pixel-size"
+    yield "Positions", scan or "missing: give --positions"
 
 
 def _suspicions(scan: pp.Scan, field: Field | None) -> Iterator[str]:
-    photons = photons_in_some_frames(scan)
+    photons = photons_in_some_frames(scan._recording)[0]
     sums = photons.sum(axis=(1, 2))
     if dim := np.count_nonzero(sums < _DIM * np.median(sums)):
         yield f"{dim} of {len(sums)} frames that were looked at are nearly empty."
@@ -66,21 +74,33 @@ def _suspicions(scan: pp.Scan, field: Field | None) -> Iterator[str]:
         warn_if_off_centre(np.fft.ifftshift(mean), np.ones(2, complex))
 
 
-def _of_a_scan(options: argparse.Namespace) -> Iterator[tuple[str, str]]:
+def _of_a_whole_scan(scan: pp.Scan, options: argparse.Namespace) -> Iterator[tuple[str, str]]:
+    yield from _found(scan := reframed(scan, options))
+    try:
+        field = field_of(scan, options)
+        yield "Field", f"{field.name}: {field.reason}"
+        yield "Object's pixel", _sides(field.pixel)
+    except UndecidedError as error:
+        field = None
+        yield "Field", f"undecided. {error}"
+    for text in _suspicions(scan, field):
+        warnings.warn(text, stacklevel=1)
+
+
+def _of_a_scan(source: Source, options: argparse.Namespace) -> Iterator[tuple[str, str]]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        scan, field = opened_scan(options), None
-        rows = list(_geometry(scan))
-        try:
-            field = chosen_field(scan, options.field, options.focus_distance)
-            rows += [("Field", f"{field.name}: {field.reason}")]
-            rows += [("Object's pixel", _sides(field.pixel))]
-        except UndecidedError as error:
-            rows += [("Field", f"undecided. {error}")]
-        found = list(_suspicions(scan, field))
-    found = [str(warning.message) for warning in caught] + found
+        found = found_in(source, options)
+        if isinstance(found, Found) and found.missing:
+            rows = list(_found(found))
+        else:
+            rows = list(
+                _of_a_whole_scan(found.scan() if isinstance(found, Found) else found, options)
+            )
     yield from rows
-    yield from (("Suspicious", text) for text in found or ["nothing"])
+    yield from (
+        ("Suspicious", text) for text in [in_flags(str(w.message)) for w in caught] or ["nothing"]
+    )
 
 
 def of_a_result(result: pp.Result) -> Iterator[tuple[str, str]]:
@@ -91,7 +111,7 @@ def of_a_result(result: pp.Result) -> Iterator[tuple[str, str]]:
     yield "Iterations", str(result.iiter)
     yield "Deviance", f"{result.deviance:.3g}, where noise would leave {result.expected:.3g}"
     yield "Refined", ", ".join(result.refined) or "nothing of the instrument"
-    yield "Outcome", result.message
+    yield "Outcome", in_flags(result.message)
 
 
 def as_table(rows: Iterator[tuple[str, str]]) -> str:
@@ -99,15 +119,9 @@ def as_table(rows: Iterator[tuple[str, str]]) -> str:
     return "\n".join(f"{name:16}{text}" for name, text in rows)
 
 
-def _is_a_result(path: Path) -> bool:
-    try:
-        with h5py.File(path, "r") as file:
-            return "format_version" in file.attrs and "entry_1" not in file
-    except OSError:
-        return False
-
-
-def describe(options: argparse.Namespace) -> None:
-    """Print what is in ``options.file``."""
-    is_a_result = _is_a_result(options.file)
-    print(as_table(of_a_result(pp.load(options.file)) if is_a_result else _of_a_scan(options)))
+def describe(source: Source, options: argparse.Namespace) -> None:
+    """Print what is in one file."""
+    if is_a_result(path := Path(source.name)):
+        print(as_table(of_a_result(pp.load(path))))
+    else:
+        print(as_table(_of_a_scan(source, options)))

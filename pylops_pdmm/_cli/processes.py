@@ -9,36 +9,48 @@ from .._backend.ranks import MPIRanks, Ranks
 from .._ptychography.ptychography import Ptychography
 from .._ptychography.scan import Scan
 
-#: Where launchers put a process's rank and the number of ranks: MPICH and its kin, Open MPI, and
-#: Slurm's srun.
+#: Where launchers put a process's rank and, if anywhere, the number of ranks: MPICH and its kin,
+#: the same under -pmi-port, Open MPI, and PMIx.
 _VARIABLES = [
     ("PMI_RANK", "PMI_SIZE"),
+    ("PMI_ID", ""),
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
-    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+    ("PMIX_RANK", ""),
 ]
 
 
-def launched_rank() -> tuple[int, int]:
-    """This process's rank and the number of ranks, without starting MPI."""
-    for names in _VARIABLES:
+def _is_a_shell_under_slurm() -> bool:
+    """``srun --pty`` gives its variables to a shell, and starts no other rank of what is typed."""
+    has_mpiexec = not {"MPI_LOCALNRANKS", "OMPI_COMM_WORLD_RANK", "PMI_PORT"}.isdisjoint(os.environ)
+    return "SLURM_PTY_PORT" in os.environ and os.isatty(0) and not has_mpiexec
+
+
+def launched_rank() -> tuple[int, int | None]:
+    """This process's rank, and the number of ranks unless only MPI can tell."""
+    for names in () if _is_a_shell_under_slurm() else _VARIABLES:
         rank, size = (os.environ.get(name, "") for name in names)
-        if rank.isdigit() and size.isdigit():
-            return int(rank), int(size)
+        if rank.isdigit():
+            return int(rank), int(size) if size.isdigit() else None
     return 0, 1
 
 
 def launched_ranks() -> Ranks:
     """The processes that were launched together."""
-    if (size := launched_rank()[1]) == 1:
+    rank, size = launched_rank()
+    if size == 1:
+        if int(os.environ.get("SLURM_PROCID") or 0) and "PMI_RANK" not in os.environ:
+            raise ValueError("srun has started tasks that cannot meet. Give it --mpi=pmi2 or pmix.")
         return Ranks()
     try:
         import pylops_mpi  # noqa: F401
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
+        if size is None and not rank:  # Any other rank will say so.
+            return Ranks()
         raise ValueError(f'Several ranks need the extra "mpi", and an MPI: {error}') from None
-    if MPI.COMM_WORLD.size != size:
+    if MPI.COMM_WORLD.rank != rank or size not in (None, MPI.COMM_WORLD.size):
         raise ValueError("mpiexec belongs to another MPI than mpi4py, so the ranks cannot meet.")
-    return MPIRanks(MPI.COMM_WORLD)
+    return MPIRanks(MPI.COMM_WORLD) if MPI.COMM_WORLD.size > 1 else Ranks()
 
 
 def shared_out(Op: Ptychography, scan: Scan, ranks: Ranks) -> tuple[Any, Any, Any]:

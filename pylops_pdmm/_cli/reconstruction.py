@@ -1,37 +1,38 @@
 """``pylops-pdmm scan``: from a file to a saved result, with its picture beside it."""
 
 import argparse
-import io
+import os
 import signal
 import sys
+import tempfile
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 from pylops.optimization.callback import Callbacks
 
 import pylops_pdmm as pp
 
 from .._backend.ranks import Ranks
+from .._io.stacks import split_source
 from .._kernels.engine import engine_for
+from .._ptychography.reading import Found
 from .._ptychography.stem.scan import ElectronScan
-from .._results.archive import replace_with, require_writable
+from .._results.archive import has_content, require_writable
 from .._results.checkpoint import CheckpointWarning
-from .arguments import PROGRAM
-from .field import chosen_field
+from .._results.pictures import require_free_for_a_picture
+from .._results.saving import names_another_format
 from .info import as_table, of_a_result
 from .processes import launched_ranks, shared_out
-from .sources import opened_scan
+from .quantities import as_typed
+from .sources import Source, field_of, found_in, reframed
 
 #: The seconds between two plain lines of progress.
 _LINE_INTERVAL = 10
-#: A PNG names the program that wrote it within so many bytes.
-_PNG_HEADER = 1024
 
 
 class Stopped(KeyboardInterrupt):
@@ -51,13 +52,17 @@ class _Watch(Callbacks):
         #: The number of a signal that has come.
         self.stop = 0
 
-    def on_step_end(self, solver: pp.BlindPDMM, x: Any) -> None:
+    def _say(self, text: str, since: float) -> None:
         seconds = time.monotonic() - self._began
-        if self._speaks and seconds > self._said + _LINE_INTERVAL:
+        if self._speaks and seconds > since + _LINE_INTERVAL:
             self._said = seconds
-            print(
-                f"Iteration {solver.iiter}: cost {solver.cost[-1]:.7g}, {seconds:.0f} s", flush=True
-            )
+            print(f"{text}, {seconds:.0f} s", flush=True)
+
+    def on_step_end(self, solver: pp.BlindPDMM, x: Any) -> None:
+        self._say(f"Iteration {solver.iiter}: cost {solver.cost[-1]:.7g}", self._said)
+
+    def _on_sweep(self, stage: str, costs: Sequence[float]) -> None:
+        self._say(f"Stage: {stage}", max(self._said, 0) + 1)  # An iteration's line comes first.
 
     @contextmanager
     def catching_signals(self, ranks: Ranks) -> Iterator[None]:
@@ -78,70 +83,127 @@ class _Watch(Callbacks):
                 signal.signal(number, handler)
 
 
-def _require_free(output: Path, picture: Path, source: Path) -> None:
-    """Raise unless both files can be written, and are absent or ours."""
-    if output.suffix.lower() == ".png":
-        raise ValueError(
-            f"--output is the result, such as {output.with_suffix('.h5')}, and no PNG."
-        )
-    for path in (output, picture):
-        if path.exists() and source.exists() and path.samefile(source):
-            raise ValueError(f"{path} is the input. Give another --output.")
-        require_writable(path)
-    if output.exists() and output.stat().st_size:
+def outputs_of(sources: list[Source], options: argparse.Namespace) -> list[Path]:
+    """Where each scan's result goes."""
+    if (options.thickness is None) != (options.slices is None):
+        raise ValueError("--thickness and --slices go together.")
+    output = Path(options.output).expanduser()
+    if len(sources) == 1 and not output.name:
+        raise ValueError(f"--output must name a file, got {output}.")
+    if len(sources) == 1 and not (output.is_dir() or options.output.endswith(os.sep)):
+        return [output]
+    if not output.is_dir() and (output.exists() or output.suffix in (".h5", ".hdf5", ".nxs")):
+        raise ValueError(f"For several scans --output is a folder, and {output} is none.")
+    stems = [source.stem for source in sources]
+    if len(set(stems)) < len(stems):  # As in run_1/scan.cxi and run_2/scan.cxi.
+        stems = [f"{Path(s.name).resolve().parent.name}_{s.stem}" for s in sources]
+    if len(set(stems)) < len(stems):
+        raise ValueError("Two of the scans have one name, so their results would too.")
+    return [output / f"{stem}.h5" for stem in stems]
+
+
+def _require_free(output: Path, source: Source, options: argparse.Namespace) -> None:
+    """Raise unless the result and its picture can be written, and are absent or ours."""
+    for given in map(Path, (split_source(source.name)[0], options.probe or "")):
+        if output.exists() and given.is_file() and output.samefile(given):
+            raise ValueError(f"{output} is the input. Give another --output.")
+    require_writable(output)
+    if has_content(output):
         pp.load(output)
-    if picture.exists():
-        with picture.open("rb") as file:
-            if f"Software\0{PROGRAM}".encode() not in file.read(_PNG_HEADER):
-                raise ValueError(f"{picture} was not drawn by {PROGRAM}. Give another --output.")
+    if names_another_format(output):
+        raise ValueError(
+            f"--output is the result, in HDF5, such as {output.with_suffix('.h5')}. The command "
+            "export makes a TIFF of that."
+        )
+    require_free_for_a_picture(output.with_suffix(".png"))
 
 
-def _operator(scan: pp.Scan, options: argparse.Namespace, ranks: Ranks) -> pp.Ptychography:
-    """With the probe that rank 0 has guessed."""
-    field = chosen_field(scan, options.field, options.focus_distance)
+@contextmanager
+def _folder(path: Path, is_wanted: bool) -> Iterator[None]:
+    """Make a folder that is not there yet, and take it away again if nothing comes to lie in it."""
+    is_new = is_wanted and not path.exists()
+    if is_new:
+        path.mkdir()
+    try:
+        yield
+    finally:
+        if is_new and not any(path.iterdir()):
+            path.rmdir()
 
-    def build(probe: Any) -> pp.Ptychography:
+
+def _oriented(scan: pp.Scan, field: str, options: argparse.Namespace) -> Any:
+    if options.orient is not None or isinstance(scan, ElectronScan):
+        return options.orient
+    matrix = scan._orientation(field, options.focus_distance)
+    if np.array_equal(matrix, np.eye(2)):
+        print("Orientation: as given.", flush=True)
+    else:
+        twin = f" The counts cannot tell it from {as_typed(-matrix)}." * (field == "far")
+        change = "swapped" if matrix[0, 1] else "flipped"
+        print(
+            f"Orientation: the axes were {change}. Took --orient {as_typed(matrix)}.{twin}",
+            flush=True,
+        )
+    return matrix
+
+
+def _prepared(source: Source, options: argparse.Namespace, ranks: Ranks) -> tuple[pp.Scan, Any]:
+    """The scan and its operator, with the orientation and the probe that rank 0 has found."""
+    probe: Any = None if options.probe is None else pp.load(options.probe)
+    if not isinstance(probe, pp.BlindResult | None):
+        raise ValueError(f"--probe: {options.probe} is a result without a probe.")
+    found = found_in(source, options)
+    scan = reframed(found.scan() if isinstance(found, Found) else found, options)
+    field, matrix = field_of(scan, options), None
+
+    def operator(probe: Any) -> pp.Ptychography:
         if field.name == "far":
             return scan.far_field(probe)
         return scan.near_field(options.focus_distance, probe)
 
-    probe = None
     if ranks.rank == 0:
         print(f"{field.name.capitalize()} field: {field.reason}.", flush=True)
         if isinstance(scan, ElectronScan):
             print(scan, flush=True)
-        probe = build(None)._blocks.settings["probe"]
-    return build(ranks.gather(probe, "probe")[0])
+        matrix = _oriented(scan, field.name, options)
+    if (matrix := ranks.gather(matrix, "orientation")[0]) is not None:
+        scan = scan.orient(matrix)
+    probe = operator(probe)._blocks.settings["probe"] if ranks.rank == 0 else None
+    return scan, operator(ranks.gather(probe, "probe")[0])
 
 
-def _draw(result: Any, path: Path) -> None:
-    figure, buffer = (
-        Figure(figsize=(12, 8.2 if result.x.ndim == 2 else 11.5), layout="constrained"),
-        io.BytesIO(),
-    )
-    pp.plotting.scan(result, figure)
-    figure.savefig(buffer, format="png", dpi=110, metadata={"Software": PROGRAM})
-    replace_with(path, buffer.getbuffer())
+def _finished(solver: pp.BlindPDMM, output: Path) -> pp.Result:
+    """The result. If ``output`` cannot take it, it is saved among the temporary files."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", CheckpointWarning)
+        result = solver.finalize()
+    for warning in caught:
+        if warning.category is CheckpointWarning:
+            result.save(spare := Path(tempfile.mkdtemp(prefix="pylops-pdmm-"), output.name))
+            raise ValueError(f"{warning.message} The result is in {spare} instead.")
+        warnings.warn(warning.message, stacklevel=1)
+    return result
 
 
-def reconstruct(options: argparse.Namespace) -> None:
-    """Run the command, or go on with the run that its output holds."""
-    ranks, output = launched_ranks(), options.output.expanduser()
-    if (options.thickness is None) != (options.slices is None):
-        raise ValueError("--thickness and --slices go together.")
-    if not output.name:
-        raise ValueError(f"--output must name a file, got {output}.")
-    picture, on_a_terminal = output.with_suffix(".png"), sys.stderr.isatty()
+def reconstruct(source: Source, output: Path, options: argparse.Namespace) -> None:
+    """Run one scan, or go on with the run that its ``output`` holds."""
+    ranks, on_a_terminal = launched_ranks(), sys.stderr.isatty()
     watch = _Watch(ranks.rank == 0 and not on_a_terminal)
-    with ranks.together():
-        if ranks.rank == 0:
-            _require_free(output, picture, options.file)
+    is_in_a_folder = ranks.rank == 0 and output != Path(options.output).expanduser()
     # Every rank, and the run that goes on from this one, must find the same geometry. So NumPy is
     # not to stand in for kernels that are being compiled.
-    with watch.catching_signals(ranks), pp.use_engine(engine_for(sys.maxsize)):
+    with (
+        watch.catching_signals(ranks),
+        pp.use_engine(engine_for(sys.maxsize)),
+        ranks.together(),
+        _folder(output.parent, is_in_a_folder),
+    ):
         with ranks.together():
-            scan = opened_scan(options)
-            Op, counts, valid = shared_out(_operator(scan, options, ranks), scan, ranks)
+            if ranks.rank == 0:
+                _require_free(output, source, options)
+        with ranks.together():
+            scan, Op = _prepared(source, options, ranks)
+            Op, counts, valid = shared_out(Op, scan, ranks)
         solver = pp.BlindPDMM(Op, [watch])
         x = solver.setup(
             counts,
@@ -149,6 +211,7 @@ def reconstruct(options: argparse.Namespace) -> None:
             valid=valid,
             detector=scan.detector,
             modes=options.modes,
+            oversampling=options.oversampling,
             slices=options.slices and scan.slices(options.thickness, options.slices),
             refine=[name for name in options.refine or ["auto"] if name != "none"],
             checkpoint=output,
@@ -157,15 +220,9 @@ def reconstruct(options: argparse.Namespace) -> None:
         if solver.iiter and ranks.rank == 0:
             print(f"Going on from iteration {solver.iiter} in {output}.", flush=True)
         solver.run(x, progress=on_a_terminal)
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", CheckpointWarning)
-            with ranks.together():
-                try:
-                    result = solver.finalize()
-                except CheckpointWarning as warning:  # At the end, nothing is left to carry on for.
-                    raise ValueError(str(warning)) from None
+        result = _finished(solver, output)
     if signals := max(ranks.gather(watch.stop, "signal")):
         raise Stopped(signals)
     if ranks.rank == 0:
-        _draw(result, picture)
-        print(f"{as_table(of_a_result(result))}\nWrote {output} and {picture}")
+        result.export(picture := output.with_suffix(".png"))
+        print(f"{as_table(of_a_result(result))}\nWrote {output} and {picture}", flush=True)

@@ -165,16 +165,18 @@ def checked_counts(
         valid = in_blocks(valid, "valid").reshape(shape)
     elif valid is not None:
         valid = checks.flags(np.ma.filled(valid, 0) if np.ma.is_masked(valid) else valid, "valid")
-        valid = _spread(valid, "valid", values.shape, shape)
+        valid = spread_over_the_data(valid, "valid", values.shape, shape)
     level: Any = checks.numeric(background, "background", real=True)
     if np.ma.is_masked(background):
         level = np.where(np.ma.getmaskarray(background), np.nan, level)
     if level.size == 1:
         level = checks.number(float(level.item()), "background")
     else:
-        level = _spread(level, "background", values.shape, shape)
+        level = spread_over_the_data(level, "background", values.shape, shape)
     numbers = (
-        _spread(array, name, values.shape, shape) if array.size > 1 else float(array.item())
+        spread_over_the_data(array, name, values.shape, shape)
+        if array.size > 1
+        else float(array.item())
         for name, array in zip(calibration._fields, map(np.asarray, calibration[:3]), strict=False)
     )
     calibration = Calibration._make([*numbers, calibration.saturation])
@@ -210,7 +212,7 @@ def _shape_message(given: Shape, shape: Shape) -> str:
     return f"{start}. The length is right but the axes are not: put them in order with np.moveaxis."
 
 
-def _spread(array: Array, name: str, given: Shape, shape: Shape) -> Array:
+def spread_over_the_data(array: Array, name: str, given: Shape, shape: Shape) -> Array:
     """Broadcast ``array`` to the data, in the operator's shape or in the one that ``y`` has."""
     if checks.same_order(array.shape, shape):
         return array.reshape(shape)

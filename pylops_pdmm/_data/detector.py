@@ -27,10 +27,11 @@ class Detector:
         The standard deviation of the Gaussian noise, in photons. These three broadcast to the data.
     saturation : float, optional
         Stored values at or above this are left out.
-    response : pylops.LinearOperator or matrix, optional
-        A real, non-negative operator on the intensities: a flat field, a blur, or a sum over
-        pixels, wavelengths or polarisations. :class:`Binning`, ``pylops.Diagonal`` and their
-        products are applied block by block. Any other needs the whole field in memory.
+    response : array_like, pylops.LinearOperator or matrix, optional
+        An array that broadcasts to the data is a flat field, which multiplies the intensities.
+        Any other is a real, non-negative operator on them: a blur, or a sum over pixels,
+        wavelengths or polarisations. :class:`Binning`, ``pylops.Diagonal`` and their products are
+        applied block by block. Any other operator needs the whole field in memory.
 
     Notes
     -----
@@ -65,9 +66,9 @@ class Detector:
             and checks.finite(self.saturation, "saturation", real=True).ndim
         ):
             raise ValueError("saturation must be one number. Leave single pixels out with valid=.")
-        if self.response is not None and len(np.shape(self.response)) != 2:
+        if self.response is not None and not np.shape(self.response):
             raise TypeError(
-                f"response must be a PyLops operator or a matrix, got {self.response!r}."
+                f"response must be an array, a PyLops operator or a matrix, got {self.response!r}."
             )
 
 

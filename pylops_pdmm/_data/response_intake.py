@@ -12,11 +12,33 @@ from .._operators.binning import Binning
 from .._operators.blocks import Blocks, applies_as
 from .._operators.composition import factors_of
 from .._operators.intake import Intake, is_operator, model_shape
+from .counts import spread_over_the_data
 from .response import NEGATIVE_RESPONSE, Bins, Mixing, Response, Scale, Stage
 
 #: An operator's entries are sought by lighting one in this many of its inputs at a time, or each
 #: alone if it has no more than the second number. A run also fails if a mean comes out negative.
 _COMBS, _FEW_INPUTS = 32, 512
+
+
+def is_flat_field(response: Any, field_size: int | None = None) -> bool:
+    """Whether ``response`` is an array of factors. A matrix has a column for each intensity."""
+    if response is None or hasattr(response, "matvec") or hasattr(response, "toarray"):
+        return False
+    return np.ndim(response) != 2 or np.shape(response)[1] != field_size
+
+
+def _flat_field(response: Any, shape: Shape, counts_shape: Shape | None) -> Scale:
+    factors = checks.finite(response, "response", real=True)
+    if factors.min() < 0:
+        raise ValueError(NEGATIVE_RESPONSE)
+    given = counts_shape if counts_shape and checks.same_order(counts_shape, shape) else shape
+    try:
+        return Scale(spread_over_the_data(factors, "response", given, shape))
+    except ValueError as error:
+        hint = f" As a matrix, response takes {factors.shape[-1]} intensities." * (
+            factors.ndim == 2
+        )
+        raise ValueError(f"{error}{hint}") from None
 
 
 def shape_wanted(response: Any) -> Shape | None:
@@ -28,10 +50,12 @@ def shape_wanted(response: Any) -> Shape | None:
 def checked_response(response: Any, blocks: Blocks, counts_shape: Shape | None) -> Response | None:
     """The sum over the operator's modes, followed by ``response``."""
     shape, stages = blocks.dimsd, list[Stage]()
-    takes_the_modes = response is not None and np.shape(response)[1] == math.prod(shape)
+    takes_the_modes = np.shape(response)[1:] == (math.prod(shape),)
     modes = 1 if takes_the_modes else blocks.modes
     shape = (shape[0] // modes, *shape[1:])
-    if response is not None:
+    if not takes_the_modes and is_flat_field(response, math.prod(shape)):
+        stages.append(_flat_field(response, shape, counts_shape))
+    elif response is not None:
         dims = model_shape(response) if is_operator(response) else np.shape(response)[1:]
         if not checks.same_order(dims, shape):
             raise ValueError(f"response takes intensities of shape {dims}, but Op gives {shape}.")

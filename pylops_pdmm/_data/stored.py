@@ -9,7 +9,6 @@ import copy
 import math
 import tempfile
 import threading
-from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +17,6 @@ from .._backend import checks
 from .._backend.arrays import CHUNK, Array, Index, Shape
 from .._backend.hdf5 import is_dataset
 from .._backend.threads import thread_count
-from .detector import Detector
 
 #: An array of up to this many bytes, if it has to be unpacked, is unpacked once and kept.
 _UNPACKED_BYTES = 2**24
@@ -179,66 +177,3 @@ class WrittenFrames:
         for row in np.flatnonzero(self._written[numbers]):
             frames[row] = self._dataset[numbers[row]]
         return frames[:, *index[1:]]
-
-
-class Frames:
-    """Some frames of a stack with one or two leading axes, as a lazy array with one.
-
-    Parameters
-    ----------
-    source
-        The stack. Its other attributes, such as a dataset's ``file``, are passed on.
-    chosen
-        The numbers of the frames, in rising order. By default all.
-    convert
-        Applied to each block that is read.
-    """
-
-    ndim, chunks = 3, None
-    #: How the frames were made from photons. A solver that is given no other uses it.
-    detector: Detector | None = None
-
-    def __init__(
-        self,
-        source: Any,
-        chosen: Array | None = None,
-        *,
-        convert: Callable[[Array], Array] = np.asarray,
-    ) -> None:
-        *leading, rows, columns = source.shape
-        self._source, self._convert = source, convert
-        self.stack = in_blocks(source, "y").reshape((math.prod(leading), rows, columns))
-        self._chosen = np.arange(math.prod(leading)) if chosen is None else chosen
-        self.shape = (len(self._chosen), rows, columns)
-        self.dtype, self.size = (
-            convert(np.zeros((0, rows, columns), source.dtype)).dtype,
-            math.prod(self.shape),
-        )
-        self.nbytes = self.size * self.dtype.itemsize
-
-    def through(self, detector: Detector | None) -> Self:
-        """The same frames, carrying this detector."""
-        other = copy.copy(self)
-        other.detector = detector
-        return other
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not is_dataset(self._source):
-            raise AttributeError(name)
-        return getattr(self._source, name)
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
-        return self[:]
-
-    def __getitem__(self, index: Any) -> Array:
-        first, *rest = (index if isinstance(index, tuple) else (index,)) or (slice(None),)
-        if first is Ellipsis:
-            return self[:][index]
-        numbers = self._chosen[first]
-        runs = np.split(np.ravel(numbers), np.flatnonzero(np.diff(np.ravel(numbers)) != 1) + 1)
-        pieces = [self.stack[slice(run[0], run[-1] + 1),] for run in runs if run.size]
-        frames = self._convert(np.concatenate(pieces)) if pieces else np.empty((0, *self.shape[1:]))
-        return frames[slice(None) if np.ndim(numbers) else 0, *rest]

@@ -125,7 +125,7 @@ def _is_falling_fast(state: State, excess: float) -> bool:
 
 
 def _orientation(state: State) -> str:
-    matrix = state.values["orientation"].astype(int).tolist()
+    matrix = state.values["orientation"].T.astype(int).tolist()
     return (
         "An axis of the positions is flipped or swapped: a patch of the scan fits far better at "
         f"positions @ {matrix}. So nothing was refined in its place"

@@ -36,9 +36,10 @@ _PILOT = 200, 1e-6, 1e-3
 
 def refinable(problem: Problem) -> list[Refinable]:
     """All that can be found of a known operator."""
-    settings, prefix = problem.measurements.parts[0].blocks.settings, setting_name("")
-    own = [OwnValue(name.removeprefix(prefix)) for name in settings if name.startswith(prefix)]
-    return [Brightness(), Distances(), Drifts(), Outliers(), *own, *BACKGROUNDS]
+    blocks, prefix = problem.measurements.parts[0].blocks, setting_name("")
+    values = [OwnValue(n.removeprefix(prefix)) for n in blocks.settings if n.startswith(prefix)]
+    usual = blocks.own_parameters() or [Brightness(), Distances(), Drifts()]
+    return [*usual, Outliers(), *values, *BACKGROUNDS]
 
 
 def plan(run: Run, x0: Array | None, nstarts: int = 1, niter: int = 0, tol: float = 0.0) -> Plan:

@@ -3,6 +3,7 @@
 Nothing is read before its size has been checked, since a tiny file can declare any size.
 """
 
+import errno
 import importlib
 import math
 import os
@@ -15,7 +16,7 @@ import numpy as np
 
 from .._backend import checks
 from .._backend.arrays import Array, Shape
-from .._backend.hdf5 import leading_axes, survey
+from .._backend.hdf5 import LOCKED, leading_axes, survey
 from .units import Kind, factor_to
 
 #: The largest scans have four million frames, the largest detectors 18 million pixels, and chunks
@@ -35,6 +36,12 @@ def opened(path: str | os.PathLike[str]) -> Iterator[Any]:
     except (FileNotFoundError, PermissionError, IsADirectoryError):
         raise
     except OSError as error:
+        if error.errno == errno.EAGAIN:
+            raise ValueError(f"{path} {LOCKED}.") from error
+        if error.errno in (errno.ENOLCK, errno.ENOSYS):
+            raise ValueError(
+                f"{path} is on a file system without locks. Set HDF5_USE_FILE_LOCKING=FALSE."
+            ) from error
         raise ValueError(
             f"{path} is truncated or damaged, or is not an HDF5 file: {error}"
         ) from error
@@ -105,13 +112,7 @@ class Field:
     @property
     def unit(self) -> str:
         """Its ``units`` attribute, or nothing."""
-        given = np.ravel(self.dataset.attrs.get("units", self.dataset.attrs.get("unit", "")))
-        unit = given[0] if given.size and given.dtype.kind in "SUO" else ""
-        if isinstance(unit, bytes):
-            with suppress(UnicodeDecodeError):
-                return unit.decode().strip()
-            return unit.decode("latin-1").strip()
-        return unit.strip() if isinstance(unit, str) else ""
+        return text_of(self.dataset, "units") or text_of(self.dataset, "unit")
 
     def factor(self, kind: Kind, size: float) -> float:
         """What takes its values to SI units. Without a unit, their ``size`` must leave no doubt."""
@@ -135,12 +136,23 @@ class Field:
         return factor
 
 
+def text_of(node: Any, attribute: str) -> str:
+    """An attribute that is a text, in whatever form it was stored, or else nothing."""
+    given = np.ravel(node.attrs.get(attribute, ""))
+    text = given[0] if given.size and given.dtype.kind in "SUO" else ""
+    if isinstance(text, bytes):
+        with suppress(UnicodeDecodeError):
+            return text.decode().strip()
+        return text.decode("latin-1").strip()
+    return text.strip() if isinstance(text, str) else ""
+
+
 def find(file: Any, *names: str) -> Field | None:
     """The first of these fields that is there. A link that leads nowhere is an error."""
     for name in names:
         if (target := _dead_end(file, name)) is not None:
             raise ValueError(f"{name} is a broken link: it leads to {target}, which is not there.")
-        if isinstance(found := _get(file, name), h5py.Dataset):
+        if isinstance(found := member(file, name), h5py.Dataset):
             return Field(name, found)
     return None
 
@@ -152,7 +164,8 @@ def need(file: Any, *names: str) -> Field:
     return field
 
 
-def _get(group: Any, name: str) -> Any:
+def member(group: Any, name: str) -> Any:
+    """What ``name`` leads to, or None."""
     with suppress(KeyError, OSError, RuntimeError):  # The last is for a loop of links.
         return group[name]
     return None
@@ -164,7 +177,7 @@ def _dead_end(group: Any, name: str, followed: int = 0) -> str | None:
     for part in filter(None, name.split("/")):
         if not isinstance(group, h5py.Group) or not group.id.links.exists(part.encode()):
             return None
-        if (inner := _get(group, part)) is None:
+        if (inner := member(group, part)) is None:
             link = group.get(part, getlink=True)
             if isinstance(link, h5py.ExternalLink):
                 return f"{link.path} in the file {link.filename}"

@@ -16,9 +16,9 @@ from .._backend.ranks import Ranks
 from .._data.counts import checked_counts
 from .._data.detector import Calibration, Detector
 from .._data.distributed import local_model, local_operators, local_shares
+from .._data.frames import Frames
 from .._data.measurements import Measurements, Part, Site
-from .._data.response_intake import checked_response, shape_wanted
-from .._data.stored import Frames
+from .._data.response_intake import checked_response, is_flat_field, shape_wanted
 from .._gram.choice import gram_for
 from .._operators.blocks import applies_as
 from .._operators.intake import Intake
@@ -113,7 +113,7 @@ def chosen_detector(detector: Any, y: Any, background: Any) -> Any:
         return detector
     # A dark frame that is passed as the background must not be taken off a second time.
     twice = np.ndim(background) > 0 and np.array_equal(background, y.detector.offset)
-    return Detector(saturation=y.detector.saturation) if twice else y.detector
+    return replace(y.detector, gain=1.0, offset=0.0, read_noise=0.0) if twice else y.detector
 
 
 def _checked_parts(
@@ -126,10 +126,10 @@ def _checked_parts(
 ) -> list[Part]:
     """Each operator with its response and its share of the ``data``."""
     response, parts = detector.response, []
-    sizes = [
-        math.prod(intake.dimsd) // intake.modes if response is None else np.shape(response)[0]
-        for intake in intakes
-    ]
+    sizes = [math.prod(intake.dimsd) // intake.modes for intake in intakes]
+    takes_the_modes = np.shape(response)[1:] == (math.prod(intakes[0].dimsd),)
+    if takes_the_modes or not (response is None or is_flat_field(response, sizes[0])):
+        sizes = [np.shape(response)[0]] * len(intakes)
     data |= {"gain": detector.gain, "offset": detector.offset, "read_noise": detector.read_noise}
     shares = [local_shares(value, name, sizes, ranks) for name, value in data.items()]
     for Op, intake, counts, level, mask, *numbers in zip(operators, intakes, *shares, strict=True):

@@ -70,6 +70,10 @@ class Blocks(ABC):
         """The same with a setting ``amplitudes``, a factor on each frame, if it can have one."""
         return None
 
+    def own_parameters(self) -> list[Any]:
+        """What can be found of it, if that is not the brightness and what holograms have."""
+        return []
+
     def as_operator(self, given: Any) -> Any:
         """The user's operator ``given``, which these blocks were made from, at their settings."""
         return given

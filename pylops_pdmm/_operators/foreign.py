@@ -10,7 +10,7 @@ from .._backend.arrays import Array, complex_type, epsilon, gaussian, precision_
 from .._backend.checks import NonFiniteError
 from .._backend.local_warnings import raising_warnings
 from .._kernels.vectors import norm
-from .composition import is_safe_on_threads, parts_of
+from .composition import factors_of, is_safe_on_threads, parts_of
 
 #: The relative error that the tests of linearity and of the adjoint allow, by the bytes in a real
 #: number. Operators often hold single-precision constants or iterate, so it is far above rounding.
@@ -18,6 +18,7 @@ _TOLERANCE = {8: 1e-4, 4: 2e-3}
 #: An imaginary part within this many rounding units is what complex FFTs leave of zero.
 _ROUNDING_UNITS = 30
 _REAL_PART = type(pylops.Identity(1).toreal())
+_FFT_MODULES = "pylops.signalprocessing.fft"
 
 
 class ForeignOperator:
@@ -106,6 +107,9 @@ class ForeignOperator:
     def verify(self, complex_model: bool, *, real_linear_allowed: bool = False) -> None:
         """Raise unless the operator is linear on the model's vectors and its adjoint is right."""
         self._complex_model = complex_model
+        if _feeds_a_real_fft(self._Op, self._rng):
+            self._complex_model = False
+            raise self.loses_imaginary_part()
         if self._forgotten:
             self._probe = self._new_probe()
             self._response = self._trial(self._Op.matvec, self._probe.astype(self._feed))
@@ -154,6 +158,22 @@ class ForeignOperator:
                 f"<A^H u, v> = {back:.6g}. Look for a missing conjugate or scale factor in "
                 "rmatvec, and check it with pylops.utils.dottest."
             )
+
+
+def _feeds_a_real_fft(Op: Any, rng: np.random.Generator) -> bool:
+    """Whether, even for a real x, complex values reach an FFT that takes only their real part.
+
+    Such an operator has a right adjoint, but is not the one that was meant.
+    """
+    factors = factors_of(Op)
+    drops = [type(f).__module__.startswith(_FFT_MODULES) and not f.clinear for f in factors]
+    if any(drops[1:]):
+        vector = gaussian(rng, Op.shape[1], float)
+        for factor, drops_it in zip(factors, drops, strict=True):
+            if drops_it and norm(vector.imag) > _TOLERANCE[4] * norm(vector):
+                return True
+            vector = np.ravel(factor * vector if np.isscalar(factor) else factor.matvec(vector))
+    return any(_feeds_a_real_fft(part, rng) for part in parts_of(Op))
 
 
 def _declares_real_linear(Op: Any) -> bool:

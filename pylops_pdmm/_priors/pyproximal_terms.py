@@ -10,16 +10,20 @@ from typing import Any
 
 import numpy as np
 
+from .._backend import checks
 from .._backend.arrays import Array
 from .._backend.domain import Domain
 from .._backend.local_warnings import raising_warnings
 from .._gram.preconditioners import Metric
 from .._kernels.vectors import inner, norm
 from .dual_form import NO_PROGRESS, PROJECTIONS_MET, Penalty
-from .pyproximal_values import Term, finite_value, orders_its_input, terms_of
+from .pyproximal_values import Term, drops_its_operator, finite_value, orders_its_input, terms_of
 
 #: A proximal step this short, relative to the square of x, only projects on the operator's sets.
 _NEGLIGIBLE_STEP = 1e-12
+#: A proximal step is tested on noise of these sizes, at a length that moves it by about this share.
+#: One that is found by iteration may miss its minimum by the last share.
+_SCALES, _PULL, _INEXACT = (0.1, 1.0, 10.0), 0.3, 0.01
 
 
 class ProxPenalty(Penalty):
@@ -32,10 +36,42 @@ class ProxPenalty(Penalty):
         self._last: tuple[Array, Array] | None = None
         sample = domain.random(np.random.default_rng(0))
         terms = list(terms_of(operator, sample))
+        if any(drops_its_operator(term.operator) for term in terms):
+            raise ValueError(
+                "reg holds a pyproximal.L2 with an Op and no b, and PyProximal then ignores that "
+                "Op. Use L2(weight, Op) of this package."
+            )
         if domain.is_complex:
             self._require_complex_support(terms, sample)
         values = [term.operator(term.x.copy()) for term in terms]
         self.is_constraint = any(isinstance(v, bool | np.bool_) or v == math.inf for v in values)
+        if not self.is_constraint:
+            self._require_its_own_step(sample)
+
+    def _require_its_own_step(self, sample: Array) -> None:
+        """Steps that do not lower the value would be refused, and the run would end at once."""
+        name = type(self._operator).__name__
+        if self._minimises(sample):
+            return
+        if self.domain.is_complex and self._minimises(sample.real.copy()):
+            raise ValueError(
+                f"The proximal step of {name} in reg does not minimise its value for a complex x. "
+                'Pass constraint="real" if x is real.'
+            )
+        checks.warn(f"The proximal step of {name} does not minimise its value, so x may stall.")
+
+    def _minimises(self, sample: Array) -> bool:
+        """Whether no point that is at hand beats the proximal point at its own problem."""
+        for x in (scale * sample for scale in _SCALES):
+            tau = _PULL * inner(x, x) / (abs(self.value(x)) or 1.0)
+            point = np.ravel(self._operator.prox(x.copy(), tau)).astype(x.dtype)
+            own, *rivals = (
+                self.value(v) + inner(v - x, v - x) / (2 * tau)
+                for v in (point, x, (x + point) / 2, point + (point - x) / 2)
+            )
+            if not own - min(rivals) <= _INEXACT * abs(min(rivals)):
+                return False
+        return True
 
     def _require_complex_support(self, terms: list[Term], sample: Array) -> None:
         remedy = 'Pass constraint="real" if x is real, or bound abs(x) with magnitude=.'

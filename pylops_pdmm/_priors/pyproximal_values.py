@@ -106,3 +106,9 @@ def orders_its_input(operator: Any) -> bool:
         if kind.__module__.startswith("pyproximal")
     }
     return any(word in name for name in names for word in ("Box", "Simplex", "HalfSpace"))
+
+
+def drops_its_operator(operator: Any) -> bool:
+    """Whether it is PyProximal's ``L2``, given an ``Op`` that it uses only beside a ``b``."""
+    is_l2 = "pyproximal" in sys.modules and isinstance(operator, sys.modules["pyproximal"].L2)
+    return is_l2 and operator.Op is not None and operator.b is None

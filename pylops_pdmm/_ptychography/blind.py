@@ -7,12 +7,14 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pylops
 from numpy.typing import ArrayLike
 
 from .._backend import checks
 from .._backend.arrays import Array, Seed
 from .._data.detector import Detector
 from .._data.measurements import Measurements
+from .._data.response_intake import is_flat_field
 from .._driver.life_cycle import CountSolver
 from .._model.parameters import Parameter, Values
 from .._model.request import Request
@@ -135,9 +137,11 @@ class BlindPDMM(CountSolver):
             return self._detector
         given, factor = self._detector or Detector(), scan.oversampling
         bins = Binning((len(scan.corners), *scan.frame), (1, factor, factor))
-        return replace(
-            given, response=bins if given.response is None else as_pylops(given.response) @ bins
-        )
+        response = given.response
+        if is_flat_field(response, bins.shape[0]):
+            flat = self._asked.parts[0].response.own[-1].values  # type: ignore[union-attr]
+            response = pylops.Diagonal(flat.ravel())
+        return replace(given, response=bins if response is None else as_pylops(response) @ bins)
 
     def _result(self, model: Measurements, **fields: Any) -> BlindResult:
         scan = scans_of(model)[0]

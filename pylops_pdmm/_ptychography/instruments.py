@@ -50,6 +50,11 @@ class Instrument(ScanBlocks):
     def flickering(self) -> Self:
         return self.with_element(Flicker, self.first_window, amplitudes=np.ones(len(self.corners)))
 
+    def own_parameters(self) -> list[Any]:
+        from .parameters import Positions, ScanBrightness
+
+        return [ScanBrightness(), Positions()]
+
     def as_operator(self, given: Any) -> Any:
         own = {name: value for name, value in self.settings.items() if name != "oversampling"}
         return given._on(replace(self, settings=own, multiple=1))

@@ -169,7 +169,10 @@ class _Leds(Finer):
 
     def _geometry(self, settings: Values) -> dict[str, Array]:
         shifts = self._scan.as_given(settings["positions"])
-        return {"positions": axial_corner(self.dims, self.frame) - shifts}
+        moved = {"positions": axial_corner(self.dims, self.frame) - shifts}
+        if "pixel_size" in settings:
+            moved["pixel_size"] = settings["pixel_size"] * self._scan.dims / self.dims
+        return moved
 
 
 def finer(measurements: Measurements, factor: int) -> Finer:

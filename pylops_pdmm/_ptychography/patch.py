@@ -9,7 +9,7 @@ from .._backend.arrays import Array
 from .._backend.domain import Domain
 from .._data.counts import Counts
 from .._data.measurements import Measurements, Part
-from .._data.response import Bins, Response
+from .._data.response import Bins, Response, Scale, Stage
 from .._model.settings import setting_of
 from .fourier.elements import LedScan
 from .instruments import scans_of
@@ -32,10 +32,16 @@ def _frames_in_photons(measurements: Measurements, chosen: Array) -> Array:
     return np.array(list(itertools.chain(*measurements.ranks.gather(frames, "patch"))))
 
 
+def _treats_all_frames_alike(stage: Stage) -> bool:
+    if isinstance(stage, Scale):
+        return stage.values.strides[0] == 0
+    return isinstance(stage, Bins) and stage.factors[0] == 1
+
+
 def has_patches(measurements: Measurements) -> bool:
     """Whether a frame sees only a part of the object, and its counts depend on no other frame."""
     stages = [stage for part in measurements.parts if part.response for stage in part.response.own]
-    mine = all(isinstance(stage, Bins) and stage.factors[0] == 1 for stage in stages)
+    mine = all(map(_treats_all_frames_alike, stages))
     is_led = isinstance(scans_of(measurements)[0], LedScan)
     return all(measurements.ranks.gather(mine, "patch")) and not is_led
 
@@ -69,16 +75,26 @@ def patch_of(measurements: Measurements, x: Array, count: int) -> tuple[Measurem
         None if valid.all() else valid,
         calibrated=source.calibrated,
     )
-    part = Part(blocks, counts, response and Response(response.modes, response.own, blocks.dimsd))
+    if response is not None:
+        stages = [
+            Scale(np.broadcast_to(s.values[0], (len(mine), *s.values.shape[1:])))
+            if isinstance(s, Scale)
+            else s
+            for s in response.own
+        ]
+        response = Response(response.modes, stages, blocks.dimsd)
+    part = Part(blocks, counts, response)
     patch = Measurements.of([part], Domain(x.shape, scan.dtype), ranks)
     return patch.counted_with(measurements), x.ravel()
 
 
-def at_positions(measurements: Measurements, positions: Array) -> Measurements:
-    """The same frames at other whole ``positions``, on an object that just holds them."""
-    corners = np.round(positions - positions.min(axis=0))
+def at_positions(measurements: Measurements, positions: Array, whole: bool = True) -> Measurements:
+    """The same frames at other ``positions``, on an object that just holds them."""
+    positions = positions - positions.min(axis=0)
+    corners = np.floor(positions + 0.5)
     scan = scans_of(measurements)[0]
     dims = (*scan.dims[:-2], *(corners.max(axis=0).astype(int) + scan.frame).tolist())
     scans = [replace(own, dims=dims, rooms={}) for own in scans_of(measurements)]
-    moved = {"positions": corners} | ({"anchors": corners.astype(int)} if scan.is_anchored else {})
+    moved = {"positions": corners if whole else positions}
+    moved |= {"anchors": corners.astype(int)} if scan.is_anchored else {}
     return replace(measurements.with_blocks(scans).at(moved), domain=Domain(dims, scan.dtype))

@@ -13,17 +13,18 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-import scipy.ndimage
 from numpy.typing import ArrayLike
 
-from .._backend.arrays import Array
+from .._backend.arrays import Array, Shape
 from .._backend.ranks import Ranks
 from .._data.detector import Detector
 from .._data.measurements import Measurements
-from .._model.arguments import checked_measurements
+from .._data.response_intake import is_flat_field
+from .._io.reframing import filled
+from .._model.arguments import checked_measurements, chosen_detector
 from .._model.settings import setting_of
 from .._operators.fresnel import Fresnel
 from .._stages.search import lowest_nearby
@@ -46,8 +47,6 @@ _FINALISTS, _LONGER = 2, 3
 _DIRECTIONS, _ACROSS, _ASTIGMATIC = 4, (-1, 0, 2), 0.03
 #: The first step of the simplex and its accuracy, as shares of the beam's size.
 _SIMPLEX = 0.3, 0.1
-#: The width in pixels of the mean that fills in a pixel which is never valid.
-_FILLING = 1.5
 #: The trials' background, as a share of the mean count.
 _STRAY_SHARE = 0.005
 
@@ -70,7 +69,7 @@ def guess_probe(
     positions, fftshift, propagator
         As in :class:`Ptychography`.
     detector, valid
-        As in :func:`pdmm`. A detector's response is refused.
+        As in :func:`pdmm`. Any response but a flat field is refused.
 
     Returns
     -------
@@ -96,36 +95,57 @@ def guess_probe(
             f"y must have shape (M, rows, columns) and positions (M, 2); got {given} and "
             f"{np.shape(positions)}."
         )
-    positions = np.reshape(positions, (-1, 2))
-    if getattr(detector, "response", None) is not None:
-        raise ValueError("guess_probe cannot honour a detector's response.")
-    scan = Ptychography(
-        np.ones(shape[1:]), positions, None, fftshift, "complex64", propagator=propagator
-    )
-    measurements = checked_measurements(scan, y, Ranks(), detector=detector, valid=valid)
-    with measurements.working():
-        mean, used = mean_frame(measurements)
-    if not mean.any():
-        raise ValueError("y holds no photons, so there is no probe to guess.")
-    filled = _filled(mean, used)
+    optics = {"fftshift": fftshift, "propagator": propagator}
+    measurements = without_a_probe(y, np.reshape(positions, (-1, 2)), detector, valid, **optics)
+    intensity = light_of_the_probe(measurements)
     if propagator is not None:
-        return propagator.rmatvec(np.sqrt(filled).ravel() + 0j).reshape(shape[1:])
-    intensity = np.fft.ifftshift(filled) if fftshift else filled
+        return propagated_back(intensity, propagator)
+    intensity = np.fft.ifftshift(intensity) if fftshift else intensity
     warn_if_off_centre(intensity, np.ones(2, complex))
     search = ProbeSearch(measurements, intensity)
     return search.probe(search.with_astigmatism(search.defocus()))
 
 
-def _filled(mean: Array, used: Array) -> Array:
-    """The frame with its gaps filled from their surroundings, ever wider until none is left."""
-    width = _FILLING
-    while not used.all():
-        sums, weights = (
-            scipy.ndimage.gaussian_filter(a, width, mode="wrap") for a in (mean * used, 1.0 * used)
-        )
-        mean = np.where(used, mean, sums / np.maximum(weights, np.finfo(float).tiny))
-        used, width = used | (weights > 0), 2 * width
-    return mean
+def without_a_probe(
+    y: Any, positions: Array, detector: Detector | None, valid: Any, **optics: Any
+) -> Measurements:
+    """The checked counts of a scan, under a probe of ones. A flat field is taken for a gain."""
+    detector = chosen_detector(detector, y, 0.0)
+    if isinstance(detector, Detector) and detector.response is not None:
+        if not is_flat_field(detector.response, math.prod(np.shape(y))):
+            raise ValueError("A probe cannot be guessed behind any response but a flat field.")
+        factors = np.where(np.greater(detector.response, 0), detector.response, 1.0)
+        detector = replace(detector, gain=np.multiply(detector.gain, factors), response=None)
+    scan = Ptychography(np.ones(np.shape(y)[-2:]), positions, dtype="complex64", **optics)
+    return checked_measurements(scan, y, Ranks(), detector=detector, valid=valid)
+
+
+def light_of_the_probe(measurements: Measurements) -> Array:
+    """The mean frame, with its gaps filled."""
+    with measurements.working():
+        mean, used = mean_frame(measurements)
+    if not mean.any():
+        raise ValueError("y holds no photons, so there is no probe to guess.")
+    return filled(mean, used)
+
+
+def propagated_back(intensity: Array, propagator: Fresnel) -> Array:
+    """The near-field probe that has this ``intensity`` at the detector, and a flat phase there."""
+    return propagator.rmatvec(np.sqrt(intensity).ravel() + 0j).reshape(intensity.shape)
+
+
+def resampled(probe: Array, pixel: Any, frame: Shape, new_pixel: Any) -> Array:
+    """``probe`` on a grid with the same middle, by Fourier interpolation. Beyond, it is zero."""
+    matrices = []
+    for old, new, ratio in zip(
+        probe.shape[-2:], frame, np.divide(new_pixel, pixel) * np.ones(2), strict=True
+    ):
+        here, there = np.arange(old) - old // 2, ratio * (np.arange(new) - new // 2)
+        rates = np.fft.fftfreq(old)
+        rates = 2j * np.pi * rates[abs(rates) <= 0.5 / ratio + 1e-9]
+        matrix = np.exp(np.outer(there, rates)) @ np.exp(-np.outer(rates, here)) / old
+        matrices.append(matrix * ((there > here[0] - 1) & (there < here[-1] + 1))[:, None])
+    return matrices[0] @ probe @ matrices[1].T
 
 
 class Beam(NamedTuple):
@@ -137,9 +157,14 @@ class Beam(NamedTuple):
 
 
 class ProbeSearch:
-    """Trials of probes whose far field has this ``intensity``, which is centred on its corner."""
+    """Trials of probes whose far field has this ``intensity``, which is centred on its corner.
 
-    def __init__(self, scan: Measurements, intensity: Array, frames: int = _PATCH) -> None:
+    ``aspect`` is the height of the object's pixel over its width.
+    """
+
+    def __init__(
+        self, scan: Measurements, intensity: Array, frames: int = _PATCH, aspect: float = 1.0
+    ) -> None:
         patch, shape = patch_of(scan, np.ones(scan.domain.size, bool), frames)[0], intensity.shape
         # Without a background, a bad probe would be judged by its zeros.
         stray = _STRAY_SHARE * float(intensity.mean())
@@ -153,6 +178,7 @@ class ProbeSearch:
         offsets = [
             (np.fft.fftfreq(n) - c + 0.5) % 1 - 0.5 for n, c in zip(shape, centre, strict=True)
         ]
+        offsets = [offsets[0] / math.sqrt(aspect), offsets[1] * math.sqrt(aspect)]
         squares = np.add.outer(offsets[0] ** 2, offsets[1] ** 2)
         # The half of the light that is nearest the axis: scattering would inflate a mean.
         order = np.argsort(squares, axis=None)
@@ -169,10 +195,10 @@ class ProbeSearch:
         spectrum = self._amplitude * np.exp(1j * np.tensordot(beam, self._phases, 1))
         return np.fft.fftshift(np.fft.ifft2(spectrum, norm="ortho"))
 
-    def moved(self, move: Callable[[Array], Array]) -> Self:
-        """The same search with other positions."""
+    def moved(self, move: Callable[[Array], Array], *, whole: bool = True) -> Self:
+        """The same search with other positions. ``whole`` ones make a trial faster, and rougher."""
         other = copy.copy(self)
-        other.patch, other._costs = at_positions(self.patch, move(self._positions)), {}
+        other.patch, other._costs = at_positions(self.patch, move(self._positions), whole), {}
         return other
 
     def cost(self, beam: Beam, steps: int = _LONGER * _STEPS) -> float:

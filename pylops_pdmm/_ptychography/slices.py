@@ -122,12 +122,17 @@ def tie_the_slices(run: Run, state: State) -> State:
     return state.with_values({"slice_weight": _FIRST_WEIGHT * light})
 
 
+def upstream(probe: Array, space: FreeSpace, distance: float) -> Array:
+    """The wave that becomes ``probe`` after this ``distance``."""
+    back = space.transfer(probe.shape[-2:], -distance, probe.dtype)
+    return np.fft.ifft2(np.fft.fft2(probe) * back).astype(probe.dtype)
+
+
 def move_the_probe_to_the_entrance(run: Run, state: State) -> State:
     """The stage for a probe that was found for a thin object, and so lies half way in."""
     scan = scans_of(run.problem(state).measurements)[0]
     space, depth = FreeSpace.from_array(scan.settings["gaps_space"]), scan.settings["gaps"].sum()
-    back = space.transfer(scan.frame, -depth / 2, scan.dtype)
-    probe = np.fft.ifft2(np.fft.fft2(scan.settings["probe"]) * back).astype(scan.dtype)
+    probe = upstream(scan.settings["probe"], space, depth / 2)
     return run.best_of([state, state.with_values({"probe": probe})], _STEPS)
 
 

@@ -100,6 +100,11 @@ def read_tree(node: Any) -> Any:
     return array if array.ndim else array.item()
 
 
+def has_content(path: Path) -> bool:
+    """Whether replacing ``path`` would lose anything."""
+    return path.exists() and path.stat().st_size > 0
+
+
 def _draft(path: Path, writer: Any) -> Path:
     return path.with_name(f".{path.name}.{writer}.part")
 

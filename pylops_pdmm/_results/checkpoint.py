@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 from .._backend import checks
 from .._backend.ranks import Ranks
-from .archive import require_writable
+from .archive import has_content, require_writable
 from .call import Call
 from .result import Result
-from .saving import checked_path, has_content, load, warn_of_the_suffix, write
+from .saving import checked_path, load, warn_of_the_suffix, write
 
 #: The seconds between two writes.
 _INTERVAL = 60.0

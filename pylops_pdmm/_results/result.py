@@ -94,6 +94,17 @@ class Result:
 
         save(self, path)
 
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write x as a picture, in the format that the name of ``path`` ends in.
+
+        A ``.tif`` is for ImageJ: the magnitude and then the phase, in float32, with the pixel size.
+        A ``.png`` is a figure to look at. Only an earlier picture from this package is replaced.
+        """
+        from .pictures import export
+        from .saving import checked_path
+
+        export(self, checked_path(path, "path"))
+
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.iiter, self.cost))
 

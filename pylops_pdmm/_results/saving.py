@@ -17,16 +17,18 @@ import numpy as np
 from .._algorithms.stepper import Stop
 from .._backend import checks
 from .._data.detector import Detector
+from .._data.response_intake import is_flat_field
 from .._operators.binning import Binning
 from .._operators.blocks import BlockOperator, applies_as
 from .._stages.search import WeightSearch
 from .._stages.state import State
-from .archive import Labelled, read_tree, write_tree
+from .archive import Labelled, has_content, read_tree, write_tree
 from .call import Call
+from .pictures import CREATOR, nexus_picture
 from .result import BlindResult, Result
 from .version_1 import as_version_2
 
-FORMAT_VERSION, _CREATOR = 2, "pylops-pdmm"
+FORMAT_VERSION = 2
 _KINDS = {"Result": Result, "BlindResult": BlindResult}
 #: The fields that are not a plain value.
 _STRUCTURED = {"search", "refined", "Op", "detector", "_state", "_call"}
@@ -82,42 +84,17 @@ def _stored_operator(result: Result) -> dict[str, Any] | None:
 
 
 def _stored_detector(detector: Detector | None) -> dict[str, Any] | None:
-    if detector is None or not (
-        detector.response is None or applies_as(detector.response, Binning)
-    ):
+    if detector is None:
+        return None
+    response = detector.response
+    bins = np.array([response.dims, response.factors]) if applies_as(response, Binning) else None
+    array = np.asarray(response) if is_flat_field(response) else None
+    if response is not None and bins is None and array is None:
         return None
     fields = {name: _plain(getattr(detector, name)) for name in ("gain", "offset", "read_noise")}
     if any(value is None for value in fields.values()):
         return None
-    response = detector.response
-    bins = None if response is None else np.array([response.dims, response.factors])
-    return {**fields, "saturation": detector.saturation, "binning": bins}
-
-
-def _picture(result: Result) -> Labelled:
-    """The NeXus group that viewers show."""
-    x = np.asarray(result.x)
-    data: dict[str, Any] = {"magnitude": np.abs(x).astype(np.float32)}
-    if x.dtype.kind == "c":
-        data["phase"] = Labelled(np.angle(x).astype(np.float32), {"units": "rad"})
-    signal = "phase" if isinstance(result, BlindResult) else "magnitude"
-    attributes: dict[str, Any] = {"NX_class": "NXdata", "signal": signal}
-    if len(data) > 1:
-        attributes["auxiliary_signals"] = [name for name in data if name != signal]
-    if x.ndim > 1:
-        attributes["interpretation"] = "image"
-    if x.ndim > 1 and result.pixel_size is not None:
-        for name, count, size in zip(
-            "yx", x.shape[-2:], np.broadcast_to(result.pixel_size, 2), strict=True
-        ):
-            data[name] = Labelled(size * np.arange(count), {"units": "m"})
-        attributes["axes"] = ["."] * (x.ndim - 2) + ["y", "x"]
-    return Labelled(data, attributes)
-
-
-def has_content(path: Path) -> bool:
-    """Whether replacing ``path`` would lose anything."""
-    return path.exists() and path.stat().st_size > 0
+    return {**fields, "saturation": detector.saturation, "binning": bins, "response": array}
 
 
 def names_another_format(path: Path) -> bool:
@@ -137,7 +114,7 @@ def is_a_result(path: Path) -> bool:
 
     try:
         with path.open("rb") as stream, h5py.File(stream, "r") as file:
-            return bool(np.all(file.attrs.get("creator") == _CREATOR))
+            return bool(np.all(file.attrs.get("creator") == CREATOR))
     except (OSError, KeyError, RuntimeError, ValueError, OverflowError):
         return False
 
@@ -188,12 +165,12 @@ def write(result: Result, path: Path) -> None:
             "tol": call.tol,
             **{name: json.dumps(getattr(call, name)) for name in _CALL_AS_JSON},
         },
-        "picture": _picture(result),
+        "picture": nexus_picture(result),
     }
     about = {
         "format_version": FORMAT_VERSION,
-        "creator": _CREATOR,
-        "creator_version": version(_CREATOR),
+        "creator": CREATOR,
+        "creator_version": version(CREATOR),
     }
     tree = {"entry": Labelled(entry, {"NX_class": "NXentry", "default": "picture"})}
     write_tree(path, Labelled(tree, {**about, "NX_class": "NXroot", "default": "entry"}))
@@ -211,7 +188,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     -------
     Result or BlindResult
         With every field. ``Op`` is None unless it was one of this package's operators, and
-        ``detector`` is None if it had any response but a :class:`Binning`.
+        ``detector`` is None if it had any response but an array or a :class:`Binning`.
 
     Raises
     ------
@@ -225,7 +202,7 @@ def load(path: str | os.PathLike[str]) -> Result:
         try:
             with h5py.File(stream, "r") as file:
                 is_ours, number = (
-                    file.attrs.get("creator") == _CREATOR,
+                    file.attrs.get("creator") == CREATOR,
                     file.attrs.get("format_version"),
                 )
                 if is_ours and number in (1, FORMAT_VERSION):
@@ -236,10 +213,10 @@ def load(path: str | os.PathLike[str]) -> Result:
                 raise ValueError(f"{path} is damaged: {str(error).rstrip('.')}.") from None
             is_ours = False
     if not is_ours:
-        raise ValueError(f"{path} is not a result that {_CREATOR} has saved.")
+        raise ValueError(f"{path} is not a result that {CREATOR} has saved.")
     raise ValueError(
         f"{path} has format_version {number}, and this release reads up to {FORMAT_VERSION}. "
-        f"Install a newer {_CREATOR}."
+        f"Install a newer {CREATOR}."
     )
 
 
@@ -296,6 +273,6 @@ def _restored_operator(stored: dict[str, Any] | None, x: Any) -> Any:
 def _restored_detector(stored: dict[str, Any] | None) -> Detector | None:
     if stored is None:
         return None
-    bins = Binning(*stored["binning"].tolist()) if "binning" in stored else None
+    bins = Binning(*stored["binning"].tolist()) if "binning" in stored else stored.get("response")
     numbers = {name: stored[name] for name in ("gain", "offset", "read_noise")}
     return Detector(**numbers, saturation=stored.get("saturation"), response=bins)

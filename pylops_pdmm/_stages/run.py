@@ -66,7 +66,7 @@ class Run:
 
     #: What else ``refine`` may name, and the values that no parameter sets.
     further_names: ClassVar[tuple[str, ...]] = ()
-    further_values: ClassVar[tuple[str, ...]] = ()
+    further_values: ClassVar[tuple[str, ...]] = ("anchors",)
 
     def __init__(
         self,

@@ -427,3 +427,35 @@ def test_any_file_gives_the_right_geometry_or_names_the_field(tmp_path):
             assert has_the_usual_geometry(scan), seed
             outcomes.append(True)
     assert 0.3 < np.mean(outcomes) < 0.8
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {TRANSLATION: MOVES[:, :2]},
+        NO_WAVELENGTH
+        | {SOURCE + "energy": (3.0, "GeV"), "entry_1/instrument_1/beam_1/energy": (12398.42, "eV")},
+    ],
+)
+def test_the_forms_of_nxcxi_ptycho(tmp_path, changes):
+    assert has_the_usual_geometry(pp.read_cxi(written(tmp_path, changes)))
+
+
+def test_basis_vectors_and_pixel_sizes_must_agree(tmp_path):
+    path = written(tmp_path, pixels(1e-4))
+    with pytest.raises(ValueError, match=r"basis_vectors.*pixel_size"):
+        pp.read_cxi(path)
+    assert has_the_usual_geometry(pp.read_scan(path, pixel_size="50 um"))
+
+
+def test_the_quantum_efficiency_is_a_flat_field(tmp_path, photons):
+    (y, probe, moves), rng = photons, np.random.default_rng(1)
+    efficiency = rng.uniform(0.4, 1, (24, 24))
+    fields = {"data": rng.binomial(y, efficiency), "qe_mask": efficiency, "data_dark": None}
+    changes = {DETECTOR + name: value for name, value in fields.items()}
+    scan = pp.read_cxi(written(tmp_path, changes | {TRANSLATION: moves}))
+    result = pp.blind_pdmm(scan.far_field(), scan.counts, niter=80)
+    assert result.deviance < 1.2 * result.expected
+    assert np.sum(abs(result.probe) ** 2) == pytest.approx(np.sum(abs(probe) ** 2), rel=0.05)
+    result.save(tmp_path / "result.h5")
+    np.testing.assert_array_equal(pp.load(tmp_path / "result.h5").detector.response, efficiency)

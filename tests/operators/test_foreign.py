@@ -181,3 +181,14 @@ def test_a_real_fft_serves_a_real_x():
 def test_what_is_no_operator_is_refused(Op, words):
     with pytest.raises((ValueError, TypeError), match=words):
         pp.pdmm(Op, np.ones(4), background=0.1)
+
+
+@pytest.mark.parametrize("masks", [np.ones(64) + 0j, 1j ** np.arange(64)])
+def test_a_real_fft_may_not_be_fed_complex_values(masks):
+    fft = pylops.signalprocessing.FFT2D((8, 8), dtype="float64")
+    Op = pylops.VStack([fft @ pylops.Diagonal(masks, dtype="complex128")] * 2)
+    if masks.imag.any():
+        with pytest.raises(ValueError, match="dtype"):
+            pp.pdmm(Op, np.ones(128), niter=1, constraint="real")
+    else:
+        assert pp.pdmm(Op, np.ones(128), niter=1, constraint="real").iiter == 1

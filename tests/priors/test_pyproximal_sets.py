@@ -80,3 +80,17 @@ def test_what_has_no_cost_or_no_solution_is_refused():
             pp.pdmm(A, y, reg=reg)
     with pytest.raises(ValueError, match="No x lies in the set"):
         pp.pdmm(A, y, background=1, reg=px.Box(1, 2), support=np.arange(10) > 0)
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda px: px.L2(Op=pylops.Identity(30)), "no b"),
+        (lambda px: px.ETP(1.0, 1.0), "ETP.*complex"),
+        (lambda px: px.Nuclear((6, 5)), "Nuclear.*complex"),
+    ],
+)
+def test_a_penalty_that_is_not_what_it_seems_is_named(make, words):
+    Op, y, _, _ = coded_problem()
+    with pytest.raises(ValueError, match=words):
+        pp.pdmm(Op, y, reg=make(px))

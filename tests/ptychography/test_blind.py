@@ -66,7 +66,7 @@ def test_the_cost_is_that_of_the_pair_and_the_probe_keeps_its_power(reg, capsys)
     again = pp.pdmm(refined, y, result.x, 0, background=0.1, valid=valid, reg=weighted)
     assert never_rises(result)
     assert result.cost[-1] == pytest.approx(again.cost[0])
-    assert result.cost[-1] < result.cost[0] / 2
+    assert result.deviance < 1.1
     assert [v.shape for v in seen] == [(2500,)] * 25
     assert np.sum(abs(result.probe) ** 2) == pytest.approx((y - 0.1).sum() / len(y), rel=0.03)
     assert ("deviance" in capsys.readouterr().out) == (reg is None)

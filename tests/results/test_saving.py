@@ -10,6 +10,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pylops
 import pytest
 from reference import coded_problem, gaussian_problem, led_array, never_rises
 from simulators import FarField, cells
@@ -198,3 +199,52 @@ def test_a_full_disk_costs_neither_the_run_nor_the_last_checkpoint(tmp_path, mon
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert (result.iiter, pp.load(path).iiter, os.listdir(tmp_path)) == (10, 7, ["run.h5"])
+
+
+def test_only_a_result_is_replaced_and_keeps_its_permissions(tmp_path):
+    result, path = RESULTS["pdmm"](), SCAN.write_cxi(tmp_path / "mode_locking.h5")
+    path.write_bytes(half := path.read_bytes()[:50_000])
+    with pytest.raises(ValueError, match="left alone"):
+        result.save(path)
+    assert path.read_bytes() == half
+    path.unlink()
+    pp.pdmm(OP, Y, niter=2, tol=0, checkpoint=path)
+    path.chmod(0o660)
+    with h5py.File(path, "r"):
+        pp.pdmm(OP, Y, niter=4, tol=0, checkpoint=path)
+    assert pp.load(path).iiter == 4 and path.stat().st_mode & 0o777 == 0o660
+    with pytest.warns(UserWarning, match="HDF5"):
+        result.save(tmp_path / "result.tif")
+
+
+def test_nexus_own_reader_opens_a_result(tmp_path):
+    RESULTS["scan"]().save(tmp_path / "result.h5")
+    root = pytest.importorskip("nexusformat.nexus").nxload(tmp_path / "result.h5")
+    assert root.plottable_data.nxsignal.shape == (70, 70) and "probe" in root.tree
+
+
+def test_a_file_that_declares_a_huge_array_is_refused(tmp_path):
+    RESULTS["pdmm"]().save(path := tmp_path / "result.h5")
+    with h5py.File(path, "r+") as file:
+        del file["entry/result/x"]
+        file.create_dataset("entry/result/x", (2**20, 2**20), "f8", chunks=True).attrs["crc32"] = 0
+    with pytest.raises(ValueError, match="declares the shape"):
+        pp.load(path)
+
+
+def test_a_checkpoint_knows_the_operator_in_its_penalty(tmp_path):
+    along = [pp.L1(1.0, pylops.FirstDerivative(X.shape, axis, kind="forward")) for axis in (0, 1)]
+    blurs = [pp.Denoiser(lambda image, _, w=width: w * image, 1.0) for width in (0.9, 0.8)]
+    for number, (first, second) in enumerate(
+        (along, blurs, [pp.Wavelet(1.0, w) for w in ("haar", "db2")])
+    ):
+        pp.pdmm(OP, Y, niter=1, reg=first, checkpoint=tmp_path / f"{number}.h5")
+        with pytest.raises(ValueError, match="differs in its reg"):
+            pp.pdmm(OP, Y, niter=2, reg=second, checkpoint=tmp_path / f"{number}.h5")
+
+
+def test_what_was_found_in_other_counts_is_found_afresh():
+    options = {"reg": pp.TV("auto"), "background": "auto"}
+    y = pp.simulate_counts(10 * OP, X, 500.0, rng=0)
+    warm, cold = (pp.pdmm(10 * OP, y, x0, **options) for x0 in (RESULTS["weight"](), None))
+    assert (warm.weight, warm.background) == pytest.approx((cold.weight, cold.background), rel=0.4)

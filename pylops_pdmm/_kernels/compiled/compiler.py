@@ -118,7 +118,11 @@ class Kernel:
                 return False
             self._awaited[key] = signature, Path(cached.stats.cache_path)
         signature, folder = self._awaited[key]
-        if any(folder.glob(f"*.{self._named(signature).__qualname__}-*.nbc")):
+        version = self._named(signature)
+        # The files may be those of another Python, another Numba or another processor.
+        has_files = any(folder.glob(f"*.{version.__qualname__}-*.nbc"))
+        if has_files and (loaded := _from_the_cache(version, signature)):
+            self._versions[key] = loaded
             return False
         return _BACKGROUND.will_compile(self._function.__module__, self.kernel_name, signature)
 
@@ -138,6 +142,32 @@ class Kernel:
         layout: Any = "A" if name in self._strided else "C"
         readonly = name not in self._writes
         return numba.types.Array(numba.from_dtype(value.dtype), value.ndim, layout, readonly)
+
+
+class _OnlyLoading(event.Listener):
+    """Stops Numba where it would begin to compile ``function``."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+
+    def on_start(self, event: Any) -> None:
+        if event.data["dispatcher"].py_func is self._function:
+            raise NotYetCompiledError
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+def _from_the_cache(function: Any, signature: Any) -> Any:
+    """``function``, loaded from the disk. None if it would have to be compiled."""
+    loaded: Any = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    try:
+        with event.install_listener("numba:compile", _OnlyLoading(function)):
+            loaded.compile(signature)
+    except Exception:  # Unpickling a damaged file can raise anything.
+        return None
+    loaded.disable_compile()
+    return loaded
 
 
 def _through_the_cache(function: Any, signature: Any) -> Any:

@@ -1,15 +1,21 @@
 """Fourier ptychography: a scan of the spectrum by the pupil of a microscope."""
 
+import math
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from ..._backend import checks
+from ..._kernels.transforms import fast_length
 from ..beam import Source
 from ..operator import ScanOperator
 from ..ptychography import checked_probe
 from .elements import LedScan, PupilShift, SpectrumWindow, TubeLens, axial_corner
+
+#: No microscope has most of its LEDs at angles whose sine is above this.
+_GRAZING = 0.99
 
 
 class FourierPtychography(ScanOperator):
@@ -69,3 +75,75 @@ class FourierPtychography(ScanOperator):
             )
         elements = Source, PupilShift, SpectrumWindow, TubeLens
         super().__init__(LedScan(shape, elements, {"probe": aperture, "positions": positions}), "L")
+
+    @classmethod
+    def from_geometry(
+        cls,
+        leds: ArrayLike,
+        *,
+        frame: int | Sequence[int],
+        height: float,
+        wavelength: float,
+        aperture: float,
+        pixel_size: float,
+        magnification: float = 1,
+        dims: Sequence[int] | None = None,
+        dtype: DTypeLike = "complex128",
+    ) -> Self:
+        """The operator of an LED microscope, as its maker describes it. Lengths are in metres.
+
+        Parameters
+        ----------
+        leds : array_like
+            Shape ``(M, 2)``: how far each frame's LED is from the axis, along the rows and along
+            the columns of the image.
+        frame : int or tuple of int
+            The shape of a frame.
+        height : float
+            From the LEDs to the sample.
+        wavelength, aperture : float
+            The second is the objective's numerical aperture.
+        pixel_size, magnification : float
+            The camera's pixel, and the microscope's magnification.
+        dims : tuple of int, optional
+            The shape of x. By default it just holds the spectrum that the LEDs reach.
+        dtype : str or numpy.dtype, optional
+            As in the class.
+
+        Returns
+        -------
+        FourierPtychography
+            With a clear round pupil. Its results have a ``pixel_size``.
+        """
+        places, shape = checks.finite(leds, "leds", real=True), checks.sizes(frame, "frame", 2)
+        if places.ndim != 2 or places.shape[1] != 2:
+            raise ValueError(f"leds must have shape (M, 2), rows and columns, got {places.shape}.")
+        height, aperture = _positive(height=height, aperture=aperture)
+        wavelength, pixel, zoom = _positive(
+            wavelength=wavelength, pixel_size=pixel_size, magnification=magnification
+        )
+        field = np.array(shape) * pixel / zoom
+        radii = aperture * field / wavelength
+        if not 1 <= radii.min() <= radii.max() <= max(shape) / 2:
+            raise ValueError(
+                f"The pupil would have a radius of {radii.max():.3g} pixels, in frames of {shape}. "
+                "Check aperture and magnification. Lengths must be in metres."
+            )
+        # Light travels from an LED towards the axis, so its tilt is opposite to the LED's place.
+        sines = -places / np.hypot(height, np.hypot(*places.T))[:, None]
+        shifts, slants = sines * field / wavelength, np.hypot(*sines.T)
+        if len(places) > 1 and (np.ptp(shifts, axis=0).max() < 1 or np.median(slants) > _GRAZING):
+            raise ValueError(
+                f"leds reach {np.abs(places).max():.3g} from the axis, at height {height:.3g}. "
+                "Give both in metres."
+            )
+        if dims is None:
+            growth = np.max(1 + 2 * np.ceil(np.abs(shifts).max(axis=0) + 1) / shape)
+            dims = [2 * fast_length(math.ceil(growth * size / 2)) for size in shape]
+        offsets = (np.indices(shape).T - np.array(shape) // 2) / radii
+        Op = cls(np.hypot(*offsets.T) <= 1 + 1e-9, shifts, dims, dtype)
+        return Op._on(Op._blocks.with_settings({"pixel_size": field / Op.dims}))
+
+
+def _positive(**given: float) -> list[float]:
+    return [checks.number(value, name, positive=True) for name, value in given.items()]

@@ -1,4 +1,4 @@
-"""The bright disc of 4D-STEM frames, and how the scan lies against the detector.
+"""How the scan of a 4D-STEM data set lies against the detector.
 
 The centres of mass are the gradient of the object's phase, blurred by the probe. So their spectrum
 C, as complex numbers, is ``exp(i rotation) i k Phi(k)`` for a real Phi, and ``C(k) C(-k) / k**2``
@@ -8,8 +8,9 @@ curl. With a mirror, k is conjugated. Noise is independent at k and -k, and adds
 Short trial reconstructions then find the defocus, and settle the rotation more finely. If the beam
 is too wide for the centres of mass to show anything, they try all rotations.
 
-That leaves a half turn open, which would reverse the phase and the defocus. The turn is chosen that
-makes atoms peaks of phase: a trial's phase must be skewed upwards.
+That leaves a half turn open, which would reverse the phase, the defocus and the direction in which
+the beam spreads inside the sample. So a thick sample tells it: slices fit far better with positive
+gaps than with negative ones. Of a thin one, atoms must be peaks, so the phase is skewed upwards.
 """
 
 import math
@@ -20,18 +21,19 @@ import numpy as np
 import scipy.ndimage
 import scipy.signal
 
+from ..._backend import checks
 from ..._backend.arrays import Array, Shape
 from ..._data.measurements import Measurements
-from ..centres import centres_of_mass
+from ..._model.deviance import frame_deviance, noise_in
+from ..._operators.fresnel import FreeSpace
+from ..._stages.state import State
 from ..instruments import illumination
+from ..patch import patch_of
 from ..probe_guess import Beam, ProbeSearch
+from ..run import trials_on
+from ..slices import Stack, tie_the_slices, upstream, with_slices
+from ..start import set_up_the_probe
 
-#: The directions along which the disc's edge is sought.
-_RAYS = np.exp(2j * np.pi * np.arange(72) / 72)
-#: The edge lies within this many pixels, and this share of the radius, of its last estimate.
-_EDGE_PIXELS, _EDGE_SHARE = 2.0, 0.1
-#: A disc is at least this many pixels in radius, and this many times as bright as its surroundings.
-_LEAST_RADIUS, _LEAST_CONTRAST = 2.0, 1.5
 #: Of the two handednesses, one is ruled out if its evidence is below this share of the other's.
 _RULED_OUT = 0.6
 #: The rotation is in doubt unless its evidence is this share of the most that it could be.
@@ -45,33 +47,18 @@ _FINEST_TURN = math.radians(0.25)
 #: The iterations of the trial that shows the atoms, and the width in pixels of what is taken off
 #: its phase as background.
 _STEPS, _BACKGROUND = 25, 4
-
-
-def bright_disc(mean: Array) -> tuple[Array, float]:
-    """The centre and the radius of the circle on which the ``mean`` frame falls most steeply."""
-    smooth = scipy.ndimage.median_filter(mean, 3)
-    if not smooth.any():
-        raise ValueError("y holds no bright disc: its mean frame is empty but for single pixels.")
-    plateau = np.sum(smooth**2) / np.sum(smooth)
-    lit = scipy.ndimage.binary_fill_holes(smooth > plateau / 2)
-    centre, radius = complex(*scipy.ndimage.center_of_mass(lit)), math.sqrt(lit.sum() / math.pi)
-    for _ in range(3):
-        radii = radius + max(_EDGE_PIXELS, _EDGE_SHARE * radius) * np.linspace(-1, 1, 33)
-        points = centre + np.outer(_RAYS, radii)
-        rays = scipy.ndimage.map_coordinates(mean, [points.real, points.imag], order=1, cval=np.nan)
-        whole = np.isfinite(rays).all(axis=1)
-        is_a_disc = whole.mean() > 0.5 and radius >= _LEAST_RADIUS
-        if not (is_a_disc and rays[whole, 0].mean() > _LEAST_CONTRAST * rays[whole, -1].mean()):
-            raise ValueError(
-                "y holds no bright disc that lies within the frames. Its last two axes must be the "
-                "detector's, with the beam near their middle and not in a corner."
-            )
-        falls = np.maximum(-np.diff(rays[whole]), 0) ** 2 + np.finfo(float).tiny
-        edges = falls @ (radii[1:] + radii[:-1]) / (2 * falls.sum(axis=1))
-        basis = np.column_stack([np.ones(len(_RAYS)), _RAYS.real, _RAYS.imag])[whole]
-        radius, down, across = np.linalg.lstsq(basis, edges)[0].tolist()
-        centre += complex(down, across)
-    return np.array([centre.real, centre.imag]), radius
+#: Slices are tried if a thin trial leaves this multiple of the noise.
+_THICK = 1.25
+#: The frames, the slices and the steps of such a trial, and its gaps in depths of focus.
+_PATCH, _SLICES, _THICK_STEPS, _GAPS = 64, 6, 60, np.array([0.25, 0.5, 1.0])
+#: The sign of the gaps tells the turn if it changes the cost by this share.
+_TELLING = 0.08
+#: A centre of mass counts for no more than this many times the typical one, since one stray X-ray
+#: can throw it anywhere.
+_WILDEST = 5
+#: A raster is folded wrongly if its neighbouring rows differ this many times as much as the frames
+#: in a row, and this many standard deviations of chance more than under another folding.
+_FOLDED, _FOLDED_SIGMAS = 1.2, 4
 
 
 class Orientation(NamedTuple):
@@ -87,18 +74,47 @@ def turned(positions: Array, rotation: float, mirrored: bool) -> Array:
     return np.column_stack([points.real, points.imag])
 
 
-def _without_trend(values: Array, shape: Shape) -> Array:
-    """As an image, less the plane that descan or a wedge adds."""
+def deflections(centres: Array, shape: Shape) -> Array:
+    """The ``centres`` of mass as a complex image, less the plane that descan or a wedge adds."""
+    values = centres @ (1, 1j)
+    values = values - complex(*np.median(centres, axis=0))
+    limit = _WILDEST * np.median(abs(values))
+    values = values * np.divide(
+        limit, abs(values), out=np.ones(len(values)), where=abs(values) > limit
+    )
     basis = np.column_stack([np.ones(len(values)), *np.indices(shape).reshape(2, -1)])
     return (values - basis @ np.linalg.lstsq(basis, values)[0]).reshape(shape)
 
 
-def orientations(
-    measurements: Measurements, shape: Shape, rotation: float | None
-) -> list[Orientation]:
-    """Those that the centres of mass leave possible, but for a half turn."""
+def warn_if_folded_wrongly(field: Array) -> None:
+    """Neighbours in a raster have like deflections, down a column as along a row."""
+    (rows, columns), flat = field.shape, field.ravel()
+    snake = np.where(np.arange(rows)[:, None] % 2, field[:, ::-1], field).ravel()
+
+    def difference(values: Array, lag: int) -> float:
+        return float(np.mean(abs(values[lag:] - values[:-lag]) ** 2))
+
+    others = {
+        f"rows of {length} frames": difference(flat, length)
+        for length in (columns + 1, columns - 1, columns + 2, columns - 2, rows)
+        if 2 < length < flat.size / 2 and length != columns
+    }
+    others["every other row reversed"] = difference(snake, columns)
+    along, down = float(np.mean(abs(np.diff(field)) ** 2)), difference(flat, columns)
+    name = min(others, key=others.__getitem__)
+    chance = _FOLDED_SIGMAS * down / math.sqrt(flat.size)
+    if down > _FOLDED * along and down - others[name] > max(chance, abs(others[name] - along)):
+        checks.warn(
+            f"The raster looks wrongly folded: neighbouring frames are more alike with {name} than "
+            f"in the given {rows} x {columns}. Check for a flyback frame, or rows for columns."
+        )
+
+
+def orientations(field: Array, rotation: float | None) -> list[Orientation]:
+    """Those that this ``field`` of deflections leaves possible, but for a half turn."""
+    shape = field.shape
     taper = np.outer(*(scipy.signal.windows.hann(n + 2)[1:-1] for n in shape))
-    spectrum = np.fft.fft2(taper * _without_trend(centres_of_mass(measurements) @ (1, 1j), shape))
+    spectrum = np.fft.fft2(taper * field)
     down, across = map(np.fft.fftfreq, shape)
     # The taper smears each frequency, which turns the lowest ones the most.
     pairs = spectrum * np.roll(spectrum[::-1, ::-1], 1, (0, 1)) * np.hypot.outer(down, across)
@@ -124,10 +140,29 @@ def settled(cost: Callable[[Orientation], float], orientation: Orientation) -> O
     return Orientation(round(angle / _FINEST_TURN) * _FINEST_TURN, mirrored)
 
 
-def shows_atoms_as_dips(search: ProbeSearch, beam: Beam) -> bool:
-    """Whether the phase of a trial is skewed downwards."""
-    found = search.trial(beam, _STEPS)
-    light = illumination(search.patch.at(found.values))
-    x = found.x.reshape(light.shape)
+def is_half_a_turn_off(search: ProbeSearch, beam: Beam, space: FreeSpace, depth: float) -> bool:
+    """Whether slices fit best with negative gaps, or atoms are dips. ``depth`` is of the focus."""
+    thin = search.trial(beam, _STEPS)
+    problem = trials_on(search.patch).problem(thin)
+    with search.patch.working():
+        found = frame_deviance(problem.measurements, thin.x, thorough=False)
+        if found.observed.sum() > _THICK * noise_in(problem, found)[0] * search.patch.summary.used:
+            patch, probe = patch_of(search.patch, thin.x, _PATCH)[0], search.probe(beam)
+            forwards, backwards = (
+                min(_cost_in_slices(patch, probe, space, gap) for gap in sign * depth * _GAPS)
+                for sign in (1, -1)
+            )
+            if abs(forwards - backwards) > _TELLING * max(forwards, backwards):
+                return backwards < forwards
+        light = illumination(problem.measurements)
+    x = thin.x.reshape(light.shape)
     phase = np.angle(x * scipy.ndimage.gaussian_filter(x * light, _BACKGROUND).conj())
     return bool(np.sum(light**2 * (phase - np.average(phase, weights=light**2)) ** 3) < 0)
+
+
+def _cost_in_slices(patch: Measurements, probe: Array, space: FreeSpace, gap: float) -> float:
+    stack = Stack(np.full((_SLICES - 1, 1), gap), space.as_array(), probe.shape, False)
+    run = trials_on(with_slices(patch, stack))
+    probe = upstream(probe.astype(patch.domain.dtype), space, float(stack.gaps.sum()) / 2)
+    start = tie_the_slices(run, set_up_the_probe(run, State(values={"probe": probe})))
+    return run.trial(start, _THICK_STEPS).cost

@@ -5,16 +5,17 @@ moves by some pixels, and its frames overlap. A cone beam is possible with any g
 magnification is unknown. But it lights the detector evenly, and a far field does not.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.spatial
 
 from .._backend.arrays import Array
-from .._io.cxi_detector import sample_of
-from .._ptychography.scan import Scan
-from .._ptychography.stem.scan import ElectronScan
-from .quantities import readable
+from .._io.recording import photons_in_some_frames
+from .._io.units import readable
+
+if TYPE_CHECKING:
+    from .scan import Scan
 
 #: A scan must span this many pixels of the object, and its step be less than this share of a frame:
 #: a far-field probe fills about half of one.
@@ -37,38 +38,26 @@ class UndecidedError(ValueError):
     """The file cannot tell. The message names the flag that would."""
 
 
-def typical_step(scan: Scan) -> float:
+def typical_step(positions: Array) -> float:
     """The distance from a position to the nearest other one."""
-    points = np.unique(scan.positions, axis=0)
+    points = np.unique(positions, axis=0)
     nearest = scipy.spatial.KDTree(points).query(points, 2)[0][:, 1]
     return float(np.median(nearest)) if len(points) > 1 else 0.0
 
 
-def photons_in_some_frames(scan: Scan) -> Array:
-    """A few frames from all over the scan, with zero where they are not valid."""
-    frames, valid = sample_of(scan.counts).astype(float), scan.valid
-    if scan.detector is not None:
-        frames = (frames - scan.detector.offset) / scan.detector.gain
-    return np.where(
-        (sample_of(valid) if valid.ndim == 3 else valid) & np.isfinite(frames), frames, 0
-    )
-
-
-def objection(scan: Scan, pixel: Array) -> str:
+def objection(scan: "Scan", pixel: Array) -> str:
     """Why the object cannot have this ``pixel``, or else nothing."""
     span, width = (np.ptp(scan.positions, axis=0) / pixel).max(), pixel * scan.counts.shape[1:]
     if span < _LEAST_SPAN:
         return f"the whole scan would span {span:.2g} pixels"
-    if typical_step(scan) > _LONGEST_STEP * width.max():
+    if typical_step(scan.positions) > _LONGEST_STEP * width.max():
         return f"frames of {readable(width.max())} would hardly overlap"
     return ""
 
 
-def chosen_field(scan: Scan, asked: str | None, focus_distance: float | None) -> Field:
+def chosen_field(scan: "Scan", asked: str | None, focus_distance: float | None) -> Field:
     """The field that the flags name, or else the only one that is possible."""
     far, parallel = scan._far_pixel, np.broadcast_to(scan.pixel_size, 2)
-    if isinstance(scan, ElectronScan):
-        return Field("far", "the frames are 4D-STEM", far)
     if focus_distance is not None:
         if asked == "far":
             raise ValueError("--focus-distance is for the near field, and --field says far.")
@@ -77,7 +66,7 @@ def chosen_field(scan: Scan, asked: str | None, focus_distance: float | None) ->
         return Field("near", reason, parallel / magnification)
     if asked is not None:
         return Field(asked, "--field says so", far if asked == "far" else parallel)
-    mean = np.maximum(photons_in_some_frames(scan).mean(axis=0), 0)
+    mean = np.maximum(photons_in_some_frames(scan._recording)[0].mean(axis=0), 0)
     if not mean.any():
         raise ValueError("The frames hold no photons.")
     covered = mean.mean() ** 2 / np.mean(mean**2)
@@ -98,3 +87,11 @@ def chosen_field(scan: Scan, asked: str | None, focus_distance: float | None) ->
     raise UndecidedError(
         "The geometry fits both the near and the far field. Give --field near, or --field far."
     )
+
+
+def likeliest_field(scan: "Scan", focus_distance: float | None) -> str:
+    """The name of the only field that is possible or else, if it is possible at all, of the far."""
+    try:
+        return chosen_field(scan, None, focus_distance).name
+    except UndecidedError:
+        return "near" if objection(scan, scan._far_pixel) else "far"

@@ -1,0 +1,88 @@
+"""Where a file keeps the description of its instrument: as CXI has it, or as NeXus does."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import h5py
+
+from .fields import Field, find, member, text_of
+
+CXI_DETECTOR = "entry_1/instrument_1/detector_1"
+#: The beam comes first. Where there is one, the source's energy is that of the storage ring.
+_CXI_BEAMS = (
+    "entry_1/instrument_1/beam_1",
+    "entry_1/sample_1/beam_1",
+    "entry_1/instrument_1/source_1",
+)
+_CXI_TRANSLATIONS = (
+    "entry_1/sample_1/geometry_1/translation",
+    "entry_1/data_1/translation",
+    f"{CXI_DETECTOR}/translation",
+)
+#: The deepest that NeXus puts a detector or a beam, as in ``entry/instrument/detector``.
+_DEPTH = 3
+
+
+class Layout(NamedTuple):
+    """The groups of one file. Frames that come from anywhere else have none."""
+
+    file: Any = None
+    detector: str = ""
+    beams: tuple[str, ...] = ()
+    translations: tuple[str, ...] = ()
+
+    @property
+    def is_cxi(self) -> bool:
+        """Whether its fields have the meanings that the CXI specification gives them."""
+        return self.detector == CXI_DETECTOR
+
+    def of_the_detector(self, *names: str) -> Field | None:
+        """The first of these fields that the detector has."""
+        paths = (f"{self.detector}/{name}" for name in names if self.detector)
+        return find(self.file, *paths)
+
+
+def is_cxi(file: Any) -> bool:
+    """Whether ``file`` is laid out as CXI, be that whole or not."""
+    return "cxi_version" in file or any(
+        member(file, f"entry_1/{name}") is not None for name in ("instrument_1", "data_1")
+    )
+
+
+def cxi_layout(file: Any) -> Layout:
+    """That of the CXI specification, and of NeXus' NXcxi_ptycho."""
+    return Layout(file, CXI_DETECTOR, _CXI_BEAMS, _CXI_TRANSLATIONS)
+
+
+def _groups(group: Any, path: str = "", depth: int = _DEPTH) -> Iterator[tuple[str, Any]]:
+    for name in group if depth else ():
+        if isinstance(group.get(name, getlink=True), h5py.ExternalLink):
+            continue
+        if isinstance(inner := member(group, name), h5py.Group):
+            yield path + name, inner
+            yield from _groups(inner, f"{path}{name}/", depth - 1)
+
+
+def layout_of(file: Any, name: str, frames: Any) -> Layout:
+    """That of any file, whose ``frames`` are at ``name``. Other entries are other scans."""
+    if is_cxi(file):
+        if name.startswith("entry_1/") or frames == member(file, f"{CXI_DETECTOR}/data"):
+            return cxi_layout(file)
+        if name.startswith("entry_"):
+            return Layout()
+    groups = dict(_groups(file))
+    entry = name.partition("/")[0] + "/"
+    groups = {path: group for path, group in groups.items() if path.startswith(entry)}
+
+    def of_class(kind: str) -> list[str]:
+        return [
+            path
+            for path, group in groups.items()
+            if (text_of(group, "NX_class") or "NX" + path.rpartition("/")[2]) == f"NX{kind}"
+        ]
+
+    detectors = of_class("detector")
+    if len(detectors) > 1:
+        detectors = [path for path in detectors if member(groups[path], "data") == frames]
+    beams = (*of_class("beam"), *of_class("monochromator"))
+    return Layout(file, detectors[0] if len(detectors) == 1 else "", beams)
