@@ -25,7 +25,7 @@ from ._operators.masked_fft import MaskedFFT
 from ._operators.parametrised import Parametrised
 from ._operators.zernike import Zernike
 from ._priors.learnt import Denoiser, NonLocal
-from ._priors.regularisers import L1, TV, Wavelet
+from ._priors.regularisers import L1, L2, TV, Wavelet
 from ._ptychography.blind import BlindPDMM, blind_pdmm
 from ._ptychography.fourier.operator import FourierPtychography
 from ._ptychography.probe_guess import guess_probe
@@ -48,6 +48,7 @@ __version__ = _version("pylops-pdmm")
 __all__ = [
     "ADMM",
     "L1",
+    "L2",
     "PDMM",
     "TV",
     "Binning",

@@ -31,6 +31,7 @@ REMEDIES = {
     "reg": pp.TV(1.0),
     "niter": 13,
     "nstarts": 2,
+    "modes": 3,
 }
 
 

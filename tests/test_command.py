@@ -231,10 +231,10 @@ def test_a_result_that_cannot_be_written_is_put_elsewhere(folder, capsys, monkey
 
 
 def test_advice_names_flags():
-    said = in_flags('Bad (refine="outliers", or valid=). More (niter=), or a gain (detector=).')
+    said = in_flags('Bad (refine="outliers", or valid=). More (niter=), gain (detector=).')
     assert (
         said
-        == "Bad (--refine outliers, or --mask). More (--iterations), or a gain (detector= in Python)."
+        == "Bad (--refine outliers, or --mask). More (--iterations), gain (detector= in Python)."
     )
 
 

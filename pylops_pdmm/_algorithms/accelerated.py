@@ -9,11 +9,13 @@ does much the same for no passes, for as long as they promise a good share of th
 """
 
 from .._backend.arrays import Array
+from .._gram.smooth_phase import SmoothPhase, smooth_phase
 from .._model.problem import Problem
 from .._priors.dual_ascent import Effort, Proposal, Prox
 from .forward_backward import ForwardBackward
 from .quasi_newton import QuasiNewton
 from .stepper import Loss, Stepper, Stop
+from .two_level import TwoLevel
 
 #: The steps that are taken with the tempered dual, if each promises this share of the cost.
 _OPENING_STEPS, _OPENING_GAIN = 2, 0.05
@@ -24,6 +26,8 @@ _OPENING_BUDGET, _OPENING_ACCURACY = 5, 0.1
 _LEAST_BUDGET, _MOST_BUDGET = 10, 60
 #: Up to this size of x an iteration's own overhead is worth this many dual steps.
 _SMALL_IMAGE, _SMALL_BUDGET = 2**12, 30
+#: The iteration at which a run that has not ended looks for a slow phase.
+_BEFORE_TWO_LEVELS = 4
 
 
 def dual_budget(problem: Problem) -> int:
@@ -33,14 +37,28 @@ def dual_budget(problem: Problem) -> int:
     return int(min(max(ratio, least), _MOST_BUDGET))
 
 
+def coarse_level(problem: Problem, x: Array) -> SmoothPhase | None:
+    """The smooth phase, if it is slow and nothing else sees to it. Finding out takes a sweep."""
+    model = problem.measurements
+    if not problem.smooth or problem.contrast is not None or model.is_global:
+        return None
+    return smooth_phase(model, x, len(problem.domain.dims))
+
+
 def descent(
-    problem: Problem, x: Array, loss: Loss | None = None, prox: Prox | None = None
-) -> QuasiNewton | ForwardBackward:
+    problem: Problem,
+    x: Array,
+    loss: Loss | None = None,
+    prox: Prox | None = None,
+    phase: SmoothPhase | None = None,
+) -> QuasiNewton | TwoLevel | ForwardBackward:
     """Steps that lower the cost from ``x``, or ``loss`` plus the penalty."""
     loss = loss or problem.evaluate
     if problem.smooth:
-        about = None if problem.gram.contrast is None else problem.gram.contrast.about
-        metric, ranks = problem.gram.approximate(), problem.measurements.ranks
+        about = None if problem.contrast is None else problem.contrast.about
+        metric, ranks = problem.smooth_metric, problem.measurements.ranks
+        if phase is not None:
+            return TwoLevel(loss, x, metric, problem.resolution, phase, ranks)
         return QuasiNewton(loss, x, metric, problem.resolution, about, ranks)
     prox = prox or Prox(problem.penalties, problem.step_metric())
     return ForwardBackward(loss, x, prox, problem.resolution, dual_budget(problem))
@@ -49,13 +67,13 @@ def descent(
 class Accelerated(Stepper):
     """A whole run: tempered steps while x is far off, then `descent`.
 
-    If that is slow to converge without a penalty, it goes on in the exact metric.
+    Without a penalty it gains a coarse level if that helps, and the exact metric if it is slow.
     """
 
     def __init__(self, problem: Problem, x: Array) -> None:
         self._problem, self._count = problem, 0
         self._prox = Prox(problem.penalties, problem.step_metric())
-        self._steps: QuasiNewton | ForwardBackward | None = None
+        self._steps: QuasiNewton | TwoLevel | ForwardBackward | None = None
         self._gradient: Array | None
         loss, self._gradient = problem.evaluate(x, tempered=True)
         self._penalty = problem.penalty_value(x)
@@ -66,8 +84,11 @@ class Accelerated(Stepper):
         if self._steps is None and self._open():
             return None
         self._steps = self._steps or descent(self._problem, self.x, prox=self._prox)
-        if self._problem.smooth and self._count > self._problem.gram.steps_before_exact:
-            self._steps.use(self._problem.gram.exact())
+        problem = self._problem
+        if self._count == _BEFORE_TWO_LEVELS and (phase := coarse_level(problem, self.x)):
+            self._steps = descent(problem, self.x, phase=phase)
+        if not problem.has_a_prior and self._count > problem.gram.steps_before_exact:
+            self._steps.use(problem.gram.exact())
         stop = self._steps.advance(tol)
         self.x, self.cost = self._steps.x, self._steps.cost
         return stop

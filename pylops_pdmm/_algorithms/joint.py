@@ -6,6 +6,7 @@ other parts, so the metric is made afresh from time to time.
 """
 
 from .._backend.arrays import Array
+from .._gram.smooth_phase import SmoothPhase
 from .._model.parameters import Layout, MetricOfX, Values
 from .._model.problem import Problem
 from .._priors.part_prox import PartProx
@@ -13,6 +14,7 @@ from .accelerated import dual_budget
 from .forward_backward import ForwardBackward
 from .quasi_newton import QuasiNewton
 from .stepper import Stepper, Stop
+from .two_level import TwoLevel
 
 #: The metric is renewed after these first steps, while the parts change fast, and then once in the
 #: last of these numbers.
@@ -20,16 +22,27 @@ _RENEWALS = (1, 2, 3, 5, 7, 10)
 
 
 class Joint(Stepper):
-    """Steps on x and every parameter of ``problem``. ``x_metric`` is for x, if that changes."""
+    """Steps on x and every parameter of ``problem``.
 
-    def __init__(self, problem: Problem, x: Array, x_metric: MetricOfX | None = None) -> None:
+    ``x_metric`` is for x, if that changes. A smooth problem may have a coarse level, its ``phase``.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        x: Array,
+        x_metric: MetricOfX | None = None,
+        phase: SmoothPhase | None = None,
+    ) -> None:
         self._x_metric = x_metric or (lambda _, x: problem.step_metric(x))
         self._layout, self._count = Layout(problem), 0
         vector, loss = self._layout.pack(x), self._layout.evaluate
         metric = self._layout.metric(vector, self._x_metric)
-        self._steps: QuasiNewton | ForwardBackward
-        if problem.smooth:
-            ranks = problem.measurements.ranks
+        self._steps: QuasiNewton | TwoLevel | ForwardBackward
+        ranks = problem.measurements.ranks
+        if phase is not None:
+            self._steps = TwoLevel(loss, vector, metric, problem.resolution, phase, ranks)
+        elif problem.smooth:
             self._steps = QuasiNewton(loss, vector, metric, problem.resolution, ranks=ranks)
         else:
             prox, budget = PartProx(problem.penalties, metric), dual_budget(problem)

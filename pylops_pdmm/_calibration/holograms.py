@@ -1,9 +1,10 @@
-"""The distances of holograms, and their sideways drifts.
+"""The distances of holograms, their sideways drifts and their magnifications.
 
-Either is a phase on the transfer function, at a known rate for each frequency. So the curvature is
-the power spectrum of x, weighted by the square of that rate.
+Each is like a phase on the transfer function, at a known rate for each frequency. So the curvature
+is the power spectrum of x, weighted by the square of that rate.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._backend.arrays import Array, abs2, total
 from .._data.measurements import Measurements
 from .._model.problem import Problem
 from .._model.settings import Setting, common_moves, of_all_frames, setting_of
-from .._operators.fresnel import FresnelBlocks
+from .._operators.fresnel_sweep import FresnelBlocks, with_magnifications
 from .._stages.run import Run
 from .._stages.state import State
 from .settings import search_setting
@@ -37,15 +38,17 @@ class _OfHolograms(Setting):
             return "x could take over any change in a single frame. Say what is known of x"
         return ""
 
+    def _rates(self, blocks: FresnelBlocks) -> Sequence[Array]:
+        return blocks.rates(self.name)
+
     def curvature(self, model: Measurements, x: Array, coordinates: Array) -> Array:
         rows = []
         for blocks in _filters(model):
-            power = abs2(
-                np.fft.fftn(model.wave(x).reshape(blocks.dims), norm="ortho") * blocks.scale
-            )
+            planes = model.wave(x).reshape(-1, *blocks.plane) * blocks.scale
+            power = abs2(np.fft.fftn(planes, axes=range(1, planes.ndim), norm="ortho")).sum(axis=0)
             power = power + _LEAST_CONTRAST**2 * (power.mean() or 1.0)
             flux = blocks.settings.get("amplitudes", np.ones(blocks.dimsd[0])) ** 2
-            rows.append(np.outer(flux, [total(power * r**2) for r in blocks.rates(self.name)]))
+            rows.append(np.outer(flux, [total(power * r**2) for r in self._rates(blocks)]))
         return of_all_frames(model, rows)
 
 
@@ -55,7 +58,7 @@ class Drifts(_OfHolograms):
     name, learns, fault = "positions", ("positions",), "the frames have drifted sideways"
 
     def held(self, problem: Problem) -> Array | None:
-        moves = common_moves(problem.measurements.frames, len(problem.wave_domain.dims))
+        moves = common_moves(problem.measurements.frames, len(problem.wave_domain.dims[-2:]))
         return None if problem.wave_domain.has_a_place else moves
 
 
@@ -70,6 +73,28 @@ class Distances(_OfHolograms):
             problem.has_a_prior or domain.is_bounded or domain.has_a_place
         )
         return common_moves(problem.measurements.frames, 1) if is_free else None
+
+
+class Magnifications(_OfHolograms):
+    """Each frame's magnification. The first is held, since x could take over a common one."""
+
+    name, learns = "magnifications", ("magnifications",)
+    fault = "the frames differ in their magnification"
+
+    def installed(self, measurements: Measurements) -> Measurements:
+        filters = _filters(measurements)
+        return measurements.with_blocks(
+            [with_magnifications(b, np.ones(b.dimsd[0])) for b in filters]
+        )
+
+    def held(self, problem: Problem) -> Array:
+        return np.eye(problem.measurements.frames, 1)
+
+    def _rates(self, blocks: FresnelBlocks) -> Sequence[Array]:
+        # A pixel moves by its distance from the middle, whose mean square is a twelfth of the
+        # side's.
+        pairs = zip(blocks.rates("positions"), blocks.dimsd[-len(blocks.plane) :], strict=True)
+        return [np.sqrt(sum((rate * side) ** 2 / 12 for rate, side in pairs))]
 
 
 def search_distances(run: Run, state: State) -> State:

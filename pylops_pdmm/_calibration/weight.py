@@ -16,6 +16,7 @@ from .._model.parameters import Values
 from .._model.precision import in_own_precision, roughened
 from .._model.problem import Problem, loss_of
 from .._priors.learnt import Denoiser, NonLocal
+from .._priors.quadratic import Quadratic
 from .._stages.run import PILOT, Run, natural_weight
 from .._stages.search import WeightSearch, walk_downhill
 from .._stages.state import State
@@ -75,10 +76,13 @@ def search_weight(run: Run, state: State) -> State:
         split = split_counts(rough.measurements, run.rng)
         training, factor = replace(rough, measurements=split.training), split.factor
 
-        def fit(weight: float, x: Array) -> Array:
-            return quick_fit(training.weighted(factor * weight), x)
+        # A quadratic's weight goes with the variance of the noise, and not with its root.
+        power = 2 if isinstance(problem.terms[problem.automatic or 0], Quadratic) else 1
 
-        search, x = _best_predicting(run, fit, split, first, x)
+        def fit(weight: float, x: Array) -> Array:
+            return quick_fit(training.weighted(factor**power * weight), x)
+
+        search, x = _best_predicting(run, fit, split, first, x, ratio=2.0**power)
     if not isinstance(learnt, NonLocal):
         found = state.with_values({"weight": search.weight})
         return replace(found, x=in_own_precision(x, problem), search=search)
@@ -89,7 +93,6 @@ def search_weight(run: Run, state: State) -> State:
         unseen = pilot_values(training, x)
 
         def fit_with_groups(weight: float, x: Array) -> Array:
-            # A quadratic's weight goes with the variance of the noise, and not with its root.
             values = {**unseen, "weight": np.array(weight * factor**2)}
             return quick_fit(run.with_patch_groups(training, values), x)
 

@@ -171,6 +171,12 @@ class Measurements:
         return self.parts[0].blocks.matrix if is_plain else None
 
     @property
+    def is_global(self) -> bool:
+        """Whether it is known of every rank's operator that each measurement sees all of x."""
+        mine = all(part.blocks.core.is_global for part in self.parts)
+        return all(self.ranks.gather(mine, "reach"))
+
+    @property
     def has_response(self) -> bool:
         """Whether the counts see the intensities through a response, or add modes."""
         return any(part.response is not None for part in self.parts)

@@ -54,35 +54,44 @@ def _suggested(problem: Problem, x: Array, suspects: list[Parameter]) -> list[Pa
     return [next(suspect for suspect in suspects if suspect.key == name) for name in names]
 
 
-def _of_the_call(problem: Problem, features: Collection[str]) -> Iterable[Cause]:
+def _of_the_call(problem: Problem, features: Collection[str], is_gross: bool) -> Iterable[Cause]:
     """What no test can point to, with what the user has chosen first."""
     domain, blocks = problem.wave_domain, problem.measurements.parts[0].blocks
     if domain.constraint in ("real", "nonnegative"):
         yield Cause("the counts come from an x that is complex, against the constraint")
     elif not domain.is_complex:
         yield Cause("the counts come from an x that is complex", options.COMPLEX, options.COMPLEX)
-    if problem.penalties and problem.automatic is None:
+    if problem.terms and problem.automatic is None:
         yield Cause("the penalty is too strong")
     if "magnitude" in features:
         yield Cause("the magnitude is not as given")
-    if blocks.suspect:
+    if blocks.suspect and is_gross:
         yield Cause(blocks.suspect)
+    if "blind_pdmm" in features and blocks.modes == 1 and not problem.measurements.has_response:
+        yield Cause("the beam is only partly coherent", "modes=3")
     detector = Cause("the values are not photons, but have a gain or read noise", "detector=")
     minimum = Cause("the run is in a local minimum", "nstarts=4", "nstarts")
     yield from (
         (detector, minimum) if problem.measurements.summary.fractional else (minimum, detector)
     )
-    if blocks.fourier:
+    if blocks.fourier and is_gross:
         yield Cause("the frames are centred otherwise", "fftshift=")
 
 
 def causes_of_misfit(
-    problem: Problem, x: Array, features: Collection[str], suspects: Iterable[Parameter] = ()
+    problem: Problem,
+    x: Array,
+    features: Collection[str],
+    suspects: Iterable[Parameter] = (),
+    is_gross: bool = True,
 ) -> str:
-    """What may have left a misfit. ``suspects`` are the parameters that were not free."""
+    """What may have left a misfit. ``suspects`` are the parameters that were not free.
+
+    A mistake in the geometry is named only if the misfit ``is_gross``, as it then would be.
+    """
     allowed = [suspect for suspect in suspects if accepts(features, _cause_of(suspect).feature)]
     suggested = [_cause_of(suspect) for suspect in _suggested(problem, x, allowed)]
-    general = [c for c in _of_the_call(problem, features) if accepts(features, c.feature)]
+    general = [c for c in _of_the_call(problem, features, is_gross) if accepts(features, c.feature)]
     if not suggested:
         return f"Suspect that {_either(general[:_MOST_CAUSES])}."
     others = [*suggested[1:2], *general][: _MOST_CAUSES - 1]
@@ -97,7 +106,7 @@ def causes_of_overfit(
     # The flux comes last, unless the counts betray it: they would if it were off.
     settings.sort(key=lambda s: (not s.shows_in_the_counts(problem), s.name == "brightness"))
     causes = [_cause_of(setting) for setting in settings]
-    if problem.penalties and problem.automatic is None:
+    if problem.terms and problem.automatic is None:
         causes.insert(0, Cause("the weight is too small"))
     causes[_MOST_CAUSES - 1 :] = [
         Cause("the values are not photons, or were smoothed", "detector=")

@@ -39,6 +39,9 @@ _FAST = 0.1
 #: It is far below the noise by this factor. An automatic weight has collapsed at this share of the
 #: natural one.
 _FAR_BELOW, _COLLAPSED = 4, 1 / 16
+#: A wave is weak below this share of the largest gain. The weak ones swamp x if their noise is this
+#: share of it.
+_WEAK, _NOISY = 0.01, 0.3
 #: The bad frames whose numbers are given.
 _LISTED_FRAMES = 8
 #: The brightest counts pull hardest, so this many iterations explain them if any x can.
@@ -102,7 +105,8 @@ def examine(run: Run, state: State, stop: Stop, undone: Sequence[str]) -> Verdic
         if is_above:
             sentences.append(f"The misfit is {'far ' * is_far}above the noise: {figures}")
             suspects = [] if bad_frames else run.suspects(state)
-            sentences.append(causes_of_misfit(problem, x, features, suspects))
+            is_gross = is_far and "orientation" not in state.declined
+            sentences.append(causes_of_misfit(problem, x, features, suspects, is_gross))
         elif _has_collapsed(run, problem, state) and deviance < noise / _FAR_BELOW:
             sentences.append(f"The automatic weight has collapsed, so x fits the noise: {figures}")
             sentences.append(causes_of_overfit(problem, features, run.suspects(state)))
@@ -219,8 +223,15 @@ def lack_of_data(problem: Problem, x: Array, features: Collection[str]) -> str:
             f"The sparse recovery has failed: x has too many non-zeros for {used} measurements to "
             "determine, so its fit proves nothing. Try a larger weight, or more measurements."
         )
-    if used >= DETERMINED * unknowns or problem.has_a_prior or "Denoiser" in features:
+    if problem.has_a_prior or "Denoiser" in features:
         return ""
+    if used >= DETERMINED * unknowns:
+        if not _amplifies_the_noise(problem, x):
+            return ""
+        return (
+            "The counts do not determine x: Op passes some of its frequencies so weakly that they "
+            f"fit only noise. Give a prior{_priors(features)}."
+        )
     if used >= unknowns:
         return (
             f"The data barely determine x: {used} valid measurements for its {unknowns} real "
@@ -230,6 +241,17 @@ def lack_of_data(problem: Problem, x: Array, features: Collection[str]) -> str:
         f"The data cannot determine x: {used} valid measurements are fewer than its {unknowns} "
         "real unknowns. Without a prior it is underdetermined, and a good fit proves nothing."
     )
+
+
+def _amplifies_the_noise(problem: Problem, x: Array) -> bool:
+    """Noise leaves a variance of about one over its gain in each wave, a weak one included."""
+    if (gains := problem.gram.spectrum) is None or problem.measurements.summary.fractional:
+        return False
+    if problem.measurements.parts[0].blocks.gram_floor:  # Its steps leave the weak waves alone.
+        return False
+    weak = gains[(gains > 0) & (gains < _WEAK * gains.max())]
+    power = min(inner(x, x), problem.measurements.summary.signal / float(gains.mean()))
+    return float(np.sum(1 / weak)) > _NOISY**2 * power
 
 
 def _priors(features: Collection[str]) -> str:

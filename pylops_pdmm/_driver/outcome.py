@@ -11,7 +11,7 @@ from .._data.measurements import Measurements
 from .._diagnostics.verdict import examine
 from .._model.settings import setting_of
 from .._priors.learnt import strength_of
-from .._priors.norms import Norm
+from .._priors.regularisers import Weighted
 from .._results.call import Call
 from .._stages.run import OF_THE_COUNTS, Run, Stage
 from .._stages.state import State
@@ -20,12 +20,12 @@ from .._stages.walk import Walk
 
 def weight_of(run: Run, state: State) -> float | None:
     """The weight that was chosen, or else the only one there is."""
-    learnt, penalties = run.request.learnt, run.request.problem.penalties
+    learnt, penalties = run.request.learnt, run.request.problem.terms
     if "weight" in state.values:
         return float(state.values["weight"])
     if learnt is not None:
         return None if strength_of(learnt) == "auto" else strength_of(learnt)
-    weights = [penalty.weight for penalty in penalties if isinstance(penalty, Norm)]
+    weights = [penalty.weight for penalty in penalties if isinstance(penalty, Weighted)]
     return weights[0] if len(weights) == 1 else None if penalties else 0.0
 
 

@@ -12,11 +12,12 @@ from .._calibration.background import (
     guess_background,
     hold_background,
 )
-from .._calibration.holograms import Distances, Drifts, search_distances
+from .._calibration.holograms import Distances, Drifts, Magnifications, search_distances
 from .._calibration.outliers import Outliers, judge_frames
 from .._calibration.parametrised import OwnValue, search_value
 from .._calibration.weight import search_strength, search_weight
 from .._initialization.column_starts import find_column_starts
+from .._initialization.empty_space import has_a_free_level, lower_the_sample
 from .._initialization.shrink_wrap import find_support
 from .._initialization.start import find_start, leave_a_saddle, random_start
 from .._model.brightness import Brightness
@@ -38,7 +39,7 @@ def refinable(problem: Problem) -> list[Refinable]:
     """All that can be found of a known operator."""
     blocks, prefix = problem.measurements.parts[0].blocks, setting_name("")
     values = [OwnValue(n.removeprefix(prefix)) for n in blocks.settings if n.startswith(prefix)]
-    usual = blocks.own_parameters() or [Brightness(), Distances(), Drifts()]
+    usual = blocks.own_parameters() or [Brightness(), Distances(), Drifts(), Magnifications()]
     return [*usual, Outliers(), *values, *BACKGROUNDS]
 
 
@@ -51,7 +52,8 @@ def plan(run: Run, x0: Array | None, nstarts: int = 1, niter: int = 0, tol: floa
         reviews.append(Stage("judge the frames", judge_frames))
     if problem.measurements.transmission is None and request.learnt is None:
         reviews.append(Stage("leave a saddle", leave_a_saddle))
-    descent = Descent("descend", reviews=tuple(reviews))
+    lowering = [Stage("lower the sample", lower_the_sample)] * has_a_free_level(problem)
+    descent = Descent("descend", reviews=(*reviews, *lowering))
 
     stages: Plan = []
     if request.background:
@@ -78,7 +80,7 @@ def plan(run: Run, x0: Array | None, nstarts: int = 1, niter: int = 0, tol: floa
     if request.shrink_wrap:
         stages.append(Stage("shrink-wrap", find_support))
     elif x0 is None:
-        stages.append(Stage("find the start", _find_the_start))
+        stages += [Stage("find the start", _find_the_start), *lowering]
 
     priors = prior_stages(run)
     if request.background == "auto" or (request.background and priors):

@@ -2,12 +2,13 @@
 
 A diagonal G is divided by, also one that is diagonal in the Fourier basis. A G that is small enough
 is formed and factorised. Any other is left to LSQR. The accelerated steps need only the rough shape
-of G, so they begin in the survey's deflated diagonal, which costs no passes, and move to the
-route's own solve if they prove slow.
+of G, at no passes a step: the survey's deflated diagonal or, where that is far from G, gains on a
+basis of waves. They move to the factors if they prove slow, but to LSQR only if it was asked for.
 """
 
 import copy
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, Self
 
@@ -23,7 +24,8 @@ from .factorised import Factorised
 from .fourier_metrics import Contrast, Spectral, contrast_metric
 from .lsqr import Lsqr
 from .preconditioners import Diagonal, Metric
-from .survey import deflate, survey_gram
+from .probed import PROBES, Probed, probed_metric
+from .survey import deflate, noise_images, survey_gram
 
 #: The automatic choice factorises only in this many bytes: time grows faster than memory.
 _AUTOMATIC_LIMIT = 2**28
@@ -40,8 +42,6 @@ _LEAST_GAIN = 0.01
 #: The mean of the diagonal must lie within this power of the type's range, so that its products
 #: with x and with the counts still fit.
 _RANGE_USED = 2 / 3
-#: Steps in the approximate metric that cost about as much as turning to LSQR would.
-_STEPS_BEFORE_LSQR = 100
 #: Forming G takes as long as a step for every ten unknowns; most runs end within the least number.
 _UNKNOWNS_PER_STEP, _LEAST_STEPS_BEFORE_FACTORS = 10, 40
 
@@ -104,7 +104,7 @@ class Gram:
         other._measurements, other._domain = measurements, measurements.domain
         other.diagonal = self.diagonal.astype(real_type(measurements.domain.dtype))
         other._exact = {}
-        for name in ("diagonal_metric", "_deflated", "contrast"):
+        for name in ("diagonal_metric", "_deflated", "_probed", "contrast"):
             other.__dict__.pop(name, None)
         return other
 
@@ -143,7 +143,26 @@ class Gram:
             cheap = self._matrix is not None and self._domain.count <= _SMALL_OPERATOR
             if self.forced or (not wide and (cheap or not self._deflated[1])):
                 return self.exact(damped)
-        return self._deflated[0]
+        return (not damped and self._probed) or self._deflated[0]
+
+    @cached_property
+    def _probed(self) -> Probed | None:
+        if self._deflated[1] or self._domain.count <= _SMALL_OPERATOR:
+            return None
+        return probed_metric(self.diagonal_metric, self.draws(PROBES))
+
+    def draws(self, count: int) -> Iterator[Array]:
+        """Noise whose covariance is G. Unless that is diagonal, each draw takes a pass."""
+        if self.route != "diagonal" or self._spectrum is not None:
+            return noise_images(self._measurements, range(count))
+        rng, roots = np.random.default_rng(0), np.sqrt(self.diagonal)
+        return (roots * self._domain.random(rng) for _ in range(count))
+
+    @property
+    def spectrum(self) -> Array | None:
+        """The eigenvalues of G, if they are those of waves and have been found."""
+        probed = vars(self).get("_probed")
+        return self._spectrum if probed is None else probed.spectrum
 
     @property
     def uneven(self) -> bool:
@@ -155,9 +174,7 @@ class Gram:
         """The unpenalised steps in the approximate metric after which the exact one pays."""
         if self.route != "lsqr":
             return max(_LEAST_STEPS_BEFORE_FACTORS, self._domain.count // _UNKNOWNS_PER_STEP)
-        if self._measurements.ranks.distributed:
-            return math.inf
-        return 0 if self.forced else _STEPS_BEFORE_LSQR
+        return 0 if self.forced else math.inf
 
     @cached_property
     def contrast(self) -> Contrast | None:

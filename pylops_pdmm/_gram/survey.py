@@ -14,12 +14,13 @@ of the spectrum is flat. Those directions then go into the metric: deflation.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend.arrays import Array, abs2, epsilon, gaussian, real_type, unit_phase
+from .._backend.domain import Domain
 from .._data.measurements import Measurements, Part, Site
 from .._kernels.vectors import inner, norm
 from .dense import column_power
@@ -32,7 +33,7 @@ _ROUNDING_UNITS = 1e3
 #: An entry of the diagonal that is reproduced no better than this is rounding, and not signal.
 _ENTRY_TOLERANCE = 0.01
 #: Draws of noise for the diagonal. A preconditioner needs it only to within a factor.
-_DRAWS = 8
+DRAWS = 8
 #: The draws times the variance of the logarithm that chance alone leaves. It is about 1 for a
 #: complex x and 2 for a real one; the margin keeps a constant diagonal constant.
 _CHANCE_VARIANCE = {"c": 1.3, "f": 2.8}
@@ -95,7 +96,8 @@ def survey_gram(measurements: Measurements, rng: np.random.Generator) -> Survey:
             return Survey(np.where(agrees, diagonal, 0), None)
         if agrees[(diagonal > 0) & (vector != 0)].all():
             return Survey(diagonal, None)
-    diagonal = _estimated_diagonal(measurements) if matrix is None else diagonal
+    if matrix is None:
+        diagonal = diagonal_from(noise_images(measurements, range(DRAWS)), domain)
     return Survey(diagonal, (vector, image))
 
 
@@ -107,24 +109,30 @@ def _known_diagonal(part: Part, of_operator: Callable[[], Array | None]) -> Arra
     return diagonal if diagonal is None or largest == 1 else diagonal * largest
 
 
-def _estimated_diagonal(measurements: Measurements) -> Array:
-    domain = measurements.domain
-    power = np.zeros(domain.size, real_type(domain.dtype))
-    for draw in range(_DRAWS):
+def noise_images(measurements: Measurements, draws: range) -> Iterator[Array]:
+    """``A^H n`` for white noise n, whose covariance is G. Each takes a pass."""
+    for draw in draws:
 
         def fill(field: Array, site: Site, draw: int = draw) -> float:
             field[...] = gaussian(measurements.generator(site, draw), field.shape, field.dtype)
             field *= np.sqrt(site.response.weights(field.real.dtype))
-            if field.dtype.kind == "c" and not domain.is_complex:
+            if field.dtype.kind == "c" and not measurements.domain.is_complex:
                 field *= math.sqrt(2)  # A real x sees half of it.
             return 0.0
 
-        power += abs2(measurements.sweep(None, fill)[1]) / _DRAWS
+        yield measurements.sweep(None, fill)[1]
+
+
+def diagonal_from(images: Iterable[Array], domain: Domain) -> Array:
+    """The diagonal of G, from `DRAWS` vectors whose covariance it is."""
+    power = np.zeros(domain.size, real_type(domain.dtype))
+    for image in images:
+        power += abs2(image) / DRAWS
     seen = power > 0
     if not seen.any():
         return power
     logs = np.log(power[seen])
-    chance = _CHANCE_VARIANCE[domain.dtype.kind] / _DRAWS
+    chance = _CHANCE_VARIANCE[domain.dtype.kind] / DRAWS
     kept = 1 - chance / max(float(logs.var()), chance)
     power[seen] = np.exp(logs.mean() + kept * (logs - logs.mean()))
     return power

@@ -10,6 +10,10 @@ which for ``beta = 1`` and a support is Fienup's hybrid input-output. It has no 
 the sets are far apart, so it wanders until it comes upon a place where they nearly meet. The x with
 the least gap ``|Q(..) - P u|`` is kept. A step is one sweep, and the search holds three arrays of
 the data's size.
+
+Where an operator acts locally, as in a spectrogram, distant stretches of x lock in phases that
+disagree, and that wandering never joins them. Luke's relaxed averaged alternating reflections do:
+they also pull u towards ``P u``, by a share that grows during the round, as in annealing.
 """
 
 import functools
@@ -37,6 +41,8 @@ class Round(NamedTuple):
 
     steps: int
     beta: float
+    #: The share of the way to ``P u`` that the last step goes.
+    relaxation: float = 0.0
     #: The most elements that may be non-zero, if x is known to be sparse.
     nonzeros: int | None = None
 
@@ -70,7 +76,9 @@ class Reflections:
         columns = self._problem.domain.columns
         best, least = x.reshape(-1, columns).copy(), np.full(columns, np.inf)
         for step in range(plan.steps):
-            kernel = functools.partial(self._reflect, plan.beta if step else None)
+            kernel = functools.partial(
+                self._reflect, plan.beta if step else None, plan.relaxation * step / plan.steps
+            )
             gaps, image = self._measurements.sweep(x, kernel, raw=True)
             if step and (better := gaps < least).any():
                 np.copyto(best, x.reshape(-1, columns), where=better)
@@ -80,16 +88,18 @@ class Reflections:
             x = self._allowed(x + self._solve(image), plan.nonzeros)
         return best.ravel()
 
-    def _reflect(self, beta: float | None, field: Array, site: Site) -> Array:
+    def _reflect(self, beta: float | None, pull: float, field: Array, site: Site) -> Array:
         """From ``field = Q(..)``, make the next u. Leave what ``Q`` is to add to the field."""
         response, weighted = site.response, self._measurements.has_response
         u, projected = self._states[site.part][:, *response.field_place]
         if beta is None:
             u[...], gaps = field, np.zeros(self._problem.domain.columns)
         else:
+            if pull:
+                u += pull * (projected - u)
             gap = np.subtract(field, projected, out=projected)
             gaps = self._measurements.domain.by_column(response.intensity(gap))
-            gap *= beta
+            gap *= beta * (1 - pull)
             u += gap
         factor = self._magnitudes[site.part][site.place] / (
             np.abs(response.effective(u)) + self._measurements.floor**0.5
@@ -125,6 +135,8 @@ _FIRST_STEPS = 150
 #: A large ``beta`` suits one diffraction pattern and a measured fibre, and a small one random
 #: matrices.
 _BETAS = (0.9, 0.5)
+#: The round that precedes each of those, for an operator that may act locally.
+_RELAXED = Round(1000, 1.0, 0.1)
 #: Generous guesses at the non-zeros of a sparse x. Too many only slow the search; too few defeat
 #: it.
 _NONZEROS = (12, 24, 48)
@@ -156,10 +168,13 @@ def rounds(problem: Problem, sparse: bool = False) -> Iterator[Round]:
     measurements = problem.measurements
     last_pass = measurements.passes + 2 * step_budget(problem) * _sweeps_in_a_step(problem)
     guesses = [count for count in _NONZEROS if sparse and count < problem.domain.count / 2]
+    may_be_local = not (sparse or measurements.is_global)
     for number in itertools.count():
         left = (last_pass - measurements.passes) // (2 * _sweeps_in_a_step(problem))
         steps = min(_FIRST_STEPS * 2 ** (number // len(_BETAS)), left)
         if steps < _FIRST_STEPS:
             return
         nonzeros = guesses[number % len(guesses)] if guesses else None
-        yield Round(steps, _BETAS[number % len(_BETAS)], nonzeros)
+        if may_be_local and left > 2 * _RELAXED.steps:
+            yield _RELAXED
+        yield Round(steps, _BETAS[number % len(_BETAS)], nonzeros=nonzeros)

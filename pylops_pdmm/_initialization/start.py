@@ -59,10 +59,10 @@ _PLAINLY_SPARSE = 24
 _SIGNIFICANT_PHOTONS, _SIGNIFICANT_SHARE = 9, 1e-4
 #: An x that gives less than this share of the counted photons is on the saddle at zero.
 _FAINT = 1e-4
-#: The most random candidates for a sample behind ``phase``.
-_RANDOM_SAMPLES = 12
+#: The most random candidates for a sample behind ``phase``. They help only if it has few terms.
+_RANDOM_SAMPLES, _FEW_TERMS = 12, 256
 
-_CONSTANT, _PILOT = "a constant", "the pilot run"
+_CONSTANT, _PILOT, _REFLECTIONS = "a constant", "the pilot run", "reflections"
 
 
 def find_start(
@@ -79,16 +79,22 @@ def find_start(
     """
     summary, is_sample = problem.measurements.summary, problem.measurements.transmission
 
-    def judged(name: str, x: Array) -> Start:
+    def judged(name: str, x: Array, is_first: bool) -> Start:
+        # A constant that comes first resembles the counts, and need only be taken down to the
+        # noise.
+        is_hasty = name == _PILOT or (name == _CONSTANT and is_first)
         if name != _PILOT:
-            x = _off_the_axis(problem, warmed_up(problem, x, name == _CONSTANT), rng)
-        verdict = judge(problem.measurements, x)
-        cost = float(verdict.loss.sum()) + problem.penalty_value(x)
-        return Start(name, x, cost, _is_convincing(problem, name, verdict))
+            x = _off_the_axis(problem, warmed_up(problem, x, is_hasty), rng)
+        fitted = 0 if is_hasty or problem.has_a_prior else problem.real_unknowns
+        verdict = judge(problem.measurements, x, fitted)
+        cost = float(verdict.loss.sum()) + problem.prior_value(x)
+        # Under a local operator, one wrong joint costs little beside the noise of all the rest.
+        is_in_doubt = name.startswith(_REFLECTIONS) and not problem.measurements.is_global
+        return Start(name, x, cost, _is_convincing(problem, name, verdict), is_in_doubt)
 
     own = _samples(problem, rng) if is_sample else _candidates(problem, rng, patient)
     candidates = itertools.chain([(_PILOT, pilot)], own) if summary.photons > 0 else ()
-    starts = (judged(name, x) for name, x in candidates if x is not None)
+    starts = (judged(name, x, k == 1) for k, (name, x) in enumerate(candidates) if x is not None)
     witnesses = _SMALL_WITNESSES if summary.used <= SMALL_PROBLEM else _WITNESSES
     if (best := best_start(starts, witnesses, report)) is None:
         return problem.admit(np.zeros(problem.domain.size, problem.domain.dtype))
@@ -196,7 +202,7 @@ def _candidates(
     for number, plan in enumerate(rounds(problem, sparse and underdetermined), 1):
         search = search or Reflections(problem)
         if (x := scaled(problem, random_direction(problem, rng)).x) is not None:
-            yield f"reflections, round {number}", problem.admit(search.search(x, plan))
+            yield f"{_REFLECTIONS}, round {number}", problem.admit(search.search(x, plan))
 
 
 def _samples(problem: Problem, rng: np.random.Generator) -> Iterator[tuple[str, Array | None]]:
@@ -207,7 +213,7 @@ def _samples(problem: Problem, rng: np.random.Generator) -> Iterator[tuple[str, 
     free = find_start(problem.unpenalised().with_model(wave), rng, patient=False)
     nearest = nearest_sample(sample, free, problem.flat_x)
     yield "a free wave", problem.admit(problem.domain.project(nearest))
-    for number in range(1, 1 + _RANDOM_SAMPLES):
+    for number in range(1, 1 + _RANDOM_SAMPLES * (problem.domain.size <= _FEW_TERMS)):
         yield f"random sample {number}", _random_sample(problem, rng)
 
 

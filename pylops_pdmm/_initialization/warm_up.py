@@ -6,6 +6,7 @@ sign of a real field. A candidate therefore first descends on the smoothed ampli
 continuation method.
 """
 
+import functools
 import math
 from functools import cached_property
 from typing import NamedTuple
@@ -34,6 +35,8 @@ _LEAST_RATIO = 4
 _STEPS, _TOL, _GAIN, _THOROUGH_GAIN = 200, 1e-4, 2e-3, 1e-4
 #: A misfit up to this multiple of the noise passes. A local minimum leaves several times as much.
 _NOISE_MARGIN = 1.15
+#: However many the unknowns, a warm-up leaves at least this share of the noise.
+_LEAST_UNFITTED = 0.4
 #: A cost below this share of the photons passes in any units. The local minima of one diffraction
 #: pattern, which are the shallowest that we know, leave thirty times as much.
 _EXACT_FIT = 1e-5
@@ -59,10 +62,17 @@ def warmed_up(problem: Problem, x: Array, hasty: bool = False) -> Array:
     for loss in losses:
         # At a few photons, wrong answers reach the noise too, and only descent tells them apart.
         enough = loss.is_at_the_noise if hasty and len(losses) > len(_OFFSET_SHARES) else bool
-        warmer = descent(problem, x, loss).descend(_STEPS, _TOL, gain, enough)
+        warmer = descent(problem, x, functools.partial(_with_quadratics, problem, loss)).descend(
+            _STEPS, _TOL, gain, enough
+        )
         if warmer.any():  # This loss is flatter, so a penalty can pull x to zero, and hold it.
             x = warmer
     return x
+
+
+def _with_quadratics(problem: Problem, loss: "_SmoothedLoss", x: Array) -> tuple[float, Array]:
+    value, gradient = loss(x)
+    return value + problem.add_quadratics(x, gradient), gradient
 
 
 def _smoothed_losses(measurements: Measurements) -> list["_SmoothedLoss"]:
@@ -104,8 +114,8 @@ def _offsets(summary: Summary) -> list[float]:
     return offsets
 
 
-def judge(measurements: Measurements, x: Array) -> Score:
-    """How well ``x`` fits, from one pass."""
+def judge(measurements: Measurements, x: Array, fitted: int = 0) -> Score:
+    """How well ``x`` fits, from one pass. So many of its numbers have ``fitted`` noise."""
     summary, by_column = measurements.summary, measurements.domain.by_column
 
     def sums(field: Array, site: Site) -> Array:
@@ -119,6 +129,7 @@ def judge(measurements: Measurements, x: Array) -> Score:
     loss, photons, misfit, noise = measurements.total(x, sums)
     relative = loss / np.maximum(photons, np.finfo(float).tiny)
     # At the truth the mean of (y - m)**2 is the mean of y, however few the photons.
+    noise *= max(1 - fitted / summary.used, _LEAST_UNFITTED)
     at_the_noise = (misfit < _NOISE_MARGIN * noise) & (not summary.fractional)
     return Score(x, loss, relative, at_the_noise | (relative < _EXACT_FIT) | (photons == 0))
 

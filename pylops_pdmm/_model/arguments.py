@@ -24,7 +24,8 @@ from .._operators.blocks import applies_as
 from .._operators.intake import Intake
 from .._operators.parametrised import BuiltBlocks, Parametrised
 from .._priors.learnt import Denoiser, NonLocal, split_off, strength_of
-from .._priors.regularisers import Regulariser, checked_penalties, listed
+from .._priors.quadratic import Tikhonov
+from .._priors.regularisers import L2, Regulariser, Term, checked_penalties, listed
 from . import options
 from .problem import Problem
 from .request import Request, ShrinkWrap
@@ -230,7 +231,7 @@ def checked_request(
             ranks.agree(
                 reg=(
                     automatic,
-                    [(p.value(probe), p.signature(probe)) for p in penalties],
+                    [(_size_of(term, probe), term.signature(probe)) for term in penalties],
                     learnt and strength_of(learnt),
                 ),
                 phase=sample_map and sample_map.phase(probe),
@@ -246,6 +247,10 @@ def checked_request(
         )
     problem = Problem(measurements, lambda: surveyed, gram, penalties, automatic)
     return Request(problem, frozenset(features), unknown, learnt, wrap)
+
+
+def _size_of(term: Term, x: Array) -> float:
+    return term.weight if isinstance(term, Tikhonov) else term.value(x)
 
 
 def _features(
@@ -269,12 +274,14 @@ def _features(
         options.FOREIGN_PENALTY: any(hasattr(term, "prox") for term in terms),
         options.SEVERAL_PENALTIES: len(terms) > 1,
         options.AUTOMATIC_WEIGHT: len(learnt) + len(automatic) > 1,
+        "L2": any(isinstance(term, L2) for term in terms),
         "NonLocal": any(isinstance(term, NonLocal) for term in learnt),
         "Denoiser": any(isinstance(term, Denoiser) for term in learnt),
         "a ShrinkWrap": isinstance(data.get("support"), ShrinkWrap),
         "reg": any(isinstance(term, Regulariser) or hasattr(term, "prox") for term in terms)
         or bool(learnt),
         "gram": gram != "auto",
+        'gram="lsqr"': gram == "lsqr",
         "known": known is not None,
         "phase": phase is not None,
         "magnitude": any(bound is not None for bound in bounds),

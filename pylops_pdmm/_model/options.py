@@ -37,7 +37,7 @@ _RULES = (
     ),
     _Rule(
         (*BASELINES, DOUBLE_LOOP),
-        (SLICES, "NonLocal", "Denoiser", "phase", "refine", PATTERN),
+        (SLICES, "L2", "NonLocal", "Denoiser", "phase", "refine", PATTERN),
         "Use pdmm, with accelerate=True.",
     ),
     _Rule(
@@ -61,6 +61,9 @@ _RULES = (
         ("a ShrinkWrap",),
         ("refine", "magnitude", "known", "phase", "nstarts"),
         "It moves the object, and makes several starts of its own.",
+    ),
+    _Rule(
+        ("L2",), ('gram="lsqr"',), "Its steps are preconditioned for G and the penalty together."
     ),
     _Rule(("phase",), (COMPLEX,), "The constraint acts on c, which is real."),
     _Rule(("phase",), ("gram", SLICES), "Leave it out."),

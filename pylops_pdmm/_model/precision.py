@@ -32,13 +32,13 @@ def roughened(problem: Problem) -> Problem:
         and problem.gram.route == "diagonal"
         and 1 / _RANGE < summary.mean < _MOST_PHOTONS
         and 1 / _RANGE < problem.gram.mean < _RANGE
-        and all(isinstance(penalty, Norm) for penalty in problem.penalties)
+        and all(isinstance(penalty, Norm) for penalty in problem.terms)
     )
     if not suitable or (single := _in_single_precision(problem.measurements)) is None:
         return problem
     penalties = tuple(penalty.with_domain(single.domain) for penalty in problem.penalties)
     gram = problem.gram.for_measurements(single)
-    return replace(problem, measurements=single, survey=lambda: gram, penalties=penalties)
+    return replace(problem, measurements=single, survey=lambda: gram, terms=penalties)
 
 
 def in_own_precision(x: Array, problem: Problem) -> Array:

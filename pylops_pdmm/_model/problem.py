@@ -12,13 +12,15 @@ from .._backend.arrays import Array, epsilon
 from .._backend.domain import Domain
 from .._data.measurements import Measurements
 from .._gram.choice import gram_for
-from .._gram.preconditioners import Metric
+from .._gram.fourier_metrics import Contrast
+from .._gram.preconditioners import Diagonal, Metric
+from .._gram.probed import PROBES, probed_metric
 from .._gram.routes import Gram
 from .._kernels.likelihood import poisson_cost, poisson_gradient, tempered_gradient
 from .._kernels.vectors import inner
 from .._priors.dual_form import Penalty, admitted
-from .._priors.norms import Norm
-from .._priors.quadratic import Quadratic
+from .._priors.quadratic import Quadratic, Tikhonov
+from .._priors.regularisers import Weighted
 from .parameters import Parameter
 
 #: The estimate of the cost's rounding is a standard deviation; this many of them cover it.
@@ -40,11 +42,9 @@ class Problem:
     survey: Callable[[], Gram]
     #: The user's ``gram``.
     route: str = "auto"
-    #: The penalties that have a proximal step, and which of them has an automatic weight.
-    penalties: tuple[Penalty, ...] = ()
+    #: All penalties, and which of them has an automatic weight.
+    terms: tuple[Penalty | Quadratic, ...] = ()
     automatic: int | None = None
-    #: The penalties that are smooth.
-    quadratics: tuple[Quadratic, ...] = ()
     #: What descent moves beside x. The present values are those in ``measurements``.
     parameters: tuple[Parameter, ...] = ()
 
@@ -52,6 +52,16 @@ class Problem:
     def gram(self) -> Gram:
         """The Gram solve."""
         return self.survey()
+
+    @functools.cached_property
+    def penalties(self) -> tuple[Penalty, ...]:
+        """The terms that have a proximal step."""
+        return tuple(term for term in self.terms if isinstance(term, Penalty))
+
+    @functools.cached_property
+    def quadratics(self) -> tuple[Quadratic, ...]:
+        """The terms that are smooth."""
+        return tuple(term for term in self.terms if isinstance(term, Quadratic))
 
     @property
     def domain(self) -> Domain:
@@ -80,17 +90,15 @@ class Problem:
 
     def weighted(self, weight: float) -> Self:
         """The same problem with this for its automatic weight."""
-        penalties = [
-            penalty.weighted(weight)
-            if i == self.automatic and isinstance(penalty, Norm)
-            else penalty
-            for i, penalty in enumerate(self.penalties)
+        terms = [
+            term.weighted(weight) if i == self.automatic and isinstance(term, Weighted) else term
+            for i, term in enumerate(self.terms)
         ]
-        return replace(self, penalties=tuple(penalties))
+        return replace(self, terms=tuple(terms))
 
     def unpenalised(self) -> Self:
         """The same problem without its penalties."""
-        return replace(self, penalties=(), automatic=None, quadratics=())
+        return replace(self, terms=(), automatic=None)
 
     def with_model(self, measurements: Measurements) -> Self:
         """The same problem on other measurements. A new operator gets a new Gram solve."""
@@ -102,20 +110,38 @@ class Problem:
 
     def within(self, domain: Domain) -> Self:
         """The same problem on another support."""
-        penalties = tuple(penalty.with_domain(domain) for penalty in self.penalties)
-        return replace(
-            self.with_model(replace(self.measurements, domain=domain)), penalties=penalties
-        )
+        terms = tuple(t.with_domain(domain) if isinstance(t, Penalty) else t for t in self.terms)
+        return replace(self.with_model(replace(self.measurements, domain=domain)), terms=terms)
+
+    @property
+    def contrast(self) -> Contrast | None:
+        """The metric for holograms, if it suits this problem."""
+        return self.gram.contrast if self.smooth and not self._tikhonovs else None
+
+    @property
+    def _tikhonovs(self) -> list[Tikhonov]:
+        return [term for term in self.terms if isinstance(term, Tikhonov)]
+
+    @functools.cached_property
+    def smooth_metric(self) -> Metric:
+        """The metric for quasi-Newton steps: about G, plus the curvature of any `Tikhonov`."""
+        gram, terms = self.gram, self._tikhonovs
+        if not terms or gram.route == "cholesky":
+            return gram.approximate(damped=bool(terms))
+        stiffness = sum(term.weight / 2 * term.gain() ** 2 for term in terms)
+        diagonal, rng = Diagonal(gram.diagonal + stiffness, self.domain), np.random.default_rng(1)
+        draws = (own + sum(term.draw(rng) for term in terms) for own in gram.draws(PROBES))
+        return probed_metric(diagonal, draws) or diagonal
 
     def step_metric(self, x: Array | None = None) -> Metric:
         """The metric for accelerated steps from ``x``. A set with a hole needs a diagonal one."""
-        if x is not None and self.smooth and self.gram.contrast is not None:
-            return self.gram.contrast.about(x)
+        if x is not None and self.contrast is not None:
+            return self.contrast.about(x)
         if not self.domain.is_convex:
             return self.gram.diagonal_metric
-        if self.smooth and self.route == "lsqr":
-            return self.gram.exact()
-        return self.gram.approximate(damped=not self.smooth)
+        if self.smooth:
+            return self.gram.exact() if self.route == "lsqr" else self.smooth_metric
+        return self.gram.approximate(damped=True)
 
     def penalty_value(self, x: Array) -> float:
         """The penalties at ``x``, but for the quadratic ones."""
@@ -140,8 +166,11 @@ class Problem:
 
     def cost(self, x: Array) -> float:
         """The cost with the penalties."""
-        smooth = sum(inner(x, quadratic.product(x)) for quadratic in self.quadratics)
-        return loss_of(self.measurements, x) + smooth + self.penalty_value(x)
+        return loss_of(self.measurements, x) + self.prior_value(x)
+
+    def prior_value(self, x: Array) -> float:
+        """All penalties at ``x``."""
+        return self.penalty_value(x) + sum(inner(x, term.product(x)) for term in self.quadratics)
 
     def resolution(self, cost: float) -> float:
         """The least change of ``cost`` that rounding does not hide."""

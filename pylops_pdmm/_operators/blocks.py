@@ -30,6 +30,8 @@ class Blocks(ABC):
     uses_blas = False
     #: Whether frames are FFTs of x times something, so that a phase ramp on x only moves them.
     fourier = False
+    #: Whether it is known that each measurement sees all of x, so that no phase is slow.
+    is_global = False
     #: Whether it is linear over the complex numbers, and not only over the reals.
     clinear = True
     #: Whether it is linear at all. If not, a sweep applies the adjoint of its derivative at x.

@@ -1,138 +1,17 @@
 """Free-space propagation to several distances: in-line holography."""
 
-import copy
-import functools
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._backend import checks
 from .._backend.arrays import Array, Shape, epsilon
-from .._backend.totals import Totals
 from .blocks import BlockOperator
-from .filter_sweep import FilterBlocks
 from .fourier import field_type
-
-
-class FreeSpace(NamedTuple):
-    """What a transfer function depends on, beside the distance."""
-
-    wavelength: float
-    pixels: tuple[float, ...]
-    exact: bool
-
-    @classmethod
-    def from_array(cls, values: Array) -> "FreeSpace":
-        """The inverse of `as_array`."""
-        return cls(float(values[0]), tuple(values[1:-1].tolist()), bool(values[-1]))
-
-    def as_array(self) -> Array:
-        """Its numbers, as one setting."""
-        return np.array([self.wavelength, *self.pixels, self.exact])
-
-    def sines(self, shape: Shape) -> Sequence[Array]:
-        """The sine of each plane wave's angle, along each axis."""
-        sines = (self.wavelength * f for f in map(np.fft.fftfreq, shape, self.pixels))
-        return np.meshgrid(*sines, indexing="ij", sparse=True)
-
-    def rates(self, shape: Shape) -> tuple[Array, Array]:
-        """The phase that each plane wave gains in a unit of length, and whether it propagates."""
-        squares = np.asarray(sum(sine**2 for sine in self.sines(shape)))
-        # The cosine less one, in a form that does not cancel at X-ray wavelengths.
-        lag = -squares / (1 + np.sqrt(np.maximum(1 - squares, 0)) if self.exact else 2)
-        return 2 * np.pi / self.wavelength * lag, (squares <= 1) | (not self.exact)
-
-    def transfer(
-        self, shape: Shape, distance: float, dtype: np.dtype[Any], move: Any = 0.0
-    ) -> Array:
-        """The transfer function. It also moves the image by ``move`` pixels."""
-        moves = np.broadcast_to(move, len(shape))
-        phases = [rate * step for rate, step in zip(sideways_rates(shape), moves, strict=True)]
-        if self.exact:
-            rates, propagates = self.rates(shape)
-            return (np.exp(1j * (distance * rates + sum(phases))) * propagates).astype(dtype)
-        lags = (np.pi / self.wavelength * distance * sine**2 for sine in self.sines(shape))
-        factors = (
-            np.exp(1j * (p - lag)).astype(dtype) for p, lag in zip(phases, lags, strict=True)
-        )
-        return functools.reduce(np.multiply, factors)
-
-
-def sideways_rates(shape: Shape) -> Sequence[Array]:
-    """The phase that each plane wave gains in a move of one pixel, along each axis."""
-    return np.meshgrid(*(-2 * np.pi * np.fft.fftfreq(n) for n in shape), indexing="ij", sparse=True)
-
-
-class _Transfers:
-    """Transfer functions that are made as they are wanted, and indexed like a stack."""
-
-    def __init__(self, blocks: "FresnelBlocks") -> None:
-        self._space, self._settings, self.dtype = blocks.space, blocks.settings, blocks.dtype
-        self.shape = (len(blocks.settings["distances"]), *blocks.dims)
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, index: Any) -> Array:
-        frames, *rest = index if isinstance(index, tuple) else (index,)
-        distances, moves = (self._settings[name][frames] for name in ("distances", "positions"))
-        stack = np.empty((len(distances), *self.shape[1:]), self.dtype)
-        for transfer, distance, move in zip(stack, distances, moves, strict=True):
-            transfer[...] = self._space.transfer(self.shape[1:], distance, self.dtype, move)
-        if "amplitudes" in self._settings:
-            stack.T[...] *= self._settings["amplitudes"][frames]
-        return stack[:, *rest]
-
-
-class FresnelBlocks(FilterBlocks):
-    """Filters that follow from each frame's distance and its sideways drift, in pixels."""
-
-    per_frame = ("distances", "positions", "amplitudes")
-
-    def __init__(
-        self, space: FreeSpace, shape: Shape, distances: Array, frame: Shape, dtype: np.dtype[Any]
-    ) -> None:
-        self.space, self.dims, self.dtype = space, shape, dtype
-        self.settings = {
-            "distances": distances,
-            "positions": np.zeros((len(distances), len(shape))),
-        }
-        super().__init__(_Transfers(self)[:], frame, dtype)
-
-    def with_settings(self, values: Mapping[str, Array], learning: Collection[str] = ()) -> Self:
-        other = copy.copy(self)
-        other.settings, other.learning = {**self.settings, **values}, learning
-        if values:
-            other.masks = _Transfers(other)
-        return other
-
-    def flickering(self) -> Self:
-        return self.with_settings({"amplitudes": np.ones(self.dimsd[0])})
-
-    def rates(self, name: str) -> Sequence[Array]:
-        """The phase that each plane wave gains with a unit of each column of a setting."""
-        return sideways_rates(self.dims) if name == "positions" else self.space.rates(self.dims)[:1]
-
-    def _slopes(self, masked: Array, gradient: Array, frames: slice) -> Totals:
-        products, axes, totals = masked.conj() * gradient, tuple(range(1, masked.ndim)), Totals()
-        for name in self.learning:
-            if name == "amplitudes":
-                slopes = products.real.sum(axes) / self.settings[name][frames]
-            else:
-                slopes = np.stack([(products.imag * r).sum(axes) for r in self.rates(name)], axis=1)
-            totals += Totals.of_part(
-                name, (frames,), slopes.reshape(self.settings[name][frames].shape)
-            )
-        return totals
-
-    def as_operator(self, given: Any) -> Any:
-        if not isinstance(self.masks, _Transfers):
-            return given
-        blocks = self.fresh()
-        blocks.masks = self.masks[:]
-        return given._on(blocks)
+from .free_space import FreeSpace
+from .fresnel_sweep import FresnelBlocks, PlaneBlocks, with_magnifications
 
 
 class Fresnel(BlockOperator):
@@ -141,7 +20,8 @@ class Fresnel(BlockOperator):
     Parameters
     ----------
     dims : tuple of int
-        The shape of the object, with one or two axes.
+        The shape of the object, with one or two axes. With three it is a stack of images, such as
+        the projections of a tomogram, and each is propagated by itself.
     distances : float or array_like
         How far each frame lies downstream. They may be zero or negative.
     wavelength : float
@@ -155,6 +35,9 @@ class Fresnel(BlockOperator):
         Use the angular spectrum, and not its paraxial approximation.
     dtype : str or numpy.dtype, optional
         ``"complex128"`` or ``"complex64"``. Solvers compute in this precision.
+    magnifications : array_like, optional
+        For a cone beam: each distance's frame is enlarged by its factor, about the centre of the
+        image. Give the pixel of the object, and the distances of the equivalent parallel beam.
 
     Warns
     -----
@@ -164,7 +47,8 @@ class Fresnel(BlockOperator):
 
     Notes
     -----
-    The data have shape ``(M, *frame)``, also for one distance. Frame :math:`m` is
+    The data have shape ``(M, *frame)``, also for one distance, or for a stack of P images
+    ``(M, P, *frame)``. Frame :math:`m` is
     :math:`F^{-1} (H_m \circ F x)`. For the spatial frequency :math:`f`, the transfer function is
     :math:`H = \exp(-i \pi \lambda z f^2)` or, if ``exact``,
     :math:`\exp(2 \pi i z (\sqrt{\lambda^{-2} - f^2} - \lambda^{-1}))`, and zero for evanescent
@@ -187,10 +71,16 @@ class Fresnel(BlockOperator):
         frame: int | Sequence[int] | None = None,
         exact: bool = False,
         dtype: DTypeLike = "complex128",
+        magnifications: ArrayLike | None = None,
     ) -> None:
         shape, field = checks.sizes(dims, "dims", np.size(dims)), field_type(dtype)
-        if len(shape) not in (1, 2):
-            raise ValueError(f"dims must have one or two axes, got {shape}.")
+        if len(shape) not in (1, 2, 3):
+            raise ValueError(f"dims must have one or two axes, or three for a stack; got {shape}.")
+        stack, shape = shape[:-2], shape[-2:]
+        if (
+            stack and isinstance(frame, int) and shape[0] == 1
+        ):  # A slice's projections have one row.
+            frame = (1, frame)
         seen = shape if frame is None else checks.sizes(frame, "frame", len(shape))
         if np.any(np.greater(seen, shape)):
             raise ValueError(f"frame must be at most dims={shape}, got {seen}.")
@@ -204,7 +94,20 @@ class Fresnel(BlockOperator):
         pixels = np.broadcast_to(pixels, len(shape))
         _warn_if_undersampled(np.array(shape), np.abs(lengths).max(), wavelength, pixels, exact)
         space = FreeSpace(wavelength, tuple(pixels.tolist()), bool(exact))
-        super().__init__(FresnelBlocks(space, shape, lengths, seen, field), "H")
+        blocks = _blocks(space, (*stack, *shape), lengths, seen, field)
+        if magnifications is not None:
+            factors = np.atleast_1d(checks.finite(magnifications, "magnifications", real=True))
+            if factors.shape != lengths.shape or factors.min() <= 0:
+                raise ValueError(
+                    f"magnifications must be {len(lengths)} positive factors, one a distance."
+                )
+            if np.any(np.divide(seen, factors.min()) > np.add(shape, 1)):
+                raise ValueError(
+                    f"With magnifications down to {factors.min():.3g}, the camera would see beyond "
+                    f"dims. Enlarge dims, and keep the camera's size as frame=."
+                )
+            blocks = with_magnifications(blocks, factors.astype(float))
+        super().__init__(blocks, "H")
 
     def _stored(self, settings: Mapping[str, Array], is_whole: bool) -> dict[str, Any]:
         blocks: Any = self._blocks
@@ -222,11 +125,20 @@ class Fresnel(BlockOperator):
     def _restored(cls, stored: Mapping[str, Any]) -> Self:
         dims, frame = (tuple(stored[name].tolist()) for name in ("dims", "frame"))
         space, settings = FreeSpace.from_array(stored["space"]), stored["settings"]
-        blocks = FresnelBlocks(
-            space, dims, settings["distances"], frame, field_type(stored["dtype"])
+        blocks = _blocks(
+            space, dims, settings["distances"], frame[-2:], field_type(stored["dtype"])
         )
+        if "magnifications" in settings:
+            blocks = with_magnifications(blocks, settings["magnifications"])
         blocks = blocks.times(stored["scale"])
         return blocks.with_settings(settings).as_operator(cls._of(blocks, "H"))
+
+
+def _blocks(
+    space: FreeSpace, dims: Shape, distances: Array, frame: Shape, dtype: np.dtype[Any]
+) -> FresnelBlocks:
+    plain = FresnelBlocks(space, dims[-2:], distances, frame, dtype)
+    return PlaneBlocks(plain, dims[:1]) if len(dims) == 3 else plain
 
 
 def _warn_if_undersampled(

@@ -65,6 +65,7 @@ class MatrixBlocks(Blocks):
         self, matrix: Any, dims: Shape, dimsd: Shape, dtype: np.dtype[Any], multiple: int = 1
     ) -> None:
         self.matrix, self.dims, self.dimsd, self.dtype = matrix, dims, dimsd, dtype
+        self.is_global = isinstance(matrix, np.ndarray)
         group, batch = matrix.shape[0] // dimsd[0], dimsd[0]
         if isinstance(matrix, np.ndarray) and matrix.nbytes > 4 * _BLOCK_BYTES:
             batch = _BLOCK_BYTES // (group * matrix[0].nbytes)
@@ -97,7 +98,7 @@ class MatrixBlocks(Blocks):
 class ColumnBlocks(Blocks):
     """One matrix applied to each of the ``columns`` of x: a matrix product, in runs of rows."""
 
-    uses_blas = True
+    uses_blas = is_global = True
 
     def __init__(self, factor: Any, columns: Shape, dtype: np.dtype[Any]) -> None:
         self.factor, self.dtype, self._width = factor, dtype, math.prod(columns)

@@ -3,19 +3,26 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import pywt
 
 from .._backend import checks
 from .._backend.arrays import Shape
 from .._backend.domain import Domain
+from .._operators.blocks import Blocks
 from .._operators.intake import Intake
 from .dual_form import Penalty
 from .norms import Norm, TransformNorm
 from .pyproximal_terms import ProxPenalty
+from .quadratic import Tikhonov
 from .total_variation import TotalVariation, as_total_variation
 from .wavelets import WaveletNorm
+
+#: What an entry of ``reg`` becomes.
+Term: TypeAlias = Penalty | Tikhonov
+#: Those that have a weight.
+Weighted: TypeAlias = Norm | Tikhonov
 
 
 @dataclass(eq=False)
@@ -31,9 +38,9 @@ class Regulariser(ABC):
             self.weight = checks.number(self.weight, "weight")
 
     @abstractmethod
-    def _penalty(self, domain: Domain) -> Norm: ...
+    def _penalty(self, domain: Domain) -> Weighted: ...
 
-    def _by_column(self, domain: Domain) -> Norm:
+    def _by_column(self, domain: Domain) -> Weighted:
         """The sum of the penalties of the columns of x."""
         return self._penalty(domain)
 
@@ -68,14 +75,47 @@ class L1(Regulariser):
     def _penalty(self, domain: Domain) -> Norm:
         if self.Op is None:
             return Norm(domain)
-        transform = Intake(self.Op, "reg.Op")
-        if not checks.same_order(transform.dims, domain.dims):
-            raise ValueError(
-                f"reg.Op takes a model of shape {transform.dims}, but x has shape {domain.dims}."
-            )
-        blocks = transform.blocks(domain.is_complex, real_linear_allowed=True)
-        dims = max(transform.dims, domain.dims, key=len)
+        blocks = _checked_transform(self.Op, domain)
+        dims = max(blocks.dims, domain.dims, key=len)
         return as_total_variation(blocks, dims, domain) or TransformNorm(domain, blocks)
+
+
+@dataclass(eq=False)
+class L2(Regulariser):
+    r"""Tikhonov's penalty: the squared norm of x, or of a linear transform of it.
+
+    Parameters
+    ----------
+    weight : float or "auto", optional
+        The factor :math:`\lambda`. ``"auto"`` chooses it with :func:`select_weight`.
+    Op : pylops.LinearOperator or matrix, optional
+        The transform :math:`T`, as in :class:`L1`.
+
+    Notes
+    -----
+    The penalty is :math:`\frac{\lambda}{2} \|T x\|^2`.
+
+    Examples
+    --------
+    >>> import pylops
+    >>> pp.L2("auto", pylops.Laplacian((32, 32))).weight
+    'auto'
+    """
+
+    weight: float | Literal["auto"] = "auto"
+    Op: Any = None
+
+    def _penalty(self, domain: Domain) -> Tikhonov:
+        return Tikhonov(domain, None if self.Op is None else _checked_transform(self.Op, domain))
+
+
+def _checked_transform(Op: Any, domain: Domain) -> Blocks:
+    transform = Intake(Op, "reg.Op")
+    if not checks.same_order(transform.dims, domain.dims):
+        raise ValueError(
+            f"reg.Op takes a model of shape {transform.dims}, but x has shape {domain.dims}."
+        )
+    return transform.blocks(domain.is_complex, real_linear_allowed=True)
 
 
 @dataclass(eq=False)
@@ -170,14 +210,14 @@ def image_shape(dims: Sequence[int] | None, domain: Domain) -> Shape:
     return shape
 
 
-def _checked_penalty(reg: Any, domain: Domain, by_column: bool) -> tuple[Penalty | None, bool]:
+def _checked_penalty(reg: Any, domain: Domain, by_column: bool) -> tuple[Term | None, bool]:
     """The penalty that ``reg`` stands for, and whether its weight is still to be chosen."""
     if reg is None:
         return None, False
-    if by_column and not (isinstance(reg, TV) or (isinstance(reg, L1) and reg.Op is None)):
+    if by_column and not (isinstance(reg, TV) or (isinstance(reg, L1 | L2) and reg.Op is None)):
         raise ValueError(
-            "With several columns in y, reg must be TV, or L1 without an Op. For any other, "
-            "solve the columns one by one."
+            "With several columns in y, reg must be TV, or L1 or L2 without an Op. For any "
+            "other, solve the columns one by one."
         )
     if isinstance(reg, Regulariser):
         reg.__post_init__()  # Its fields can be assigned to.
@@ -188,14 +228,14 @@ def _checked_penalty(reg: Any, domain: Domain, by_column: bool) -> tuple[Penalty
     if callable(reg) and callable(getattr(reg, "prox", None)):
         return ProxPenalty(domain, reg), False
     raise TypeError(
-        f"reg must be an L1, TV or Wavelet, a NonLocal, a Denoiser, a PyProximal operator, or a "
-        f"list; got {reg!r}."
+        f"reg must be an L1, L2, TV or Wavelet, a NonLocal, a Denoiser, a PyProximal operator, "
+        f"or a list; got {reg!r}."
     )
 
 
 def checked_penalties(
     reg: Any, domain: Domain, by_column: bool
-) -> tuple[tuple[Penalty, ...], int | None]:
+) -> tuple[tuple[Term, ...], int | None]:
     """The penalties in ``reg``, and which of them has its weight still to be chosen."""
     pairs = [_checked_penalty(item, domain, by_column) for item in listed(reg)]
     chosen = [automatic for penalty, automatic in pairs if penalty is not None]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from .._backend.memory import require_memory
 from .._backend.threads import thread_count
 from .._data.measurements import Measurements
 from .._gram.preconditioners import Metric
+from .._gram.smooth_phase import smooth_phase
 from .._model.problem import Problem
 from .fourier.elements import LedScan
 from .instruments import illumination, scans_of
@@ -32,6 +33,7 @@ class Blind(Algorithm):
     """See `blind_pdmm`."""
 
     name, is_monotone = "blind_pdmm", True
+    has_a_coarse_level: ClassVar[bool] = True
 
     modes: int | None = None
     refine: Any = ()
@@ -97,13 +99,27 @@ class Blind(Algorithm):
         def object_metric(model: Measurements, x: Array) -> Metric:
             return scans_of(model)[0].object_metric(illumination(model), model, not problem.smooth)
 
-        return Joint(problem, x, object_metric)
+        model, phase = problem.measurements, None
+        # Under LEDs every frame sees the whole field.
+        if (
+            self.has_a_coarse_level
+            and problem.smooth
+            and not isinstance(scans_of(model)[0], LedScan)
+        ):
+            phase = smooth_phase(model, x, 2)
+        return Joint(problem, x, object_metric, phase)
 
     def memory(self, sizes: Footprint) -> float:
         # In the near field, a window has a grid of four images, and one more for its gradient on
         # each thread.
         grids = 4 * (1 + thread_count()) if "positions" in self.refine else 0
         return sizes.accelerated + (4 + grids) * sizes.image
+
+
+class OnAPatch(Blind):
+    """The same on a few frames, whose field is too narrow to have a slow phase."""
+
+    has_a_coarse_level = False
 
 
 def require_within_limits(name: str, size: int) -> None:

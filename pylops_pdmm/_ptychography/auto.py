@@ -31,6 +31,8 @@ from .._model.deviance import frame_deviance, noise_in
 from .._model.parameters import Parameter
 from .._stages.run import Run, Stage
 from .._stages.state import State
+from .._stages.walk import REVIEW_INTERVAL
+from . import rehearsal
 from .algorithm import Blind
 from .centres import Centres
 from .fourier.board import Board
@@ -53,11 +55,13 @@ _SETTLING = 4
 #: A background starts at this share of the mean count, since x has been fitted without it.
 _FIRST_BACKGROUND = 0.005
 #: The frames in a patch, and the steps of a trial on it.
-_PATCH, _STEPS = 64, 20
+_PATCH, _STEPS = 64, 35
 #: Modes and a finer grid make each step several times as slow, so must gain this share of the cost.
 _WORTH_SLOWER_STEPS = 0.05
 #: In a trial's few steps, further numbers fit about this share of the noise that they could.
 _BY_CHANCE = 0.3
+#: Trials are dear, so they wait while a review's interval takes this share off the excess.
+_STILL_FALLING = 0.4
 #: Modes come in pairs, one for each axis of a jitter, up to this many in all.
 _MOST_MODES = 5
 
@@ -105,7 +109,10 @@ def take_what_the_counts_support(run: Run, state: State) -> State:
     if excess < _EXCESS:
         return state
     scored = _take_by_scores(run, state)
-    return _take_by_trials(run, scored, excess) if scored.is_at(state) else scored
+    fall = state.costs[-REVIEW_INTERVAL - 1 :][0] - state.cost
+    if not scored.is_at(state) or fall > _STILL_FALLING * excess * state.cost:
+        return scored
+    return _take_by_trials(run, scored, excess)
 
 
 def _taking(name: str, run: Run, state: State) -> State:
@@ -183,15 +190,19 @@ def _take_by_trials(run: Run, state: State, excess: float) -> State:
 
     patch, x = patch_of(model, state.x, _PATCH)
     trials, start = trials_on(patch), State(x, {"probe": scan.settings["probe"]}, ("probe",))
-    control, gains = trials.trial(start, _STEPS), {}
+    control, gains, found = trials.trial(start, _STEPS), {}, {}
     for name, change in changes.items():
-        trial = trials.trial(change(trials, start), _STEPS)
+        trial = found[name] = trials.trial(change(trials, start), _STEPS)
         numbers = 2 * (trial.values["probe"].size - scan.settings["probe"].size)
-        gains[name] = 1 - trial.cost / control.cost - _BY_CHANCE * numbers / patch.summary.used
+        gains[name] = 1 - (trial.cost + _BY_CHANCE * numbers / 2) / control.cost
         run.report(f"Trial of {name} on a patch: {gains[name]:.1%} of the cost, beyond chance")
     if gains[best := max(gains, key=gains.__getitem__)] < _WORTH_SLOWER_STEPS:
         return functools.reduce(State.declining, changes, state)
-    return _taking(best, run, changes[best](run, state))
+    state = changes[best](run, state)
+    if best == "modes" and rehearsal.pays(run) and "patterns" not in state.values:
+        settled = trials.trial(found[best], rehearsal.STEPS_WITH_MODES)
+        state = state.with_values({"probe": settled.values["probe"]})
+    return _taking(best, run, state)
 
 
 def _oversampled(run: Run, state: State) -> State:

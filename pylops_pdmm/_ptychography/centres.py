@@ -9,30 +9,18 @@ is that the object bends the beam by no trend across the scan.
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.fft
-from scipy.sparse.linalg import LinearOperator, cg
 
 from .._backend.arrays import Array, abs2
 from .._backend.totals import Totals
 from .._data.measurements import Measurements, Site
 from .._model.problem import Problem
 from .._model.settings import Setting, by_frame, common_moves, setting_of
-from .._stages.run import Run
-from .._stages.state import State
 from .beam import Ramps
 from .instruments import scans_of
-from .kernels import spread_over_windows
 from .parameters import photons_through
 
-#: The steps after which the first guesses are compared.
-_STEPS = 8
-#: A guess is worth a trial if it moves a typical frame by this many pixels. A trend is plain
-#: to see from the second number on, if the frames scatter about it by less.
-_VISIBLE, _PLAIN = 0.1, 0.25
-#: Where no light falls, the phase is asked to be flat with this share of the largest weight.
-_UNLIT = 1e-3
-#: The most steps of conjugate gradients in which slopes are integrated.
-_INTEGRATION_STEPS = 10
+#: A trend is plain to see from this many pixels on, if the frames scatter about it by less.
+_PLAIN = 0.25
 
 
 def _rates(size: int) -> Array:
@@ -80,7 +68,7 @@ def centres_of_mass(measurements: Measurements) -> Array:
     return offsets * scans_of(measurements)[0].frame
 
 
-def _measured_and_trend(measurements: Measurements) -> tuple[Array, Array]:
+def measured_and_trend(measurements: Measurements) -> tuple[Array, Array]:
     """The centres of mass, and the part of them that is linear in the positions."""
     found, positions = centres_of_mass(measurements), setting_of(measurements, "positions")
     offsets = positions - positions.mean(axis=0)
@@ -125,7 +113,7 @@ class Centres(Setting):
         )
 
     def shows_in_the_counts(self, problem: Problem) -> bool:
-        found, trend = _measured_and_trend(problem.measurements)
+        found, trend = measured_and_trend(problem.measurements)
         return float(np.median(abs(trend))) > max(_PLAIN, float(np.median(abs(found - trend))))
 
     def curvature(self, model: Measurements, x: Array, coordinates: Array) -> Array:
@@ -136,62 +124,3 @@ class Centres(Setting):
         ]
         photons = photons_through(model, x)
         return np.outer(photons + photons.mean(), spreads)
-
-
-def guess_descan(run: Run, state: State) -> State:
-    """The stage that starts from the centres of mass, or from their trend, if that fits."""
-    centres = Centres()
-    model = centres.installed(run.problem(state).measurements)
-    axis = setting_of(model, "centres").mean(axis=0)
-    guesses = [guess for guess in _measured_and_trend(model) if np.median(abs(guess)) > _VISIBLE]
-    free = state.freeing(centres.key)
-    starts = [free.with_values({"centres": axis + guess}) for guess in guesses]
-    return run.best_of([free, *starts], _STEPS) if starts else free
-
-
-def phase_from_the_centres(measurements: Measurements) -> Array:
-    """The smooth phase whose slope under the probe is each frame's centre of mass.
-
-    It is a fit by least squares, weighted by the light, with the Laplacian as its preconditioner.
-    """
-    scans, moves = scans_of(measurements), centres_of_mass(measurements)
-    scan, dims = scans[0], scans[0].dims[-2:]
-    if "centres" in scan.settings:
-        moves = moves - setting_of(measurements, "centres")
-    slopes = 2 * np.pi * (moves - moves.mean(axis=0)) / scan.frame
-    power = abs2(scan.settings["probe"]).reshape(-1, *scan.frame).sum(axis=0, keepdims=True)
-    corners = scan.nearest_corners(setting_of(measurements, "positions"))
-    light, down, across = images = np.zeros((3, *dims), power.dtype)
-    for image, weights in zip(images, (np.ones(len(corners)), *slopes.T), strict=True):
-        spread_over_windows(power / power.sum(), weights.astype(power.dtype), corners, image)
-    weights = light + _UNLIT * light.max()
-
-    def divergence(down: Array, across: Array) -> Array:
-        """The adjoint of the forward differences."""
-        return -(
-            np.diff(down, axis=0, prepend=0, append=0)
-            + np.diff(across, axis=1, prepend=0, append=0)
-        ).ravel()
-
-    def laplacian(phase: Array) -> Array:
-        phase = phase.reshape(dims)
-        return divergence(
-            weights[1:] * np.diff(phase, axis=0), weights[:, 1:] * np.diff(phase, axis=1)
-        )
-
-    values = np.add.outer(*(2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in dims))
-    values[0, 0] = np.inf
-
-    def evenly(vector: Array) -> Array:
-        return scipy.fft.idctn(scipy.fft.dctn(vector.reshape(dims)) / values).ravel()
-
-    system, inverse = (
-        LinearOperator((light.size,) * 2, f, dtype=float) for f in (laplacian, evenly)
-    )
-    return cg(
-        system,
-        divergence(down[1:], across[:, 1:]),
-        M=inverse,
-        rtol=1e-2,
-        maxiter=_INTEGRATION_STEPS,
-    )[0].reshape(dims)

@@ -102,7 +102,6 @@ class FarFieldScan(Instrument):
 
     def movable(self) -> Self:
         # With windows at the nearest pixels, the cost would jump wherever a position passes a half.
-        # A run of format version 1 may have negative anchors, which make its windows slide.
         smooth = {Shift: AnchoredShift, Window: SlidingWindow}
         settings = {"anchors": self.corners, **self.settings}
         elements = tuple(smooth.get(kind, kind) for kind in self.elements)

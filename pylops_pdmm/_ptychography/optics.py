@@ -6,7 +6,7 @@ import numpy as np
 
 from .._backend.arrays import Array, Shape
 from .._operators.fourier import centring_ramp
-from .._operators.fresnel import FreeSpace
+from .._operators.free_space import FreeSpace
 from .kernels import transform_waves
 from .sweep import Element, Place, ScanBlocks, Sums
 

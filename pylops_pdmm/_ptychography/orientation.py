@@ -32,7 +32,7 @@ ORIENTATIONS = [
 #: One of each pair that differs by half a turn.
 _WITHOUT_HALF_TURNS = [matrix for matrix in ORIENTATIONS if matrix[0].sum() > 0]
 #: The frames in the patch, and the steps of a trial.
-PATCH, _STEPS = 48, 8
+PATCH, _STEPS = 40, 6
 #: An orientation is far better than another if it leaves less than this share of its cost.
 _FAR_BETTER = 0.6
 #: Among many, one stands out if it leads the next by this share of the cost, and by the second

@@ -38,54 +38,56 @@ def _treats_all_frames_alike(stage: Stage) -> bool:
     return isinstance(stage, Bins) and stage.factors[0] == 1
 
 
-def has_patches(measurements: Measurements) -> bool:
-    """Whether a frame sees only a part of the object, and its counts depend on no other frame."""
+def has_separate_frames(measurements: Measurements) -> bool:
+    """Whether the counts of each frame depend on no other frame."""
     stages = [stage for part in measurements.parts if part.response for stage in part.response.own]
-    mine = all(map(_treats_all_frames_alike, stages))
-    is_led = isinstance(scans_of(measurements)[0], LedScan)
-    return all(measurements.ranks.gather(mine, "patch")) and not is_led
+    return all(measurements.ranks.gather(all(map(_treats_all_frames_alike, stages)), "patch"))
+
+
+def has_patches(measurements: Measurements) -> bool:
+    """Whether its frames are separate, and each sees only a part of the object."""
+    return has_separate_frames(measurements) and not isinstance(scans_of(measurements)[0], LedScan)
+
+
+def some_frames(measurements: Measurements, chosen: Array) -> Measurements:
+    """The ``chosen`` frames with all their present settings. Nothing is known of x there.
+
+    They are held in memory, and shared among the ranks afresh.
+    """
+    scan, ranks = scans_of(measurements)[0], measurements.ranks
+    mine = np.array_split(np.arange(len(chosen)), ranks.size)[ranks.rank]
+    own = {name: setting_of(measurements, name)[chosen[mine]] for name in sorted(scan.per_frame)}
+    blocks = replace(scan, settings={**scan.settings, **own}, rooms={})
+    values, background, valid = _frames_in_photons(measurements, chosen)[mine].swapaxes(0, 1).copy()
+    _, source, response = measurements.parts[0]
+    valid = None if valid.all() else valid
+    counts = Counts(values, background, source.precision, valid, calibrated=source.calibrated)
+    if response is not None:
+        stages = [_for_frames(stage, len(mine)) for stage in response.own]
+        response = Response(response.modes, stages, blocks.dimsd)
+    some = Measurements.of([Part(blocks, counts, response)], Domain(scan.dims, scan.dtype), ranks)
+    return some.counted_with(measurements)
+
+
+def _for_frames(stage: Stage, count: int) -> Stage:
+    if isinstance(stage, Scale):
+        return Scale(np.broadcast_to(stage.values[0], (count, *stage.values.shape[1:])))
+    return stage
 
 
 def patch_of(measurements: Measurements, x: Array, count: int) -> tuple[Measurements, Array]:
-    """So many frames with all their present settings, and the part of ``x`` that they see.
-
-    The frames are held in memory, and shared among the ranks afresh. Nothing is known of x there.
-    """
-    scan, ranks = scans_of(measurements)[0], measurements.ranks
-    if not has_patches(measurements) or measurements.frames <= max(count, ranks.size):
+    """So many frames from the middle of the scan, and the part of ``x`` that they see."""
+    scan, count = scans_of(measurements)[0], max(count, measurements.ranks.size)
+    if not has_patches(measurements) or measurements.frames <= count:
         return replace(measurements, domain=Domain(scan.dims, scan.dtype)), x
-    chosen = central_frames(setting_of(measurements, "positions"), max(count, ranks.size))
-    settings = {name: setting_of(measurements, name)[chosen] for name in sorted(scan.per_frame)}
-    corners = scan.nearest_corners(settings["anchors" if scan.is_anchored else "positions"])
+    some = some_frames(measurements, central_frames(setting_of(measurements, "positions"), count))
+    names = ["positions", "anchors"] if scan.is_anchored else ["positions"]
+    corners = scan.nearest_corners(setting_of(some, names[-1]))
     first, last = corners.min(axis=0), corners.max(axis=0) + scan.frame
     x = x.reshape(scan.dims)[..., first[0] : last[0], first[1] : last[1]]
-    settings["positions"] -= first
-    if scan.is_anchored:
-        settings["anchors"] -= first
-
-    mine = np.array_split(np.arange(len(chosen)), ranks.size)[ranks.rank]
-    own = {name: rows[mine] for name, rows in settings.items()}
-    blocks = replace(scan, dims=x.shape, settings={**scan.settings, **own}, rooms={})
-    values, background, valid = _frames_in_photons(measurements, chosen)[mine].swapaxes(0, 1).copy()
-    _, source, response = measurements.parts[0]
-    counts = Counts(
-        values,
-        background,
-        source.precision,
-        None if valid.all() else valid,
-        calibrated=source.calibrated,
-    )
-    if response is not None:
-        stages = [
-            Scale(np.broadcast_to(s.values[0], (len(mine), *s.values.shape[1:])))
-            if isinstance(s, Scale)
-            else s
-            for s in response.own
-        ]
-        response = Response(response.modes, stages, blocks.dimsd)
-    part = Part(blocks, counts, response)
-    patch = Measurements.of([part], Domain(x.shape, scan.dtype), ranks)
-    return patch.counted_with(measurements), x.ravel()
+    moved = some.at({name: setting_of(some, name) - first for name in names})
+    patch = moved.with_blocks([replace(scans_of(moved)[0], dims=x.shape)])
+    return replace(patch, domain=Domain(x.shape, scan.dtype)), x.ravel()
 
 
 def at_positions(measurements: Measurements, positions: Array, whole: bool = True) -> Measurements:

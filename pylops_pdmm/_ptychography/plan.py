@@ -20,11 +20,13 @@ from .._driver.plan import freeing, pilot, prior_stages, returning_to
 from .._model.parameters import Parameter, Refinable
 from .._model.problem import Problem
 from .._stages.run import Descent, Plan, Run, Stage
-from . import auto
+from . import auto, rehearsal
 from .algorithm import Blind
-from .anchors import move_the_anchors
-from .centres import Centres, guess_descan
+from .anchors import move_the_anchors, slide_or_anchor
+from .centres import Centres
+from .deflections import guess_descan, start_from_the_centres
 from .distances import Distances, Gaps
+from .fourier.aberrations import fit_a_smooth_pupil
 from .fourier.board import Aperture, Board, find_aperture, find_board
 from .fourier.elements import LedScan
 from .geometry import check_the_geometry
@@ -74,6 +76,8 @@ def plan(run: Run, x0: Array | None) -> Plan:
         stages.append(Stage("tie the slices", tie_the_slices))
         if x0 is None:
             stages.append(Stage("move the probe to the entrance", move_the_probe_to_the_entrance))
+    if x0 is None and scan.fourier:
+        stages.append(Stage("integrate the centres of mass", start_from_the_centres))
 
     # Some faults lead a run into a wrong minimum from its first step. The counts themselves show
     # them.
@@ -83,12 +87,19 @@ def plan(run: Run, x0: Array | None) -> Plan:
             Board.name: Stage("find the LED board", find_board),
         }
     else:
-        guesses = {Centres.name: Stage("guess the descan", guess_descan)}
+        guesses = {
+            Centres.name: Stage("guess the descan", functools.partial(guess_descan, x0 is None))
+        }
     for name, stage in guesses.items():
         if name in named:
             stages.append(stage)
         elif auto.NAME in request.refine and x0 is None:
             stages.append(Stage(stage.name, functools.partial(auto.take_if_gross, name, stage)))
+    if x0 is None and isinstance(scan, LedScan):
+        stages.append(Stage("fit a smooth pupil", fit_a_smooth_pupil))
+    elif x0 is None and rehearsal.pays(run):
+        rehearse = functools.partial(rehearsal.rehearse, _modes(run))
+        stages.append(Stage("find the probe on a patch", rehearse))
 
     # A weight or a background that is chosen under a rough probe is wrong.
     has_shape = x0 is not None and not isinstance(scan, LedScan) and bool((x0 != x0[0]).any())
@@ -109,17 +120,21 @@ def plan(run: Run, x0: Array | None) -> Plan:
     return stages + _descents(run, has_shape, is_pilot=False)
 
 
+def _modes(run: Run) -> int:
+    assert isinstance(run.algorithm, Blind)
+    return run.algorithm.modes or scans_of(run.request.problem.measurements)[0].modes
+
+
 def _descents(run: Run, has_shape: bool, is_pilot: bool) -> Plan:
     """Descent, and between its stretches the stages at which the parameters join."""
-    scan, options = scans_of(run.request.problem.measurements)[0], run.algorithm
-    assert isinstance(options, Blind)
+    scan = scans_of(run.request.problem.measurements)[0]
     joins = _JOINS_UNDER_LEDS if isinstance(scan, LedScan) else _JOINS
     joining: dict[int, Plan] = defaultdict(list)
     for entry in run.named():
         if isinstance(entry, Parameter):
             before = (Board.key,) if entry.key == Positions.name else ()
             joining[joins.get(entry.key, 0)].append(freeing([entry], instead_of=before))
-    if (modes := options.modes or scan.modes) > 1:
+    if (modes := _modes(run)) > 1:
         joining[_OPENING].append(Stage("add modes", functools.partial(add_modes, modes)))
 
     stages: Plan = []
@@ -141,6 +156,7 @@ def _reviews(run: Run, is_pilot: bool) -> tuple[Stage, ...]:
         reviews.append(Stage("loosen the slices", loosen_the_slices))
     if scan.fourier:
         reviews.append(Stage("move the anchors", move_the_anchors))
+        reviews.append(Stage("compare the forms of window", slide_or_anchor))
     if auto.NAME in refine and not is_pilot:
         reviews.append(Stage("test the candidates", auto.take_what_the_counts_support))
     return tuple(reviews)
@@ -149,4 +165,4 @@ def _reviews(run: Run, is_pilot: bool) -> tuple[Stage, ...]:
 def _shrinks_under_a_free_probe(problem: Problem) -> bool:
     """Whether x has only an upper bound, so that a penalty could be evaded by a brighter probe."""
     magnitude = problem.domain.magnitude
-    return magnitude is not None and magnitude.is_convex and bool(problem.penalties)
+    return magnitude is not None and magnitude.is_convex and bool(problem.terms)

@@ -14,9 +14,9 @@ from .._stages.run import Run
 from .._stages.state import State
 from .instruments import Instrument, scans_of
 
-#: A new mode starts at this share of the strongest one's amplitude. A smaller one would disturb the
-#: fit less, but take longer to grow.
-_NEW_MODE = 0.15
+#: A new mode starts at this share of the strongest one's amplitude. A weak mode has a weak
+#: gradient, so it takes far longer to grow than a needless one takes to fade.
+_NEW_MODE = 0.5
 
 
 def add_modes(count: int, run: Run, state: State) -> State:

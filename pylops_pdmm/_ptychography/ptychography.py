@@ -12,7 +12,8 @@ from .._backend.arrays import Array, Shape
 from .._backend.memory import require_memory
 from .._operators.blocks import own_blocks
 from .._operators.fourier import field_type
-from .._operators.fresnel import Fresnel, FresnelBlocks
+from .._operators.fresnel import Fresnel
+from .._operators.fresnel_sweep import FresnelBlocks
 from .beam import Shift, Source
 from .instruments import FarFieldScan, Instrument, NearFieldScan
 from .operator import ScanOperator
@@ -62,8 +63,8 @@ class Ptychography(ScanOperator):
     so the probe should fade towards its edges.
 
     In the near field :math:`F` is the propagator. There the probe fills the frame and stays where
-    it is, and the window is that of the object's Fourier interpolation. So it is in the far field
-    too once positions are refined, since the cost must then be smooth in them.
+    it is, and the window is that of the object's Fourier interpolation. A far-field run that
+    refines the positions of a probe which reaches its edges takes that form too, if it fits better.
 
     Examples
     --------
@@ -166,6 +167,8 @@ def checked_propagator(propagator: Any, frame: Shape, fftshift: bool) -> Fresnel
             f"propagator must have one distance and the probe's shape, {frame}, for both dims and "
             f"frame. It takes {blocks.dims} to {blocks.dimsd}."
         )
+    if "magnifications" in blocks.settings:
+        raise ValueError("propagator cannot honour magnifications. See Scan.near_field.")
     if fftshift:
         raise ValueError("fftshift is for the far field. Near-field frames have no zero frequency.")
     return blocks

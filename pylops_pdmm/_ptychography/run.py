@@ -1,17 +1,18 @@
 """The problem at any state of a blind run, whose probe may have gained modes or a finer grid."""
 
 import functools
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from .._data.measurements import Measurements
 from .._gram.choice import gram_for
-from .._model.parameters import Parameter, Values
+from .._model.parameters import Parameter, Refinable, Values
 from .._model.problem import Problem
 from .._model.request import Request
 from .._stages.run import Run
-from .algorithm import Blind
+from .algorithm import OnAPatch
 from .instruments import scans_of, with_probe
 from .oversampling import finer
 from .parameters import Probe
@@ -36,10 +37,11 @@ class ScanRun(Run):
         if "slice_weight" not in values:
             return problem
         differences = Differences(problem.domain.dims[0], float(values["slice_weight"]))
-        return replace(problem, quadratics=(*problem.quadratics, differences))
+        return replace(problem, terms=(*problem.terms, differences))
 
 
-def trials_on(measurements: Measurements) -> ScanRun:
-    """A run on x and the probe alone, without a penalty."""
+def trials_on(measurements: Measurements, others: Iterable[Refinable] = ()) -> ScanRun:
+    """A run on x and the probe, and perhaps on ``others``, without a penalty."""
+    parameters = [Probe(held=True), *others]
     problem = Problem(measurements, functools.cache(lambda: gram_for(measurements, "auto")))
-    return ScanRun(Request(problem), Blind(), [Probe(held=True)], np.random.default_rng(0))
+    return ScanRun(Request(problem), OnAPatch(), parameters, np.random.default_rng(0))

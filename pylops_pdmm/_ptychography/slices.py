@@ -18,7 +18,8 @@ from .._backend.arrays import Array
 from .._data.measurements import Measurements
 from .._kernels.vectors import inner
 from .._operators.blocks import own_blocks
-from .._operators.fresnel import FreeSpace, FresnelBlocks
+from .._operators.free_space import FreeSpace
+from .._operators.fresnel_sweep import FresnelBlocks
 from .._priors.quadratic import Quadratic
 from .._stages.run import Run
 from .._stages.state import State
@@ -56,8 +57,10 @@ def checked_stack(slices: Any) -> Stack:
         raise TypeError(
             f"slices must be a Fresnel operator, such as Scan.slices gives; got {slices!r}."
         )
-    if blocks.scale != 1 or blocks.dimsd[1:] != blocks.dims:
-        raise ValueError("slices must be a plain Fresnel, without a factor and without frame=.")
+    if blocks.scale != 1 or blocks.dimsd[1:] != blocks.dims or "magnifications" in blocks.settings:
+        raise ValueError(
+            "slices must be a plain Fresnel, without a factor, frame= or magnifications=."
+        )
     gaps, space = blocks.settings["distances"], blocks.space.as_array()
     return Stack(gaps[:, None].copy(), space, blocks.dims, "pixel_size" in blocks.settings)
 

@@ -37,13 +37,13 @@ def set_up_the_probe(run: Run, state: State) -> State:
     # A magnitude or a known value sets the scale of x, so the probe must be free to follow.
     is_held = domain.magnitude is None and not domain.has_a_scale
     state = state.with_values({"probe": kept}).freeing(Probe(is_held).key)
-    return _lit_as_counted(run, state) if state.x.size else afresh(run, state)
+    return lit_as_counted(run, state) if state.x.size else afresh(run, state)
 
 
 def afresh(run: Run, state: State) -> State:
     """``state`` with the default object, under a probe of the right power."""
     x = _default_object(run.problem(state))
-    return _lit_as_counted(run, replace(state, x=x))
+    return lit_as_counted(run, replace(state, x=x))
 
 
 def _default_object(problem: Problem) -> Array:
@@ -54,7 +54,7 @@ def _default_object(problem: Problem) -> Array:
     return problem.admit(problem.domain.project(enlarged / enlarged.mean()))
 
 
-def _lit_as_counted(run: Run, state: State) -> State:
+def lit_as_counted(run: Run, state: State) -> State:
     """``state`` with its probe at the power that gives as many photons as were counted."""
     model = run.problem(state).measurements
     power = model.total(state.x, lambda field, site: site.read().sum(abs2(field)))
@@ -75,9 +75,12 @@ def _recentred(scan: Instrument) -> Array:
     power = abs2(probe).reshape(-1, *scan.frame).sum(axis=0)
     centre = np.angle(beam_centre(power)) / (2 * np.pi) * scan.frame
     move = np.round(np.array(scan.frame) // 2 - centre).astype(int).tolist()
-    given, moved = (
-        1 - p[1:-1, 1:-1].sum() / p.sum() for p in (power, np.roll(power, move, (0, 1)))
-    )
-    if not scan.fourier or given < max(_CUT_OFF * moved, _LEAST_ON_THE_EDGE):
-        return probe
-    return np.roll(probe, move, (-2, -1))
+    moved = np.roll(probe, move, (-2, -1))
+    least = max(_CUT_OFF * share_on_the_edge(moved), _LEAST_ON_THE_EDGE)
+    return moved if scan.fourier and share_on_the_edge(probe) >= least else probe
+
+
+def share_on_the_edge(probe: Array) -> float:
+    """The share of its light that lies in the outermost pixels of its window."""
+    power = abs2(probe)
+    return float(1 - power[..., 1:-1, 1:-1].sum() / power.sum())

@@ -20,7 +20,7 @@ from .._backend.domain import Domain
 from .._data.measurements import Measurements, Site
 from .._model.request import Request
 from .._priors.learnt import Denoiser, strength_of
-from .._priors.norms import Norm
+from .._priors.regularisers import Term, Weighted
 
 #: The phase that each wave gains from one element to the next. No multiple of them is near a whole
 #: turn for long.
@@ -69,9 +69,9 @@ def described(request: Request, algorithm: Algorithm, given: Measurements, thoro
         "auto"
         if number == problem.automatic
         else penalty.weight
-        if isinstance(penalty, Norm)
+        if isinstance(penalty, Weighted)
         else None
-        for number, penalty in enumerate(problem.penalties)
+        for number, penalty in enumerate(problem.terms)
     ]
     options = {
         "solver": algorithm.name,
@@ -122,7 +122,8 @@ def _sums(values: Array) -> list[float]:
 def _of_the_priors(request: Request) -> dict[str, list[float]]:
     problem, learnt = request.problem, request.learnt
     x = _fixed_x(problem.domain)
-    checksums = {f"reg {k}": _sums(p.signature(x)) for k, p in enumerate(problem.penalties)}
+    terms = [term for term in problem.terms if isinstance(term, Term)]
+    checksums = {f"reg {k}": _sums(term.signature(x)) for k, term in enumerate(terms)}
     if isinstance(learnt, Denoiser):
         image = x.real.reshape(problem.domain.dims)
         first, second = (learnt._denoised(image, 1.0) for _ in range(2))

@@ -106,7 +106,7 @@ def pdmm(
     background : float, array_like, "auto" or "pattern", optional
         The mean count without signal, in photons. It broadcasts to the data. ``"auto"`` finds one
         level, and ``"pattern"`` one frame that all frames share.
-    reg : L1, TV, Wavelet, NonLocal, Denoiser or pyproximal.ProxOperator, or a list, optional
+    reg : L1, L2, TV, Wavelet, NonLocal, Denoiser or pyproximal.ProxOperator, or a list, optional
         Penalties to add to the cost. At most one weight may be ``"auto"``.
     valid : array_like, optional
         True or 1 where a measurement is to be used. It broadcasts to the data.
@@ -120,13 +120,16 @@ def pdmm(
         or is shaped like x, and either bound may be None.
     known : array_like, optional
         Shaped like x: values that are held, with NaN for those that are not known.
-    phase : pylops.LinearOperator or matrix, optional
-        A real B, such as a :class:`Zernike`. x is then ``magnitude * exp(1j * B @ c)``, and
-        ``result.refined["phase"]`` is c. :func:`cramer_rao` gives its errors.
+    phase : number, pylops.LinearOperator or matrix, optional
+        A real or complex B, such as a :class:`Zernike` or a projector. x is then
+        ``magnitude * exp(1j * B @ c)``, and the real c is ``result.refined["phase"]``. ``reg``,
+        ``constraint`` and ``known`` act on c, and ``magnitude`` is 1 unless given. See
+        :doc:`/samples`.
     refine : sequence of str, optional
         What to find of the instrument, together with x: ``"brightness"`` and ``"outliers"`` for any
-        operator with frames, ``"distances"`` and ``"positions"`` for a :class:`Fresnel`, or the
-        name of a value of a :class:`Parametrised`. See :doc:`/calibration`.
+        operator with frames, ``"positions"`` for a :class:`Ptychography` or a :class:`Fresnel`,
+        ``"distances"`` and ``"magnifications"`` for the second, or the name of a value of a
+        :class:`Parametrised`. See :doc:`/calibration`.
     tol : float, optional
         Stop when ``norm(x_new - x) < tol * norm(x)``. With 0, never stop for this reason. The
         default is 1e-6, or sooner once further steps cannot matter beside the Poisson noise.

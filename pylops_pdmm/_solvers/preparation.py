@@ -100,7 +100,7 @@ def select_weight(
     ----------
     Op, y, x0, background, detector, valid, constraint, support, magnitude, gram, rng
         As in :func:`pdmm`.
-    reg : L1, TV, Wavelet, NonLocal or Denoiser, or list
+    reg : L1, L2, TV, Wavelet, NonLocal or Denoiser, or list
         The regulariser, whose own weight plays no part. In a list, it is the one with ``"auto"``.
 
     Returns
@@ -130,7 +130,7 @@ def select_weight(
         reg = replace(reg, strength="auto")
     elif not any(isinstance(term, Regulariser) and term.weight == "auto" for term in listed(reg)):
         raise TypeError(
-            f'reg must be an L1, TV or Wavelet, or a list with one "auto"; got {reg!r}.'
+            f'reg must be an L1, L2, TV or Wavelet, or a list with one "auto"; got {reg!r}.'
         )
     search = _prepared(
         Op, y, reg=reg, x0=x0, background=background, detector=detector, valid=valid,

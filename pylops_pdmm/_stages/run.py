@@ -22,6 +22,7 @@ from .._model.settings import leaving_out
 from .._priors.learnt import Denoiser, NonLocal
 from .._priors.norms import Norm
 from .._priors.patch_groups import PatchGroups
+from .._priors.regularisers import Weighted
 from .search import Report
 from .state import State
 
@@ -33,6 +34,8 @@ OF_THE_COUNTS = (
 )  # fmt: skip
 #: What the groups of a `NonLocal` are made from.
 PILOT = OF_THE_COUNTS[-4:]
+#: That share, for the first weight of an `L2`.
+_ROUGHNESS = 0.3
 
 
 class Stage(NamedTuple):
@@ -55,10 +58,15 @@ Plan: TypeAlias = list[Stage | Descent]
 
 
 def natural_weight(problem: Problem) -> float:
-    """The weight at which the automatic penalty's pull on an element equals that of the noise."""
-    penalty = problem.penalties[problem.automatic or 0]
-    assert isinstance(penalty, Norm)
-    return 2 * math.sqrt(problem.gram.mean) / (penalty.gain() or 1.0)
+    """A first automatic weight. With it, a norm pulls on an element as hard as the noise does."""
+    penalty = problem.terms[problem.automatic or 0]
+    assert isinstance(penalty, Weighted)
+    gain = penalty.gain() or 1.0
+    if isinstance(penalty, Norm):
+        return 2 * math.sqrt(problem.gram.mean) / gain
+    # The inverse variance of T x, if that is a fair share of what noise the size of x would give.
+    power = (problem.measurements.summary.signal or 1.0) / (problem.gram.mean * problem.domain.size)
+    return 1 / (_ROUGHNESS**2 * gain**2 * power)
 
 
 class Run:
@@ -163,9 +171,9 @@ class Run:
             (pilot,),
             lambda: PatchGroups(dims, pilot, noisy, curvature, float(dispersion)),
         )
-        others = tuple(p for i, p in enumerate(problem.penalties) if i != problem.automatic)
-        quadratics = *problem.quadratics, groups.weighted(float(values["weight"]))
-        return replace(problem, penalties=others, automatic=None, quadratics=quadratics)
+        others = (term for i, term in enumerate(problem.terms) if i != problem.automatic)
+        terms = *others, groups.weighted(float(values["weight"]))
+        return replace(problem, terms=terms, automatic=None)
 
     def _once(self, name: str, objects: tuple[Any, ...], make: Callable[[], Any]) -> Any:
         """What ``make`` gives, which is kept for as long as it is asked of the same ``objects``."""

@@ -98,6 +98,8 @@ class Start(NamedTuple):
     cost: float
     #: Whether it explains the counts, so that no better one need be sought.
     fits: bool
+    #: Whether a shallow local minimum would fit as well, so that another start must confirm it.
+    is_in_doubt: bool = False
 
 
 def best_start(starts: Iterable[Start], witnesses: int, report: Report) -> Array | None:
@@ -115,7 +117,9 @@ def best_start(starts: Iterable[Start], witnesses: int, report: Report) -> Array
             agreeing = {start.name}
         if start.cost < lowest:
             best, lowest = start.x, start.cost
-        if start.fits or len(agreeing) >= witnesses:
+        if start.fits and start.is_in_doubt:
+            witnesses = 2
+        if (start.fits and not start.is_in_doubt) or len(agreeing) >= witnesses:
             break
     return best
 

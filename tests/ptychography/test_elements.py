@@ -20,6 +20,7 @@ from pylops_pdmm._ptychography import blind
 from pylops_pdmm._ptychography.beam import Ramps
 from pylops_pdmm._ptychography.centres import Centres
 from pylops_pdmm._ptychography.distances import Distances, Gaps
+from pylops_pdmm._ptychography.fourier.aberrations import Aberrations
 from pylops_pdmm._ptychography.fourier.board import Board
 from pylops_pdmm._ptychography.instruments import scans_of
 from pylops_pdmm._ptychography.parameters import Positions, Probe, ScanBrightness
@@ -56,9 +57,12 @@ CASES = [
     ("centred", [Centres(), Probe(True)]),
     ("near", [Distances(), Positions()]),
     ("leds", [Board()]),
+    ("leds", [Aberrations(5)]),
 ]
 KNOWN = {
     "holograms": pp.Fresnel((12, 16), [1, 2, 4], 1, 1, frame=10) * 9,
+    "cone": 9 * pp.Fresnel((12, 16), [1, 2], 1, 1, frame=10, magnifications=[1.1, 0.9]),
+    "stack": 9 * pp.Fresnel((3, 12, 16), [1, 2], 1, 1, frame=10),
     "built": pp.Parametrised(lambda z: 9 * pp.Fresnel((12, 16), z, 1, 1), z=[1.0, 3.0]),
 }
 ALL_CASES = [
@@ -66,6 +70,9 @@ ALL_CASES = [
     *((name, [Probe(True), Gaps("gaps")]) for name in THICK),
     ("thick far", [Positions(), ScanBrightness(), Centres(), Variation()]),
     ("holograms", [holograms.Distances(), holograms.Drifts(), Brightness()]),
+    ("cone", [holograms.Magnifications(), holograms.Distances(), Brightness()]),
+    ("stack", [holograms.Distances(), holograms.Drifts(), Brightness()]),
+    ("stack", [holograms.Magnifications(), holograms.Drifts()]),
     ("built", [OwnValue("z"), Brightness()]),
 ]
 
@@ -77,12 +84,14 @@ def problem_of(name, unknowns):
     level = 2.0 if any(type(u) is Level for u in unknowns) else rng.uniform(1, 3, y.shape[1:])
     problem = checked_problem(Op, y, Ranks(), background=level)
     model = problem.measurements
+    if name == "leds":
+        model = model.at({"support": np.ones(PUPIL.shape, bool)})
     for unknown in unknowns:
         model = unknown.installed(model)
     if "anchors" in model.parts[0].blocks.settings:  # Not the nearest, so fractions pass a half.
         model = model.at({"anchors": POSITIONS.astype(int)})
     ties = (Differences(3, 5.0),) * (name in THICK)
-    problem = replace(problem, measurements=model, parameters=tuple(unknowns), quadratics=ties)
+    problem = replace(problem, measurements=model, parameters=tuple(unknowns), terms=ties)
     return problem, x.ravel()
 
 

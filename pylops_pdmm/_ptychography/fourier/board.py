@@ -74,11 +74,16 @@ def _shifts(measurements: Measurements) -> Array:
     return scans_of(measurements)[0].as_given(setting_of(measurements, "positions")) @ (1, 1j)
 
 
+def bright_frames(measurements: Measurements) -> Array:
+    """The numbers of the bright-field frames, or of some of them if they are many."""
+    photons = photons_of_each_frame(measurements)
+    bright = np.flatnonzero(photons > _BRIGHT * photons.max())
+    return bright[:: -(-len(bright) // _MOST_FRAMES) or 1]
+
+
 def _bright_spectra(measurements: Measurements) -> tuple[Array, Array]:
     """The numbers of the bright-field frames, and the logarithms of their power spectra."""
-    photons, spectra = photons_of_each_frame(measurements), []
-    bright = np.flatnonzero(photons > _BRIGHT * photons.max())
-    bright = bright[:: -(-len(bright) // _MOST_FRAMES) or 1]
+    photons, bright, spectra = photons_of_each_frame(measurements), bright_frames(measurements), []
     for (_, counts, _), span in zip(measurements.parts, measurements.spans, strict=True):
         for number in bright[(bright >= span.start) & (bright < span.stop)] - span.start:
             data = counts.read((slice(number, number + 1),))

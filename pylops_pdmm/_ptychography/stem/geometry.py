@@ -25,7 +25,7 @@ from ..._backend import checks
 from ..._backend.arrays import Array, Shape
 from ..._data.measurements import Measurements
 from ..._model.deviance import frame_deviance, noise_in
-from ..._operators.fresnel import FreeSpace
+from ..._operators.free_space import FreeSpace
 from ..._stages.state import State
 from ..instruments import illumination
 from ..patch import patch_of
@@ -58,7 +58,7 @@ _TELLING = 0.08
 _WILDEST = 5
 #: A raster is folded wrongly if its neighbouring rows differ this many times as much as the frames
 #: in a row, and this many standard deviations of chance more than under another folding.
-_FOLDED, _FOLDED_SIGMAS = 1.2, 4
+_FOLDED, _FOLDED_SIGMAS = 1.2, 2.5
 
 
 class Orientation(NamedTuple):

@@ -15,7 +15,7 @@ from ..._data.measurements import Measurements
 from ..._io.recording import Mask, Recording, kept_frames, recording_of, without_pixels
 from ..._io.reframing import filled
 from ..._io.stacks import Stack, opened_stack
-from ..._operators.fresnel import FreeSpace
+from ..._operators.free_space import FreeSpace
 from ..._results.result import Result
 from ..centres import Tilt, centres_of_mass
 from ..geometry import mean_frame
