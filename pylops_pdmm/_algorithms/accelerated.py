@@ -70,14 +70,18 @@ class Accelerated(Stepper):
     Without a penalty it gains a coarse level if that helps, and the exact metric if it is slow.
     """
 
-    def __init__(self, problem: Problem, x: Array) -> None:
+    def __init__(self, problem: Problem, x: Array, opens: bool = True) -> None:
         self._problem, self._count = problem, 0
         self._prox = Prox(problem.penalties, problem.step_metric())
         self._steps: QuasiNewton | TwoLevel | ForwardBackward | None = None
-        self._gradient: Array | None
-        loss, self._gradient = problem.evaluate(x, tempered=True)
-        self._penalty = problem.penalty_value(x)
-        self.x, self.cost = x, loss + self._penalty
+        self._gradient: Array | None = None
+        if opens:
+            loss, self._gradient = problem.evaluate(x, tempered=True)
+            self._penalty = problem.penalty_value(x)
+            self.x, self.cost = x, loss + self._penalty
+        else:
+            self._steps = descent(problem, x, prox=self._prox)
+            self.x, self.cost = x, self._steps.cost
 
     def advance(self, tol: float) -> Stop | None:
         self._count += 1

@@ -55,9 +55,14 @@ class Stepper(ABC):
         """Do one iteration, and say whether it was the last."""
 
     def descend(
-        self, niter: int, tol: float, gain: float = 0.0, enough: Callable[[], bool] = bool
+        self,
+        niter: int,
+        tol: float,
+        gain: float = 0.0,
+        enough: Callable[[], bool] = bool,
+        patience: int = 2,
     ) -> Array:
-        """Iterate quietly, until twice in a row the cost falls by less than ``gain`` of itself.
+        """Iterate quietly, until ``patience`` steps in a row gain less than that share of the cost.
 
         It also ends once ``enough()`` is true.
         """
@@ -66,6 +71,6 @@ class Stepper(ABC):
             before = self.cost
             stop = self.advance(tol)
             slow = slow + 1 if before - self.cost < gain * abs(before) else 0
-            if stop or (gain and slow == 2) or enough():
+            if stop or (gain and slow == patience) or enough():
                 break
         return self.x

@@ -16,6 +16,24 @@ from .quasi_newton import QuasiNewton
 from .stepper import Loss, Stepper, Stop
 
 
+class _Loss:
+    """The cost of z and phi together. It remembers the last x, which is costly to make again."""
+
+    def __init__(self, loss: Loss, phase: SmoothPhase, vector: Array) -> None:
+        self._loss, self._phase, self._size = loss, phase, vector.size
+        self.latest = vector, vector
+
+    def __call__(self, both: Array) -> tuple[float, Array]:
+        vector, factor = both[: self._size].copy(), self._phase.factor(both[self._size :])
+        image = vector[: factor.size]
+        image *= factor
+        cost, gradient = self._loss(vector)
+        self.latest = both, vector
+        coarse = self._phase.gradient(image, gradient[: factor.size])
+        gradient[: factor.size] *= np.conjugate(factor, out=factor)
+        return cost, np.concatenate([gradient, coarse], dtype=both.dtype)
+
+
 class TwoLevel(Stepper):
     """Steps on a ``vector`` that begins with the image whose ``phase`` is smooth."""
 
@@ -28,34 +46,23 @@ class TwoLevel(Stepper):
         phase: SmoothPhase,
         ranks: Ranks,
     ) -> None:
-        self._loss, self._phase, self._size = loss, phase, vector.size
-        self._image, self._latest = slice(phase.size), (vector, vector)
-        both = np.concatenate([vector, np.zeros(phase.curvatures.size)], dtype=vector.dtype)
-        self._domain = Domain(both.shape, both.dtype)
-        self._steps = QuasiNewton(self._evaluate, both, self._both(metric), resolution, None, ranks)
-        self.x, self.cost = vector, self._steps.cost
+        self._loss, curvatures = _Loss(loss, phase, vector), phase.curvatures.ravel()
+        self._coarse = Diagonal(curvatures, Domain(curvatures.shape, vector.dtype))
+        both = np.concatenate([vector, np.zeros(curvatures.size)], dtype=vector.dtype)
+        self.x, self._domain = vector, Domain(both.shape, both.dtype)
+        self._steps = QuasiNewton(self._loss, both, self._both(metric), resolution, None, ranks)
+        self.cost = self._steps.cost
 
     def _both(self, metric: Metric) -> Metric:
-        values = self._phase.curvatures.ravel()
-        coarse = Diagonal(values, Domain(values.shape, self._domain.dtype))
-        parts = [(slice(0, self._size), metric), (slice(self._size, self._domain.size), coarse)]
-        return BlockDiagonal(parts, self._domain)
-
-    def _evaluate(self, both: Array) -> tuple[float, Array]:
-        vector, factor = both[: self._size].copy(), self._phase.factor(both[self._size :])
-        vector[self._image] *= factor
-        cost, gradient = self._loss(vector)
-        self._latest = both, vector
-        coarse = self._phase.gradient(vector[self._image], gradient[self._image])
-        gradient[self._image] *= factor.conj()
-        return cost, np.concatenate([gradient, coarse], dtype=both.dtype)
+        first, second = slice(0, self.x.size), slice(self.x.size, self._domain.size)
+        return BlockDiagonal([(first, metric), (second, self._coarse)], self._domain)
 
     def use(self, metric: Metric) -> None:
         """Go on in another metric for the first level."""
         self._steps.use(self._both(metric))
 
     def advance(self, tol: float) -> Stop | None:
-        stop = self._steps.advance(tol)
-        if self._latest[0] is self._steps.x:  # Otherwise no step was taken.
-            self.x, self.cost = self._latest[1], self._steps.cost
+        stop, (both, vector) = self._steps.advance(tol), self._loss.latest
+        if both is self._steps.x:  # Otherwise no step was taken.
+            self.x, self.cost = vector, self._steps.cost
         return stop

@@ -6,11 +6,13 @@ from typing import Any
 from .._backend import checks
 from .._backend.arrays import Array
 from .._model.options import DOUBLE_LOOP
+from .._model.precision import roughened
 from .._model.problem import Problem
 from .accelerated import Accelerated
 from .algorithm import Algorithm
 from .joint import Joint
 from .memory import Footprint
+from .mixed_precision import MixedPrecision
 from .pdmm import DoubleLoop
 from .stepper import Stepper
 
@@ -47,7 +49,11 @@ class PDMMOptions(Algorithm):
     def stepper(self, problem: Problem, x: Array) -> Stepper:
         if not self.accelerate:
             return DoubleLoop(problem, x, self.inner_tol)
-        return Joint(problem, x) if problem.parameters else Accelerated(problem, x)
+        if problem.parameters:
+            return Joint(problem, x)
+        if (rough := roughened(problem)) is problem:
+            return Accelerated(problem, x)
+        return MixedPrecision(problem, rough, x)
 
     def memory(self, sizes: Footprint) -> float:
         if self.accelerate:

@@ -23,7 +23,7 @@ from .._model.problem import Problem, loss_of
 from .._stages.run import Run, reached
 from .._stages.search import walk_downhill
 from .._stages.state import State
-from .holding_out import TRAINING_SHARE, split_counts
+from .holding_out import split_counts
 
 BACKGROUNDS = Level(), Pattern(), HeldPattern()
 _KEYS = tuple(background.key for background in BACKGROUNDS)
@@ -120,8 +120,7 @@ def correct_background(run: Run, state: State) -> State:
         x = descent(replace(problem, measurements=split.training.at(level)), x).descend(*_FIT)
         return loss_of(split.held_out.at(level), x)
 
-    # The bias goes with the noise, of which the training photons have more.
-    rise = TRAINING_SHARE * unit * (_RATIO ** max(walk_downhill(score)[0], 0.0) - 1)
+    rise = unit * (_RATIO ** max(walk_downhill(score)[0], 0.0) - 1)
     run.report(f"Background without the bias: {np.median(fitted) + rise:.5g}")
     held = [HeldPattern.key] if fitted.ndim else []
     return state.with_values({"background": fitted + rise}).freeing(*held, instead_of=_KEYS)

@@ -1,10 +1,12 @@
 """Two independent data sets from one: the first to fit, and the second to score the fit."""
 
+import functools
 import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
 from .._backend.arrays import Array
 from .._data.counts import Counts
@@ -12,6 +14,9 @@ from .._data.measurements import Measurements, Site
 
 #: The share of the photons that is fitted.
 TRAINING_SHARE = 0.8
+#: Counts below the first number are dealt by a table of so many quantiles, several times as fast as
+#: by NumPy's binomial.
+_SMALL, _QUANTILES = 32, 2**11
 
 
 class Split(NamedTuple):
@@ -21,6 +26,24 @@ class Split(NamedTuple):
     held_out: Measurements
     #: The factor on a penalty's weight that suits the greater noise of the first.
     factor: float
+
+
+@functools.cache
+def _table() -> Array:
+    counts, chances = np.arange(_SMALL), (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    below = scipy.special.bdtr(np.minimum.outer(counts, counts), counts[:, None], TRAINING_SHARE)
+    return np.array([np.searchsorted(row, chances) for row in below], np.uint8).ravel()
+
+
+def _thinned(counts: Array, rng: np.random.Generator) -> Array:
+    """The photons that go to the first set."""
+    places = np.minimum(counts, counts.dtype.type(_SMALL - 1)).astype(np.uint16)
+    places *= np.uint16(_QUANTILES)
+    places += rng.integers(_QUANTILES, size=counts.shape, dtype=np.uint16)
+    first = _table().take(places).astype(counts.dtype)
+    if (large := counts >= _SMALL).any():
+        first[large] = rng.binomial(counts[large].astype(np.int64), TRAINING_SHARE)
+    return first
 
 
 def split_counts(measurements: Measurements, rng: np.random.Generator) -> Split:
@@ -36,8 +59,8 @@ def split_counts(measurements: Measurements, rng: np.random.Generator) -> Split:
         data, draw = site.read(), measurements.generator(site, seed)
         if thin:
             # Each photon goes one way or the other, which leaves two independent Poisson counts.
-            whole = data.clear(site.source.values[site.place].copy()).astype(np.int64)
-            first = draw.binomial(whole, TRAINING_SHARE)
+            whole = data.clear(site.source.values[site.place].astype(kinds[site.part]))
+            first = _thinned(whole, draw)
         else:
             whole = data.clear(np.ones(data.counts.shape, np.int64))
             first = whole * (draw.random(whole.shape) < TRAINING_SHARE)

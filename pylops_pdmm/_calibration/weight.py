@@ -11,6 +11,7 @@ import numpy as np
 
 from .._algorithms.accelerated import descent
 from .._algorithms.plug_and_play import PlugAndPlay, noise_of
+from .._algorithms.stepper import Loss
 from .._backend.arrays import Array
 from .._model.parameters import Values
 from .._model.precision import in_own_precision, roughened
@@ -33,10 +34,23 @@ _USUAL_NON_LOCAL = 0.6
 _DENOISER_STEPS = 4
 
 
-def quick_fit(problem: Problem, x: Array) -> Array:
+class _Remembering:
+    """The loss of ``problem``. A fit begins where the last one ended, which needs no new sweep."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._latest = problem, (np.zeros(0), (0.0, np.zeros(0)))
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        if x is not self._latest[0]:
+            self._latest = x, self._problem.evaluate(x)
+        return self._latest[1]
+
+
+def quick_fit(problem: Problem, x: Array, loss: Loss | None = None) -> Array:
     """A fit from ``x`` that is good enough to be scored."""
     gain = min(_GAIN, _GAIN_OF_EXPLAINED * problem.domain.count / problem.measurements.summary.used)
-    return descent(problem, x).descend(_STEPS, _TOL, gain)
+    patience = 1 if problem.converges_steadily else 2
+    return descent(problem, x, loss).descend(_STEPS, _TOL, gain, patience=patience)
 
 
 def _best_predicting(
@@ -78,9 +92,10 @@ def search_weight(run: Run, state: State) -> State:
 
         # A quadratic's weight goes with the variance of the noise, and not with its root.
         power = 2 if isinstance(problem.terms[problem.automatic or 0], Quadratic) else 1
+        loss = _Remembering(training) if power == 1 else None
 
         def fit(weight: float, x: Array) -> Array:
-            return quick_fit(training.weighted(factor**power * weight), x)
+            return quick_fit(training.weighted(factor**power * weight), x, loss)
 
         search, x = _best_predicting(run, fit, split, first, x, ratio=2.0**power)
     if not isinstance(learnt, NonLocal):

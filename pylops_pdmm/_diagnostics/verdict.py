@@ -18,6 +18,7 @@ from .._data.measurements import Measurements
 from .._initialization.start import DETERMINED, has_too_many_nonzeros
 from .._kernels.vectors import inner
 from .._model.deviance import Deviance, frame_deviance, largest_usual_deviance, noise_in, the_worst
+from .._model.precision import roughened
 from .._model.problem import Problem
 from .._stages.run import Run, natural_weight
 from .._stages.state import State
@@ -69,8 +70,12 @@ def examine(run: Run, state: State, stop: Stop, undone: Sequence[str]) -> Verdic
     """One pass at x, and more if the fit is poor. ``undone`` are the stages that never ran."""
     problem, x, features = run.problem(state), state.x, run.request.features
     used = problem.measurements.summary.used
+    # Counts that are whole have far more noise than single precision has rounding.
+    rough = problem if problem.measurements.summary.fractional else roughened(problem)
     try:
-        found = frame_deviance(problem.measurements, x, thorough=False)
+        found = frame_deviance(
+            rough.measurements, x.astype(rough.domain.dtype, copy=False), thorough=False
+        )
     except checks.NonFiniteError:
         return Verdict(math.nan, math.nan, stop.value)
     deviance = max(float(found.observed.sum()), 0.0) / used
@@ -94,12 +99,12 @@ def examine(run: Run, state: State, stop: Stop, undone: Sequence[str]) -> Verdic
     is_above = is_far or (not lack and deviance > expected + _ABOVE_SIGMAS * spread)
     if stop in (Stop.CALLBACK, Stop.INTERRUPTED, Stop.NONFINITE):
         pass  # A run that the user has cut short is not expected to fit.
+    elif "orientation" in state.values:
+        sentences += [_orientation(state), figures.capitalize()]
     elif is_above and stop is Stop.NITER and _is_falling_fast(state, (deviance - expected) * used):
         sentences.append(
             f"The cost is still falling fast, so it needs more iterations (niter=): {figures}"
         )
-    elif "orientation" in state.values:
-        sentences += [f"The misfit is far above the noise: {figures}", _orientation(state)]
     else:
         sentences.append(bad_frames := _bad_frames(run, problem, found))
         if is_above:

@@ -19,7 +19,7 @@ from .._calibration.weight import search_strength, search_weight
 from .._initialization.column_starts import find_column_starts
 from .._initialization.empty_space import has_a_free_level, lower_the_sample
 from .._initialization.shrink_wrap import find_support
-from .._initialization.start import find_start, leave_a_saddle, random_start
+from .._initialization.start import find_start, fit_low_frequencies, leave_a_saddle, random_start
 from .._model.brightness import Brightness
 from .._model.parameters import Parameter, Refinable
 from .._model.precision import in_own_precision, roughened
@@ -81,6 +81,8 @@ def plan(run: Run, x0: Array | None, nstarts: int = 1, niter: int = 0, tol: floa
         stages.append(Stage("shrink-wrap", find_support))
     elif x0 is None:
         stages += [Stage("find the start", _find_the_start), *lowering]
+        if problem.penalties and problem.unpenalised().contrast is not None:
+            stages.append(Stage("fit the low frequencies", fit_low_frequencies))
 
     priors = prior_stages(run)
     if request.background == "auto" or (request.background and priors):

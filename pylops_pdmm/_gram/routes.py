@@ -53,6 +53,9 @@ class Gram:
     iteration runs in, and is kept well conditioned. Any ``M >= G`` still majorises the cost.
     """
 
+    _spectrum: Array | None = None
+    _in_single: Any = None
+
     def __init__(self, measurements: Measurements, route: str) -> None:
         checks.choice(route, "gram", ("auto", "diagonal", "cholesky", "lsqr"))
         self._measurements, self._domain = measurements, measurements.domain
@@ -98,11 +101,15 @@ class Gram:
         self.diagonal = np.maximum(np.where(self.seen, diagonal, self.mean), least)
 
     def for_measurements(self, measurements: Measurements) -> Self:
-        """The same diagonal G, for the same operators in another precision."""
-        assert self.route == "diagonal"
-        other = copy.copy(self)
+        """The same G, for the same operators in single precision. It is made once."""
+        if self._in_single is not None:
+            return self._in_single
+        other, dtype = copy.copy(self), measurements.domain.dtype
         other._measurements, other._domain = measurements, measurements.domain
-        other.diagonal = self.diagonal.astype(real_type(measurements.domain.dtype))
+        other._matrix, self._in_single = measurements.matrix, other
+        if self._sample is not None:
+            other._sample = self._sample[0].astype(dtype), self._sample[1].astype(dtype)
+        other.diagonal = self.diagonal.astype(real_type(dtype))
         other._exact = {}
         for name in ("diagonal_metric", "_deflated", "_probed", "contrast"):
             other.__dict__.pop(name, None)

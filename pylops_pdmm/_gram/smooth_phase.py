@@ -38,7 +38,7 @@ class SmoothPhase:
 
     def __init__(self, curvatures: Array, dims: Shape) -> None:
         #: The metric of the cosines' weights.
-        self.curvatures, self._dims, self.size = curvatures, dims, math.prod(dims)
+        self.curvatures, self._dims = curvatures, dims
         self._cosines = [
             scipy.fft.idct(np.eye(count, size, dtype=curvatures.dtype), norm="ortho")
             for size, count in zip(dims[-curvatures.ndim :], curvatures.shape, strict=True)

@@ -32,7 +32,7 @@ class TransmissionGram(Gram):
         sample, domain = measurements.transmission, measurements.domain
         assert sample is not None
         self._measurements, self._domain, self._sample_map = measurements, domain, sample
-        self.forced, self.contrast, self._spectrum, self.unseen = False, None, None, 0
+        self.forced, self.contrast, self.unseen = False, None, 0
         self._exact: dict[bool, Metric] = {}
         self._weights = Gram(measurements.of_the_wave, "auto").diagonal * sample.magnitude**2
         matrix = None

@@ -28,6 +28,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._algorithms.accelerated import descent
 from .._backend.arrays import Array, abs2
 from .._gram.preconditioners import Diagonal
 from .._kernels.vectors import inner
@@ -59,6 +60,8 @@ _PLAINLY_SPARSE = 24
 _SIGNIFICANT_PHOTONS, _SIGNIFICANT_SHARE = 9, 1e-4
 #: An x that gives less than this share of the counted photons is on the saddle at zero.
 _FAINT = 1e-4
+#: The most steps of a fit without the penalty, its ``tol``, and the gain that ends it.
+_SMOOTH_FIT = 150, 1e-5, 1e-5
 #: The most random candidates for a sample behind ``phase``. They help only if it has few terms.
 _RANDOM_SAMPLES, _FEW_TERMS = 12, 256
 
@@ -107,6 +110,19 @@ def random_start(problem: Problem, rng: np.random.Generator) -> Array:
         return warmed_up(problem, _random_sample(problem, rng))
     x = scaled(problem, random_direction(problem, rng)).x
     return find_start(problem, rng) if x is None else warmed_up(problem, x)
+
+
+def fit_low_frequencies(run: Run, state: State) -> State:
+    """The stage for penalised holograms that determine x: a fit without the penalty.
+
+    Only smooth steps can use the contrast metric. Proximal ones would stop far short in the low
+    frequencies of the phase.
+    """
+    problem = run.problem(state)
+    if is_underdetermined(problem):
+        return state
+    x = descent(problem.unpenalised(), state.x).descend(*_SMOOTH_FIT)
+    return replace(state, x=problem.admit(x))
 
 
 def leave_a_saddle(run: Run, state: State) -> State:

@@ -59,12 +59,12 @@ def warmed_up(problem: Problem, x: Array, hasty: bool = False) -> Array:
     summary = problem.measurements.summary
     gain = _THOROUGH_GAIN if summary.used <= SMALL_PROBLEM else _GAIN
     losses = _smoothed_losses(problem.measurements)
+    patience = 1 if hasty and problem.converges_steadily else 2
     for loss in losses:
         # At a few photons, wrong answers reach the noise too, and only descent tells them apart.
         enough = loss.is_at_the_noise if hasty and len(losses) > len(_OFFSET_SHARES) else bool
-        warmer = descent(problem, x, functools.partial(_with_quadratics, problem, loss)).descend(
-            _STEPS, _TOL, gain, enough
-        )
+        steps = descent(problem, x, functools.partial(_with_quadratics, problem, loss))
+        warmer = steps.descend(_STEPS, _TOL, gain, enough, patience)
         if warmer.any():  # This loss is flatter, so a penalty can pull x to zero, and hold it.
             x = warmer
     return x

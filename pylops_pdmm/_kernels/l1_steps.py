@@ -1,5 +1,6 @@
 """The steps of the dual ascent for an l1 norm, and the sums that measure its progress."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,3 +85,21 @@ def proximal_sums(new: Array, old: Array, centre: Array, diagonal: Array) -> Arr
     """``|old - centre|**2 - |new - centre|**2`` and ``<centre - new, new>``, weighted."""
     gain = inner((old - new) * diagonal, (old - centre) + (new - centre))
     return np.array([gain, inner((centre - new) * diagonal, new)])
+
+
+@compilable
+def sparse_iterate(
+    matrices: tuple[Any, Any],
+    centre: Array,
+    inverse: Array,
+    clip: bool,
+    x: Array,
+    dual: Array,
+    lead: Array,
+    steps: Sequence[DualStep],
+    radius: float,
+) -> None:
+    """For each of ``steps``: put ``x(lead)`` in ``x``, and ascend. ``matrices`` are T, T^H."""
+    for step in steps:
+        shifted(centre, matrices[1] @ lead, inverse, step.length, clip, x)
+        l1_ascend(matrices[0] @ x, dual, lead, step, radius)

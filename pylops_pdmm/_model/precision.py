@@ -1,8 +1,4 @@
-"""Single precision for the start and the weight search.
-
-They are half of a default call's passes, and need only a few digits: the run that follows refines
-the start in the operator's own precision, and weights are told apart by far more than rounding.
-"""
+"""A problem in single precision: for the start, the weight search and all but the last steps."""
 
 from dataclasses import replace
 
@@ -13,8 +9,8 @@ from .._data.measurements import Measurements, Part
 from .._priors.norms import Norm
 from .problem import Problem
 
-#: With fewer measurements the time goes to the interpreter, and nothing would be gained.
-_LEAST_MEASUREMENTS = 2**18
+#: With fewer measurements, or entries of a matrix, the time goes to the interpreter.
+_LEAST_MEASUREMENTS, _LEAST_ENTRIES = 2**18, 2**19
 #: Above this many photons a measurement, the noise nears the rounding of a single-precision field.
 _MOST_PHOTONS = 1e6
 #: The counts and the squared scale of the operator must be this near to one, so that no product
@@ -24,12 +20,12 @@ _RANGE = 1e8
 
 def roughened(problem: Problem) -> Problem:
     """``problem`` in single precision where the answer does not suffer, or else itself."""
-    summary = problem.measurements.summary
+    summary, matrix = problem.measurements.summary, problem.measurements.matrix
     suitable = (
         real_type(problem.domain.dtype) == np.float64
-        and summary.used >= _LEAST_MEASUREMENTS
+        and (summary.used >= _LEAST_MEASUREMENTS or np.size(matrix) >= _LEAST_ENTRIES)
         and problem.measurements.transmission is None
-        and problem.gram.route == "diagonal"
+        and (problem.gram.route == "diagonal" or not (matrix is None or problem.gram.forced))
         and 1 / _RANGE < summary.mean < _MOST_PHOTONS
         and 1 / _RANGE < problem.gram.mean < _RANGE
         and all(isinstance(penalty, Norm) for penalty in problem.terms)

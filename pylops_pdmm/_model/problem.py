@@ -25,6 +25,8 @@ from .parameters import Parameter
 
 #: The estimate of the cost's rounding is a standard deviation; this many of them cover it.
 _ROUNDING_MARGIN = 4
+#: An x is large with more than so many unknowns, and well determined with so many counts for each.
+_MANY, _REDUNDANT = 2**12, 3
 
 
 def loss_of(measurements: Measurements, x: Array) -> float:
@@ -82,6 +84,15 @@ class Problem:
     def has_a_prior(self) -> bool:
         """Whether anything keeps x from fitting the noise."""
         return bool(self.quadratics) or not self.smooth
+
+    @property
+    def converges_steadily(self) -> bool:
+        """Whether one short step shows that little is left to gain.
+
+        So it is if every measurement sees all of a large x, which they determine many times over.
+        """
+        unknowns, model = self.domain.real_unknowns, self.measurements
+        return _MANY < unknowns < model.summary.used / _REDUNDANT and model.is_global
 
     @property
     def real_unknowns(self) -> int:

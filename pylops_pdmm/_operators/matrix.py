@@ -1,19 +1,22 @@
 """Dense and sparse matrices as blocks of rows."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .._backend import checks
-from .._backend.arrays import CHUNK, Array, Shape, complex_type, precision_of, spans
+from .._backend.arrays import CHUNK, Array, Shape, complex_type, precision_of, single_type, spans
 from .blocks import Blocks, FieldKernel
 
 #: A block of rows is still in the last-level cache when its adjoint is applied.
 _BLOCK_BYTES = 6 * 2**20
 #: With fewer rows, a matrix product spends its time reading and writing x.
 _LEAST_ROWS = 256
+#: A matrix of up to so many bytes may be copied to single precision.
+_MOST_TO_COPY = 2**26
 
 
 def checked_matrix(matrix: Any, name: str) -> Any:
@@ -65,7 +68,7 @@ class MatrixBlocks(Blocks):
         self, matrix: Any, dims: Shape, dimsd: Shape, dtype: np.dtype[Any], multiple: int = 1
     ) -> None:
         self.matrix, self.dims, self.dimsd, self.dtype = matrix, dims, dimsd, dtype
-        self.is_global = isinstance(matrix, np.ndarray)
+        self.is_global, self._multiple = isinstance(matrix, np.ndarray), multiple
         group, batch = matrix.shape[0] // dimsd[0], dimsd[0]
         if isinstance(matrix, np.ndarray) and matrix.nbytes > 4 * _BLOCK_BYTES:
             batch = _BLOCK_BYTES // (group * matrix[0].nbytes)
@@ -77,6 +80,18 @@ class MatrixBlocks(Blocks):
 
     def aligned(self, factors: Shape) -> Blocks:
         return MatrixBlocks(self.matrix, self.dims, self.dimsd, self.dtype, factors[0])
+
+    def in_single_precision(self) -> Blocks | None:
+        return self._single
+
+    @cached_property
+    def _single(self) -> Blocks | None:
+        given = self.matrix
+        if not isinstance(given, np.ndarray) or given.nbytes > _MOST_TO_COPY or self._multiple > 1:
+            return None
+        return MatrixBlocks(
+            given.astype(single_type(given.dtype)), self.dims, self.dimsd, single_type(self.dtype)
+        )
 
     def workspace(self) -> int:
         return 2 * sum(self._blocks[0][1].shape) * self.dtype.itemsize

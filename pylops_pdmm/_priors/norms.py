@@ -2,15 +2,23 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
-from .._backend.arrays import CHUNK, Array, spans
+from .._backend.arrays import CHUNK, Array, real_type, spans
 from .._backend.domain import Domain
 from .._backend.threads import parallel_map
-from .._gram.preconditioners import Metric
-from .._kernels.l1_steps import DualStep, clip_lengths, l1_ascend, l1_norm, lengths_of
+from .._gram.preconditioners import Diagonal, Metric
+from .._kernels.l1_steps import (
+    DualStep,
+    clip_lengths,
+    l1_ascend,
+    l1_norm,
+    lengths_of,
+    sparse_iterate,
+)
 from .._kernels.vectors import norm
 from .._operators.blocks import Blocks
 from .dual_form import Penalty
@@ -85,3 +93,55 @@ class TransformNorm(Norm):
 
     def dual_step(self, metric: Metric) -> float:
         return self._eigenvalue_step(metric)
+
+
+class StencilNorm(Norm):
+    """The l1 norm of a real sparse matrix times x, whose dual steps run in one kernel."""
+
+    is_identity = False
+
+    def __init__(self, domain: Domain, matrix: Any) -> None:
+        super().__init__(domain)
+        self.parts, self.shape = [self.whole], (1, matrix.shape[0])
+        self._rows = matrix.astype(real_type(domain.dtype))
+        self._columns = self._rows.T.tocsr()
+
+    def with_domain(self, domain: Domain) -> Self:
+        other = super().with_domain(domain)
+        other._rows, other._columns = (
+            m.astype(real_type(domain.dtype)) for m in (self._rows, self._columns)
+        )
+        return other
+
+    def transform(self, x: Array, part: slice) -> Array:
+        return (self._rows @ x)[None]
+
+    def adjoint(self, dual: Array, part: slice) -> Array:
+        return self.domain.restrict(self._columns @ dual[0])
+
+    def positions(self, part: slice) -> slice:
+        return slice(None)
+
+    def ascend_everywhere(self, x: Array, dual: Array, lead: Array, step: DualStep) -> None:
+        self.ascend(x, dual, lead, step, self.whole)
+
+    def iterate(
+        self,
+        centre: Array,
+        metric: Diagonal,
+        x: Array,
+        dual: Array,
+        lead: Array,
+        steps: Sequence[DualStep],
+    ) -> None:
+        matrices, clip = (self._rows, self._columns), self.domain.nonnegative
+        sparse_iterate(
+            matrices, centre, metric.inverse, clip, x, dual[0], lead[0], steps, self.weight / 2
+        )
+
+    def dual_step(self, metric: Metric) -> Any:
+        if not isinstance(metric, Diagonal):
+            return self._eigenvalue_step(metric)
+        # Gershgorin's bound on each row of T M^-1 T^H.
+        sums = abs(self._rows) @ (abs(self._columns).sum(axis=1) / metric.values)
+        return 1 / np.where(sums > 0, sums, 1)

@@ -12,8 +12,9 @@ from .._backend.arrays import Shape
 from .._backend.domain import Domain
 from .._operators.blocks import Blocks
 from .._operators.intake import Intake
+from .._operators.stencil import as_stencil
 from .dual_form import Penalty
-from .norms import Norm, TransformNorm
+from .norms import Norm, StencilNorm, TransformNorm
 from .pyproximal_terms import ProxPenalty
 from .quadratic import Tikhonov
 from .total_variation import TotalVariation, as_total_variation
@@ -77,7 +78,10 @@ class L1(Regulariser):
             return Norm(domain)
         blocks = _checked_transform(self.Op, domain)
         dims = max(blocks.dims, domain.dims, key=len)
-        return as_total_variation(blocks, dims, domain) or TransformNorm(domain, blocks)
+        if (differences := as_total_variation(blocks, dims, domain)) is not None:
+            return differences
+        matrix = as_stencil(blocks, dims)
+        return TransformNorm(domain, blocks) if matrix is None else StencilNorm(domain, matrix)
 
 
 @dataclass(eq=False)

@@ -5,9 +5,10 @@ At a review, the score test asks the gradient of all candidates at once. The lik
 and after a few steps those that also passed are asked again, since one fault can mimic another.
 
 Further modes and a finer grid have no gradient where they begin. They get a trial on a patch of the
-scan, beside a control, once the score test has nothing more to say.
+scan, beside a control, once the score test has nothing more to say. It is judged on photons that it
+has not seen.
 
-Nothing is tried once the fit is at the noise. And a flipped axis leaves a misfit that every
+A flipped axis leaves a misfit that every
 candidate would lessen a little, so the orientation is tested before any is taken.
 """
 
@@ -23,6 +24,7 @@ from .._calibration.background import (
     require_distinct_frames,
     with_background,
 )
+from .._calibration.holding_out import split_counts
 from .._calibration.outliers import Outliers, judge_frames
 from .._calibration.scores import significant_scores
 from .._driver.resuming import has_no_background
@@ -48,18 +50,18 @@ NAME = "auto"
 #: Before the run, a guess must take this share off a typical frame's deviance, in so many steps.
 _GROSS, _GROSS_STEPS = 0.2, 12
 #: A misfit is in excess from this share of the cost on. Below it, the estimate of the noise is in
-#: doubt. From the second share on, it could come from a wrong orientation.
-_EXCESS, _GROSS_EXCESS = 0.02, 0.3
+#: doubt.
+_EXCESS = 0.02
 #: The steps after which candidates are asked again.
 _SETTLING = 4
 #: A background starts at this share of the mean count, since x has been fitted without it.
 _FIRST_BACKGROUND = 0.005
-#: The frames in a patch, and the steps of a trial on it.
-_PATCH, _STEPS = 64, 35
-#: Modes and a finer grid make each step several times as slow, so must gain this share of the cost.
-_WORTH_SLOWER_STEPS = 0.05
-#: In a trial's few steps, further numbers fit about this share of the noise that they could.
-_BY_CHANCE = 0.3
+#: The least and the most frames in a patch, which is otherwise a quarter of the scan, and the steps
+#: of a trial on it.
+_PATCH, _STEPS = (36, 64), 35
+#: Modes and a finer grid make each step several times as slow, so must gain this share of the
+#: held-out cost. A finer grid is tried from the second share of excess on.
+_WORTH_SLOWER_STEPS, _UNDERSAMPLED = 0.025, 0.1
 #: Trials are dear, so they wait while a review's interval takes this share off the excess.
 _STILL_FALLING = 0.4
 #: Modes come in pairs, one for each axis of a jitter, up to this many in all.
@@ -95,9 +97,7 @@ def take_what_the_counts_support(run: Run, state: State) -> State:
     deviance, summary = float(found.observed.sum()), problem.measurements.summary
     noise = 0.0 if summary.fractional else noise_in(problem, found)[1] * summary.used
     excess = 1 - noise / max(deviance, np.finfo(float).tiny)
-    if excess < _EXCESS and Outliers.name not in state.taken:
-        return state
-    if excess > _GROSS_EXCESS and "orientation" not in state.declined:
+    if "orientation" not in state.declined:
         state = state.declining("orientation")
         if (matrix := better_orientation(run.request.problem.measurements)) is not None:
             return state.with_values({"orientation": matrix})
@@ -106,11 +106,9 @@ def take_what_the_counts_support(run: Run, state: State) -> State:
         judged = judge_frames(run, state, found)
         if not judged.is_at(state):
             return _taking(Outliers.name, run, judged)
-    if excess < _EXCESS:
-        return state
-    scored = _take_by_scores(run, state)
+    scored = _take_by_scores(run, state) if excess > _EXCESS else state
     fall = state.costs[-REVIEW_INTERVAL - 1 :][0] - state.cost
-    if not scored.is_at(state) or fall > _STILL_FALLING * excess * state.cost:
+    if not scored.is_at(state) or fall > _STILL_FALLING * max(excess, _EXCESS) * state.cost:
         return scored
     return _take_by_trials(run, scored, excess)
 
@@ -185,20 +183,25 @@ def _take_by_trials(run: Run, state: State, excess: float) -> State:
     ):
         changes["oversampling"] = _oversampled
     changes = {name: change for name, change in changes.items() if state.is_worth_trying(name)}
-    if not changes or excess < 2 * _WORTH_SLOWER_STEPS:
+    if excess < _UNDERSAMPLED:  # Only a lack of modes can hide in x, and fit to the noise.
+        changes.pop("oversampling", None)
+    if not changes:
         return state
 
-    patch, x = patch_of(model, state.x, _PATCH)
-    trials, start = trials_on(patch), State(x, {"probe": scan.settings["probe"]}, ("probe",))
-    control, gains, found = trials.trial(start, _STEPS), {}, {}
-    for name, change in changes.items():
-        trial = found[name] = trials.trial(change(trials, start), _STEPS)
-        numbers = 2 * (trial.values["probe"].size - scan.settings["probe"].size)
-        gains[name] = 1 - (trial.cost + _BY_CHANCE * numbers / 2) / control.cost
-        run.report(f"Trial of {name} on a patch: {gains[name]:.1%} of the cost, beyond chance")
+    patch, x = patch_of(model, state.x, int(np.clip(model.frames // 4, *_PATCH)))
+    split = split_counts(patch, run.rng)
+    trials, judge = trials_on(split.training), trials_on(split.held_out)
+    start = State(x, {"probe": scan.settings["probe"]}, ("probe",))
+    found = {name: trials.trial(change(trials, start), _STEPS) for name, change in changes.items()}
+    control, *costs = (
+        judge.problem(s).cost(s.x) for s in (trials.trial(start, _STEPS), *found.values())
+    )
+    gains = {name: 1 - cost / control for name, cost in zip(found, costs, strict=True)}
+    for name, gain in gains.items():
+        run.report(f"Trial of {name} on a patch: it gains {gain:.1%} on photons that were held out")
     if gains[best := max(gains, key=gains.__getitem__)] < _WORTH_SLOWER_STEPS:
         return functools.reduce(State.declining, changes, state)
-    state = changes[best](run, state)
+    state = changes[best](run, state.declining(best))
     if best == "modes" and rehearsal.pays(run) and "patterns" not in state.values:
         settled = trials.trial(found[best], rehearsal.STEPS_WITH_MODES)
         state = state.with_values({"probe": settled.values["probe"]})

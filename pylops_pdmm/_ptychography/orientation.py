@@ -31,32 +31,35 @@ ORIENTATIONS = [
 ]
 #: One of each pair that differs by half a turn.
 _WITHOUT_HALF_TURNS = [matrix for matrix in ORIENTATIONS if matrix[0].sum() > 0]
-#: The frames in the patch, and the steps of a trial.
-PATCH, _STEPS = 40, 6
+#: The frames in the patch, the steps of a trial, and those of a first look.
+PATCH, _STEPS, _FIRST_STEPS = 36, 12, 5
 #: An orientation is far better than another if it leaves less than this share of its cost.
 _FAR_BETTER = 0.6
 #: Among many, one stands out if it leads the next by this share of the cost, and by the second
 #: share of the spread among the others.
-_LEAD, _LEAD_OVER_THE_SPREAD = 0.02, 0.5
+_LEAD, _LEAD_OVER_THE_SPREAD = 0.05, 0.5
 
 
-def _costs_under_the_probe(given: Measurements, pixel: Any) -> list[float]:
+def _costs_under_the_probe(given: Measurements, pixel: Any, steps: int) -> list[float]:
     patch = patch_of(given, np.ones(given.domain.size, given.domain.dtype), PATCH)[0]
     places = setting_of(patch, "positions") * pixel
 
     def cost(matrix: Array) -> float:
         run = trials_on(at_positions(patch, places @ matrix.T / pixel))
-        return run.trial(set_up_the_probe(run, State()), _STEPS).cost
+        return run.trial(set_up_the_probe(run, State()), steps).cost
 
     return list(map(cost, ORIENTATIONS))
 
 
 def better_orientation(given: Measurements) -> Array | None:
-    """The one under which a patch fits far better with the ``given`` probe, if there is one."""
+    """Another one that stands out under the ``given`` probe, if there is one."""
     if not has_patches(given):
         return None
-    costs = _costs_under_the_probe(given, scans_of(given)[0].settings.get("pixel_size", 1.0))
-    return ORIENTATIONS[int(np.argmin(costs))] if min(costs) < _FAR_BETTER * costs[0] else None
+    pixel = scans_of(given)[0].settings.get("pixel_size", 1.0)
+    if np.argmin(_costs_under_the_probe(given, pixel, _FIRST_STEPS)) == 0:  # The usual case.
+        return None
+    best = _outstanding(ORIENTATIONS, _costs_under_the_probe(given, pixel, _STEPS))
+    return None if best is ORIENTATIONS[0] else best
 
 
 def best_orientation(scan: Measurements, pixel: Any, propagator: Any) -> Array | None:
@@ -65,7 +68,7 @@ def best_orientation(scan: Measurements, pixel: Any, propagator: Any) -> Array |
     if propagator is not None:
         probe = propagated_back(intensity, propagator).astype(scan.domain.dtype)
         with scan.working():
-            costs = _costs_under_the_probe(scan.at({"probe": probe}), pixel)
+            costs = _costs_under_the_probe(scan.at({"probe": probe}), pixel, _STEPS)
         return _outstanding(ORIENTATIONS, costs)
     search = ProbeSearch(scan, np.fft.ifftshift(intensity), PATCH)
     given, *others = searches = [

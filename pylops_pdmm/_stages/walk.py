@@ -24,14 +24,18 @@ from .._priors.learnt import Denoiser
 from .run import Descent, Plan, Run, Stage, reached
 from .state import State
 
-#: The steps in which a proposal must come below the present cost.
-_PATIENCE = 10
+#: The steps that a proposal has to come below the present cost. It gets up to the second number if,
+#: at its pace, it would do so in that many more.
+_PATIENCE, _MOST_PATIENCE = 10, 60
 #: The iterations between two reviews. Each costs a pass or more, so after the second number, when
 #: little is left to change, they are three times as far apart.
 REVIEW_INTERVAL, _EARLY = 10, 60
 #: A run is at the noise once a review's interval has gained less than this for each unknown, and
 #: less than this share of the cost.
 _NEGLIGIBLE = 1e-5
+#: A run that converges steadily also ends once two steps gain this multiple of that, and half as
+#: much as the two before.
+_QUICK = 10
 
 
 class Walk:
@@ -52,6 +56,8 @@ class Walk:
         # Values in unknown units have an unknown noise.
         is_counted = not run.request.problem.measurements.summary.fractional
         self._until_the_noise = until_the_noise and is_monotone and is_counted
+        self._unknowns = run.request.problem.domain.real_unknowns
+        self._ends_quickly = run.request.problem.converges_steadily
 
     def remaining(self, state: State) -> Plan:
         """The stage that ``state`` is in, and those after it."""
@@ -139,9 +145,11 @@ class Walk:
             if proposal.is_at(state):
                 continue
             stepper = self.run.stepper(proposal)
-            for _ in range(_PATIENCE):
-                stop = stepper.advance(0.0)
-                if (trial := reached(proposal, stepper)).cost < state.cost or stop:
+            for count in range(1, 1 + _MOST_PATIENCE):
+                before, stop = stepper.cost, stepper.advance(0.0)
+                behind = (trial := reached(proposal, stepper)).cost - state.cost
+                is_hopeless = behind > _MOST_PATIENCE * (before - stepper.cost)
+                if behind < 0 or stop or (count >= _PATIENCE and is_hopeless):
                     break
             if trial.cost < state.cost:
                 self.run.report(f"Stage: {stage.name}")
@@ -152,8 +160,17 @@ class Walk:
         return state, kept
 
     def _at_the_noise(self, state: State) -> Stop | None:
-        if not self._until_the_noise or self._steps_taken < REVIEW_INTERVAL:
+        if not self._until_the_noise:
             return None
-        fall = state.costs[-1 - REVIEW_INTERVAL] - state.cost
-        unknowns = self.run.request.problem.domain.real_unknowns
-        return Stop.NOISE if 0 < fall < _NEGLIGIBLE * min(unknowns, state.cost) else None
+        costs = state.costs[-1 - self._steps_taken :]
+        negligible = _NEGLIGIBLE * min(self._unknowns, state.cost)
+        if (
+            len(costs) > REVIEW_INTERVAL
+            and 0 < costs[-1 - REVIEW_INTERVAL] - costs[-1] < negligible
+        ):
+            return Stop.NOISE
+        if self._ends_quickly and len(costs) > 4:
+            earlier, latest = costs[-5] - costs[-3], costs[-3] - costs[-1]
+            if 0 < latest < min(earlier / 2, _QUICK * negligible):
+                return Stop.NOISE
+        return None

@@ -3,6 +3,7 @@
 Squared magnitudes stay in range, because the operator's scale is held well inside its precision's.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -98,3 +99,61 @@ def _proximal_sums(new: Array, old: Array, centre: Array, diagonal: Array) -> tu
         gain += diagonal[i] * first
         pairing += diagonal[i] * second
     return gain, pairing
+
+
+def sparse_iterate(
+    matrices: tuple[Any, Any],
+    centre: Array,
+    inverse: Array,
+    clip: bool,
+    x: Array,
+    dual: Array,
+    lead: Array,
+    steps: Sequence[DualStep],
+    radius: float,
+) -> Any:
+    if not (are_alike(centre, x, dual, lead) and is_plain(inverse)):
+        return NotImplemented
+    rows, columns = ((m.indptr, m.indices, m.data) for m in matrices)
+    momenta = np.array([step.momentum for step in steps], float)
+    numbers = float(steps[0].length), float(radius), clip
+    sizes = step_sizes(steps[0], x)
+    return _sparse_iterate(*rows, *columns, centre, inverse, x, dual, lead, sizes, momenta, numbers)
+
+
+@helper
+def _row_product(starts: Array, indices: Array, entries: Array, vector: Array, row: int) -> Any:
+    total = times(vector[0], 0.0)
+    for k in range(np.uintp(starts[row]), np.uintp(starts[row + 1])):
+        total += times(vector[np.uintp(indices[k])], entries[k])
+    return total
+
+
+@kernel(writes=["x", "dual", "lead"])
+def _sparse_iterate(
+    row_starts: Array,
+    row_indices: Array,
+    row_entries: Array,
+    column_starts: Array,
+    column_indices: Array,
+    column_entries: Array,
+    centre: Array,
+    inverse: Array,
+    x: Array,
+    dual: Array,
+    lead: Array,
+    sizes: Any,
+    momenta: Array,
+    numbers: Any,
+) -> None:
+    (length, radius, clip), values = numbers, np.empty_like(dual)
+    for momentum in momenta:
+        for i in range(len(x)):
+            force = _row_product(column_starts, column_indices, column_entries, lead, i)
+            value = centre[i] - times(force, inverse[i] * like(length, inverse[i]))
+            x[i] = at_least_zero(value) if clip else value
+        for i in range(len(dual)):
+            values[i] = _row_product(row_starts, row_indices, row_entries, x, i)
+        for i in range(len(dual)):
+            new = lead[i] + times(values[i], entry(sizes, i) * like(1 / length, values[i]))
+            dual[i], lead[i] = advance(new, squared(new), radius, momentum, dual[i])

@@ -1,0 +1,160 @@
+"""A volume of 128 x 128 x 128 from 90 dim holograms: in one step, in the usual two, and by SciPy.
+
+The counts come from spheres whose projections are exact, on a grid twice as fine as the solver's.
+The two steps are the CTF inverse for one material and filtered back-projection, each at the setting
+that the truth shows to be best. L-BFGS-B minimises our cost, with the corner of TV rounded.
+"""
+
+import argparse
+import resource
+import time
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pylops
+import scipy.fft
+import scipy.optimize
+import scipy.special
+from operators import rays
+from report import save, table
+
+import pylops_pdmm as pp
+
+MATERIAL, PHOTONS, DISTANCE, ANGLES = -1 + 0.02j, 500, 30.0, 90
+
+
+def spheres(size, rng):
+    """Rows of centre, radius and change of density: a ball, with denser balls and voids in it."""
+    found = [(0, 0, 0, 0.42, 1)]
+    while len(found) < 25:
+        centre, radius = rng.uniform(-0.3, 0.3, 3), rng.uniform(0.03, 0.08)
+        gaps = [np.linalg.norm(centre - s[:3]) - s[3] - radius for s in found[1:]]
+        if np.linalg.norm(centre) + radius < 0.4 and min(gaps, default=1) > 0:
+            found.append((*centre, radius, rng.choice([-1, 1, 2])))
+    return np.array(found) * [size, size, size, size, 2.5 / size]
+
+
+def simulate(size, width, rng):
+    """The volume, with its height along the last axis, and the counts as (angle, height, width)."""
+    balls, axis = spheres(size, rng), np.arange(size) - (size - 1) / 2
+    heights, across = (np.arange(2 * n) / 2 - n / 2 + 0.25 for n in (size, width))
+    volume = np.zeros((size,) * 3, np.float32)
+    for a, b, c, radius, density in balls:
+        distances = np.sqrt(sum(np.ix_((axis - a) ** 2, (axis - b) ** 2, (axis - c) ** 2)))
+        volume += density * np.clip(radius - distances + 0.5, 0, 1)
+    fine, counts = pp.Fresnel((2 * size, 2 * width), DISTANCE, 1, 0.5), []
+    for turn in np.pi * np.arange(ANGLES) / ANGLES:
+        delay = 0.0
+        for a, b, c, radius, density in balls:
+            place = a * np.sin(turn) + b * np.cos(turn)
+            squares = np.add.outer((heights - c) ** 2, (across - place) ** 2)
+            delay = delay + 2 * density * np.sqrt(np.maximum(radius**2 - squares, 0))
+        mean = PHOTONS * abs(fine @ np.exp(1j * MATERIAL * delay)) ** 2
+        counts.append(rng.poisson(mean.reshape(size, 2, width, 2).mean(axis=(1, 3))))
+    return volume, np.array(counts, np.uint16)
+
+
+def projector(size, width):
+    sums = pylops.MatrixMult(rays(size, ANGLES, width).astype("f4"), (size,), dtype="float32")
+    turned = pylops.Transpose((ANGLES, width, size), (0, 2, 1), dtype="float32")
+    return pylops.LinearOperator(turned @ sums, dims=(size,) * 3, dimsd=(ANGLES, size, width))
+
+
+def two_steps(P, y, damping, blur):
+    squares = np.add.outer(*(np.fft.fftfreq(n) ** 2 for n in y.shape[1:]))
+    chirp = np.pi * DISTANCE * squares
+    transfer = 2 * (MATERIAL.real * np.sin(chirp) - MATERIAL.imag * np.cos(chirp))
+    inverse = transfer / (transfer**2 + damping * np.minimum(chirp, 1) ** 2)
+    smooth = np.exp(-2 * (np.pi * blur) ** 2 * squares)
+    delays = scipy.fft.ifft2(scipy.fft.fft2(y / np.float32(PHOTONS) - 1) * inverse * smooth).real
+    length = 2 * y.shape[2]
+    lags = np.fft.fftfreq(length, 1 / length)
+    ramp = np.fft.rfft(
+        np.where(lags % 2, -1 / (np.pi * lags + (lags == 0)) ** 2, 0.25 * (lags == 0))
+    )
+    filtered = scipy.fft.irfft(scipy.fft.rfft(delays, length) * ramp)[..., : y.shape[2]]
+    return np.maximum(P.H @ filtered.astype("f4") * (np.pi / ANGLES), 0)
+
+
+def scipys_passes(Op, P, y, weight, target, most):
+    """The passes after which L-BFGS-B has come down to ``target``, or else ``most``; and its c."""
+    corner, seen = 2e-2 * 2.5 / P.dims[0], {"passes": 0, "cost": np.inf}
+
+    def objective(vector):
+        c = vector.astype("f4").reshape(P.dims)
+        x = np.exp(np.complex64(1j * MATERIAL) * (P @ c))
+        field = (Op @ x)[0]
+        mean = abs(field) ** 2
+        exact = rounded = scipy.special.kl_div(y, mean).sum(dtype=float)
+        back = Op.H @ (field * (1 - y / mean))[None]
+        gradient = 2 * (P.H @ (np.complex64(1j * MATERIAL) * x * back.conj()).real)
+        for axis in range(3):
+            steps = np.diff(c, axis=axis)
+            size = abs(steps)
+            exact += weight * size.sum(dtype=float)
+            rounded += weight * (size + np.maximum(corner - size, 0) ** 2 / (2 * corner)).sum(
+                dtype=float
+            )
+            gradient -= weight * np.diff(steps / np.maximum(size, corner), 1, axis, 0, 0)
+        seen.update(passes=seen["passes"] + 2, cost=exact)
+        return rounded, gradient.ravel().astype(float)
+
+    def stop(_):
+        if seen["cost"] <= target or seen["passes"] >= most:
+            raise StopIteration
+
+    options = {"maxiter": most, "ftol": 0, "gtol": 0, "maxcor": 5}
+    found = scipy.optimize.minimize(
+        objective, np.zeros(P.shape[1]), jac=True, method="L-BFGS-B",
+        bounds=scipy.optimize.Bounds(0, np.inf), callback=stop, options=options,
+    )  # fmt: skip
+    return seen["passes"], seen["cost"], found.x.reshape(P.dims)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--size", type=int, default=128)
+    parser.add_argument("--iterations", type=int, default=60)
+    arguments = parser.parse_args()
+    size, width = arguments.size, 3 * arguments.size // 2
+    truth, y = simulate(size, width, np.random.default_rng(0))
+    P, Op = (
+        projector(size, width),
+        PHOTONS**0.5 * pp.Fresnel(y.shape, DISTANCE, 1, 1, dtype="complex64"),
+    )
+    B = pylops.LinearOperator(np.complex64(MATERIAL) * P, dims=P.dims, dimsd=P.dimsd)
+
+    def error(c):
+        return np.linalg.norm(c - truth) / np.linalg.norm(truth)
+
+    def timed(task):
+        began = time.perf_counter()
+        return task(), time.perf_counter() - began
+
+    options = {"phase": B, "constraint": "nonnegative", "niter": arguments.iterations}
+    result, seconds = timed(lambda: pp.pdmm(Op, y, reg=pp.TV("auto"), **options))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    c, target = result.refined["phase"], result.cost[-1]
+    rows = [['pdmm, TV("auto")', seconds, result.passes, target, error(c), peak]]
+    print(rows[-1], result.weight, result.message, flush=True)
+    settings = [(damping, blur) for damping in (1e-3, 0.03, 0.3) for blur in (0.4, 0.7, 1.0)]
+    best = min(settings, key=lambda setting: error(two_steps(P, y, *setting)))
+    usual, seconds = timed(lambda: two_steps(P, y, *best))
+    rows.append(["CTF, then back-projection", seconds, "", "", error(usual), ""])
+    (passes, cost, theirs), seconds = timed(
+        lambda: scipys_passes(Op, P, y, result.weight, target, 2 * result.passes)
+    )
+    rows.append(["L-BFGS-B, told the weight", seconds, passes, cost, error(theirs), ""])
+    header = ["method", "seconds", "passes", "cost", "error", "peak GB"]
+    table("tomography", __doc__.splitlines()[0], header, rows)
+    figure, axes = plt.subplots(1, 3, figsize=(12, 4.3), layout="constrained")
+    for ax, (title, volume) in zip(
+        axes, {"Truth": truth, "Two steps": usual, "One step": c}.items(), strict=True
+    ):
+        ax.imshow(volume[..., size // 2], cmap="gray", vmin=0, vmax=truth.max())
+        ax.set(title=title, xticks=[], yticks=[])
+    save(figure, "tomography")
+
+
+if __name__ == "__main__":
+    main()
