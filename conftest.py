@@ -14,7 +14,7 @@ from pylops_pdmm._kernels import engine
 collect_ignore = (
     []
     if find_spec("numba")
-    else [f"pylops_pdmm/{room}/compiled" for room in ("_kernels", "_ptychography")]
+    else [f"pylops_pdmm/{layer}/compiled" for layer in ("_kernels", "_ptychography")]
 )
 
 matplotlib.use("Agg")

@@ -1,5 +1,7 @@
 """Sphinx settings. Nothing here needs the network, and MathJax is served with the site."""
 
+import re
+
 import pylops_pdmm
 
 project = "pylops-pdmm"
@@ -27,7 +29,9 @@ sphinx_gallery_conf = {
     "examples_dirs": "../tutorials",
     "gallery_dirs": "gallery",
     "ignore_pattern": r"large_mpi\.py",
-    "subsection_order": [f"../tutorials/{name}" for name in ("experiments", "practice", "solvers")],
+    "subsection_order": [
+        f"../tutorials/{name}" for name in ("experiments", "samples", "practice", "solvers")
+    ],
     "within_subsection_order": "FileNameSortKey",
     "abort_on_example_error": True,
 }
@@ -37,3 +41,12 @@ html_theme = "pydata_sphinx_theme"
 html_title = project
 html_sidebars = {"benchmarks": []}
 html_show_sourcelink = False
+
+
+def link_pages(app, what, name, obj, options, lines):
+    """Docstrings name a page by its file, for readers in a terminal. Here that becomes a link."""
+    lines[:] = [re.sub(r"``docs/(\w+)\.rst``", r":doc:`/\1`", line) for line in lines]
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", link_pages)

@@ -1,4 +1,8 @@
-"""Recover a signal or an image from photon counts, ``y ~ Poisson(abs(A x)**2 + b)``."""
+"""Recover a signal or an image from photon counts, ``y ~ Poisson(abs(A x)**2 + b)``.
+
+Begin with ``help(pylops_pdmm.pdmm)``. The manual is the folder ``docs`` of the source, and can be
+read as plain text.
+"""
 
 from importlib.metadata import version as _version
 

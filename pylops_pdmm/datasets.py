@@ -1,5 +1,7 @@
 """The camera picture, the paper's two test problems, and a simulated ptychographic scan."""
 
+from __future__ import annotations
+
 import io
 from importlib import resources
 from typing import NamedTuple

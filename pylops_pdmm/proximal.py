@@ -1,5 +1,7 @@
 """The Poisson intensity likelihood for PyProximal's solvers. Needs the extra ``proximal``."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -302,6 +302,11 @@ def detector_and_magnitude():
     return results
 
 
+def sample_with_tikhonov():
+    options = {"magnitude": x, "phase": 1, "reg": pp.L2(2.0), "constraint": "nonnegative"}
+    return both(pp.pdmm, (Op, y), (stack, counts), background=0.1, **options)
+
+
 def pattern():
     return both(
         pp.pdmm, (Op, y + 2, x), (stack, scattered(y[mine] + 2), x), background="pattern", niter=30

@@ -1,8 +1,9 @@
-"""The order of the rooms, and the interface that has been released."""
+"""The order of the layers, and the interface that has been released."""
 
 import ast
 import functools
 import inspect
+import pydoc
 import re
 import textwrap
 from pathlib import Path
@@ -15,7 +16,7 @@ import pylops_pdmm.proximal
 
 PACKAGE = Path(pp.__file__).parent
 #: From the ground up. The public modules stand above them all, and the command above those.
-ROOMS = [
+LAYERS = [
     "_backend",
     "_kernels",
     "_operators",
@@ -38,7 +39,7 @@ LINES = Path(__file__).with_name("released.txt").read_text().splitlines()
 RELEASED = [line for line in LINES if not line.startswith("#")]
 
 
-def rooms_imported(source, package):
+def layers_imported(source, package):
     """The top-level parts of pylops_pdmm that a module of ``package`` imports."""
     for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
@@ -54,23 +55,23 @@ def rooms_imported(source, package):
 
 def test_the_import_check_sees_every_form():
     source = "from .._solvers.pdmm import a\nfrom .. import b\ndef f():\n import pylops_pdmm"
-    assert list(rooms_imported(source, ["pylops_pdmm", "_backend"])) == [
+    assert list(layers_imported(source, ["pylops_pdmm", "_backend"])) == [
         "_solvers",
         "b",
         "__init__",
     ]
 
 
-def test_every_room_has_a_place():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*ROOMS, "_cli"}
+def test_every_layer_has_a_place():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*LAYERS, "_cli"}
 
 
-@pytest.mark.parametrize("room", ROOMS)
-def test_imports_point_down(room):
-    for path in (PACKAGE / room).rglob("*.py"):
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    for path in (PACKAGE / layer).rglob("*.py"):
         package = list(path.parent.relative_to(PACKAGE.parent).parts)
-        used = set(rooms_imported(path.read_text(encoding="utf-8"), package))
-        assert used <= set(ROOMS[: ROOMS.index(room) + 1]), path
+        used = set(layers_imported(path.read_text(encoding="utf-8"), package))
+        assert used <= set(LAYERS[: LAYERS.index(layer) + 1]), path
 
 
 @pytest.mark.parametrize("line", RELEASED)
@@ -107,6 +108,14 @@ def test_a_function_uses_each_of_its_arguments(function):
     tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
     used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
     assert used >= inspect.signature(function).parameters.keys()
+
+
+@pytest.mark.parametrize("name", [name for name in pp.__all__ if callable(getattr(pp, name))])
+def test_help_is_fit_for_a_terminal(name):
+    text = pydoc.render_doc(getattr(pp, name))
+    assert "numpy._typing" not in text and ":doc:" not in text
+    for page in re.findall(r"docs/\w+\.rst", text):
+        assert (Path(__file__).parents[1] / page).exists()
 
 
 def test_options_that_ask_for_nothing_are_still_accepted():

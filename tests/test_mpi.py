@@ -27,6 +27,7 @@ ANSWERS = [
     "shared_vectors",
     "denoised_with_known_values",
     "few_phases",
+    "sample_with_tikhonov",
     "broadcast_start",
     "simulated",
     "reflections",

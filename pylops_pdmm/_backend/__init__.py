@@ -1,1 +1,1 @@
-"""Arrays, argument checks, threads and MPI ranks: what every other room stands on."""
+"""Arrays, argument checks, threads and MPI ranks: what every other part stands on."""

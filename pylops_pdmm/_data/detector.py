@@ -1,5 +1,7 @@
 """What lies between the photons and the numbers in a file."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -86,7 +88,7 @@ class Calibration(NamedTuple):
         numbers = zip(self[:3], (1, 0, 0), strict=True)
         return any(np.ndim(value) or value != neutral for value, neutral in numbers)
 
-    def at(self, index: Any) -> "Calibration":
+    def at(self, index: Any) -> Calibration:
         """The numbers for one block."""
         return Calibration(*(v[index] if isinstance(v, np.ndarray) else v for v in self))
 

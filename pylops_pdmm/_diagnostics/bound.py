@@ -1,5 +1,7 @@
 """The Cramer-Rao bound: the diagonal of the inverse of the Fisher information."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Error measures and corrections that ignore what the counts cannot tell."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Whether the residual is what Poisson noise would leave."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field

@@ -1,5 +1,7 @@
 """The resolution of a reconstruction, from two that share no noise."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any

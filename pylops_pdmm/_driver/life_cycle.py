@@ -4,6 +4,8 @@
 iteration. The progress bar and the checkpoint are served before every sweep, whatever the stage.
 """
 
+from __future__ import annotations
+
 import dataclasses
 import time
 from collections.abc import Callable, Iterator, Sequence

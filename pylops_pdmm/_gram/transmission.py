@@ -72,7 +72,6 @@ class TransmissionGram(Gram):
         return self.approximate(damped)
 
     def approximate(self, damped: bool = False) -> Metric:
-
         return self._exact.get(damped) or (not damped and self._probed) or self.diagonal_metric
 
     @property

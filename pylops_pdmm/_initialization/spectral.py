@@ -6,6 +6,8 @@ one. Many columns each have their own matrix, and only the power method can serv
 product. It needs weights within a narrow range, so there the offset is the mean.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace

@@ -1,6 +1,6 @@
 """Which engine runs the hot loops.
 
-Each loop is a NumPy function in this room, marked `compilable`. That is the reference. Its twin has
+Each loop is a NumPy function here, marked `compilable`. That is the reference. Its twin has
 the same module and name under ``compiled``, and is tried first while the Numba engine is running. A
 twin returns ``NotImplemented`` for arrays that it cannot take, and NumPy then does the work.
 

@@ -1,5 +1,7 @@
 """What one call asks for: a checked problem, and what is to be found around it."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -23,7 +25,7 @@ class ShrinkWrap:
     ``Op`` must be an unmasked FFT, and the object at most about half as wide as its frame. The
     result is centred, and ``result.refined["support"]`` is a little loose. It may be the object's
     twin, which is reversed and conjugated. If independent starts disagree, ``message`` says so and
-    ``converged`` is false. See :doc:`/knowledge`.
+    ``converged`` is false. See ``docs/knowledge.rst``.
     """
 
     support: ArrayLike | None = field(default=None, repr=False)

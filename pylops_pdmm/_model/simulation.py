@@ -1,5 +1,7 @@
 """Counts from a known x, as a detector would store them."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from typing import Any

@@ -1,5 +1,7 @@
 """Sums over blocks of pixels, or of frames."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Free-space propagation to several distances: in-line holography."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 

@@ -1,5 +1,7 @@
 """Coded diffraction: the FFT of an image behind each of several masks."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 

@@ -1,5 +1,7 @@
 """Zernike's polynomials over a pupil."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Iterator

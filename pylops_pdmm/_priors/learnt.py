@@ -37,7 +37,7 @@ class NonLocal:
     -----
     A pilot image is found with ``TV("auto")``. Patches that are alike in it are grouped, and each
     coefficient of a group's transform is penalised by its square, over its square in the pilot.
-    That is fixed before the first iteration, so the cost never rises. See :doc:`/knowledge`.
+    That is fixed before the first iteration, so the cost never rises. See ``docs/knowledge.rst``.
 
     Examples
     --------
@@ -70,7 +70,7 @@ class Denoiser:
     Notes
     -----
     It is no penalty, so **no cost is guaranteed to fall**. ``result.cost`` is that of the counts
-    alone, and ``result.weight`` is the strength. See :doc:`/knowledge`.
+    alone, and ``result.weight`` is the strength. See ``docs/knowledge.rst``.
 
     Examples
     --------

@@ -8,8 +8,8 @@ Further modes and a finer grid have no gradient where they begin. They get a tri
 scan, beside a control, once the score test has nothing more to say. It is judged on photons that it
 has not seen.
 
-A flipped axis leaves a misfit that every
-candidate would lessen a little, so the orientation is tested before any is taken.
+A flipped axis leaves a misfit that every candidate would lessen a little, so the orientation is
+tested before any is taken.
 """
 
 import functools

@@ -1,5 +1,7 @@
 """Ptychography with an unknown probe, as a PyLops solver and as a function."""
 
+from __future__ import annotations
+
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -213,7 +215,7 @@ def blind_pdmm(
         What to find of the instrument beside the probe: ``"positions"``, ``"brightness"``,
         ``"centres"``, ``"variation"``, ``"distances"``, ``"aperture"`` or ``"outliers"``.
         ``"auto"`` takes those that the counts support, and likewise ``modes``, ``oversampling`` and
-        a background where these were not given. See :doc:`/calibration`.
+        a background where these were not given. See ``docs/calibration.rst``.
     oversampling : int, optional
         Each pixel of the detector is this many sub-pixels on a side, for fringes that are finer
         than the pixels. x is then finer in the near field, and the window wider in the far field.
@@ -223,7 +225,7 @@ def blind_pdmm(
         For a thick sample, such as :meth:`Scan.slices` gives. It has the probe's shape, and its n
         distances are the gaps between n + 1 slices. x then has the slices along a first axis, the
         one nearest the source first, and the probe is the wave that arrives there. ``x0`` may be
-        the slices, or a thin object to share among them. See :doc:`/thick`.
+        the slices, or a thin object to share among them. See ``docs/thick.rst``.
     probe_support : array_like, optional
         True where the probe may be non-zero. For a pupil it defaults to where that is not zero.
 

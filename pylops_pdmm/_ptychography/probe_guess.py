@@ -9,6 +9,8 @@ best. An astigmatic beam has two, and that one is near either or between them. S
 across each of a few directions is then varied, and the best is improved by the simplex method.
 """
 
+from __future__ import annotations
+
 import copy
 import math
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """Ptychography: the diffraction of a probe times each window of the object."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any

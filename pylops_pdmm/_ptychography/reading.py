@@ -148,7 +148,7 @@ def read_scan(
     Returns
     -------
     Scan
-        The counts and the geometry. Its methods give the operator. See :doc:`/files`.
+        The counts and the geometry. Its methods give the operator. See ``docs/files.rst``.
 
     Raises
     ------
@@ -177,7 +177,7 @@ def read_cxi(path: str | os.PathLike[str]) -> Scan:
     ----------
     path : str or path-like
         The file. Fields may be links or virtual datasets, and may carry a ``units`` attribute.
-        :doc:`/files` says what is read. To add or override a field, use :func:`read_scan`.
+        ``docs/files.rst`` says what is read. To add or override a field, use :func:`read_scan`.
 
     Returns
     -------

@@ -1,5 +1,7 @@
 """A measured scan: its frames and its geometry, and the operators that they describe."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -115,7 +117,7 @@ class Scan:
 
         By default that is the flip or the transposition under which a patch of the scan fits best.
         For a cone beam that needs ``focus_distance``, as in :meth:`near_field`. In the far field
-        the counts cannot tell half a turn: see :doc:`/files`.
+        the counts cannot tell half a turn: see ``docs/files.rst``.
         """
         if matrix is None:
             matrix = self._orientation(likeliest_field(self, focus_distance), focus_distance)

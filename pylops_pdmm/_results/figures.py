@@ -1,5 +1,7 @@
 """The figures of ``pylops_pdmm.plotting``."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -26,7 +28,7 @@ _BAR = 0.3
 _SLICES_IN_A_ROW = 6
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def _axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -53,7 +55,7 @@ def _picture(x: Result | ArrayLike, illumination: ArrayLike | None) -> tuple[Arr
     return values, np.clip(light / (_LIT * typical), 0, 1)
 
 
-def _scale_bar(ax: "Axes", pixel_size: Any) -> None:
+def _scale_bar(ax: Axes, pixel_size: Any) -> None:
     """A round length of about a fifth of the picture's width."""
     from matplotlib.ticker import EngFormatter
     from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
@@ -73,8 +75,8 @@ def _scale_bar(ax: "Axes", pixel_size: Any) -> None:
 
 
 def _draw(
-    ax: "Axes | None", values: Array, alpha: Array, label: str, pixel_size: Any, **style: Any
-) -> "Axes":
+    ax: Axes | None, values: Array, alpha: Array, label: str, pixel_size: Any, **style: Any
+) -> Axes:
     ax = _axes(ax)
     if values.ndim == 1:
         ax.plot(np.where(alpha == 1, values, np.nan))
@@ -92,11 +94,11 @@ def _draw(
 
 def magnitude(
     x: Result | ArrayLike,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     *,
     illumination: ArrayLike | None = None,
     **style: Any,
-) -> "Axes":
+) -> Axes:
     """Draw ``abs(x)``, as an image or a curve.
 
     Parameters
@@ -126,12 +128,12 @@ def magnitude(
 
 def phase(
     x: Result | ArrayLike,
-    ax: "Axes | None" = None,
+    ax: Axes | None = None,
     *,
     illumination: ArrayLike | None = None,
     unwrap: bool = False,
     **style: Any,
-) -> "Axes":
+) -> Axes:
     """Draw the phase of x: wrapped, in a cyclic colour map, or unwrapped, in grey.
 
     Parameters
@@ -177,7 +179,7 @@ def _unwrapped(angles: Array, lit: Array) -> Array:
     return angles + 2 * np.pi * (turns - np.round(np.median(turns[lit])))[*nearest]
 
 
-def convergence(results: Result | Mapping[str, Result], ax: "Axes | None" = None) -> "Axes":
+def convergence(results: Result | Mapping[str, Result], ax: Axes | None = None) -> Axes:
     """Draw the cost, above the lowest that any of the runs reached, against the iteration.
 
     Parameters
@@ -201,7 +203,7 @@ def convergence(results: Result | Mapping[str, Result], ax: "Axes | None" = None
     return ax
 
 
-def scan(result: BlindResult, figure: "Figure | None" = None) -> "dict[str, Axes]":
+def scan(result: BlindResult, figure: Figure | None = None) -> dict[str, Axes]:
     """Draw a blind result: phase, magnitude, the probe's modes, and the moves of the positions.
 
     The object is cropped to where it was lit, and its arbitrary phase ramp is taken out. The phase
@@ -251,7 +253,7 @@ def scan(result: BlindResult, figure: "Figure | None" = None) -> "dict[str, Axes
     return axes
 
 
-def _draw_slices(result: BlindResult, lit: Array, figure: Any, rows: int) -> "dict[str, Axes]":
+def _draw_slices(result: BlindResult, lit: Array, figure: Any, rows: int) -> dict[str, Axes]:
     """Their phases, on one scale."""
     flat, axes = result.x, {}
     low, high = np.percentile(
@@ -267,7 +269,7 @@ def _draw_slices(result: BlindResult, lit: Array, figure: Any, rows: int) -> "di
     return axes
 
 
-def _draw_moves(start: Array, moves: Array, ax: "Axes") -> None:
+def _draw_moves(start: Array, moves: Array, ax: Axes) -> None:
     size = float(np.sqrt(np.mean(np.sum(moves**2, axis=1))))
     ax.plot(start[:, 1], start[:, 0], ".", markersize=2, color="0.5")
     title = "Positions, not refined"
@@ -289,7 +291,7 @@ def _draw_moves(start: Array, moves: Array, ax: "Axes") -> None:
     ax.invert_yaxis()
 
 
-def weight_curve(search: WeightSearch | Result, ax: "Axes | None" = None) -> "Axes":
+def weight_curve(search: WeightSearch | Result, ax: Axes | None = None) -> Axes:
     """Draw the held-out cost against the weight, and mark the choice.
 
     Parameters

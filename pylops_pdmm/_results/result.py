@@ -52,7 +52,7 @@ class Result:
     background : float or numpy.ndarray
         The background that was given or found, in photons.
     refined : dict
-        What was found for each name in ``refine``: see :doc:`/calibration`.
+        What was found for each name in ``refine``: see ``docs/calibration.rst``.
     Op : pylops.LinearOperator or matrix
         The operator with what was refined. Pass it on, with ``detector`` and ``background``, to
         judge the result.
@@ -85,7 +85,7 @@ class Result:
     _call: Call | None = field(default=None, repr=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it to an HDF5 file, which :func:`load` reads. See :doc:`/format`.
+        """Write it to an HDF5 file, which :func:`load` reads. See ``docs/format.rst``.
 
         An earlier result is replaced whole or not at all. Any other file is refused and left alone.
         Under MPI only rank 0 writes, and the others do not wait for it.

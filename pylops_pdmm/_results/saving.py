@@ -182,7 +182,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     Parameters
     ----------
     path : str or path-like
-        The file. :doc:`/format` describes it.
+        The file. ``docs/format.rst`` describes it.
 
     Returns
     -------

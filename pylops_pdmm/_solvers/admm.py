@@ -1,5 +1,7 @@
 """The baseline ``admm``, as a PyLops solver and as a function."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import Any
 

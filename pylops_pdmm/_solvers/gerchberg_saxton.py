@@ -1,5 +1,7 @@
 """The baseline ``gerchberg_saxton``, as a PyLops solver and as a function."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from typing import Any
 

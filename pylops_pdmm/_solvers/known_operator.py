@@ -1,5 +1,7 @@
 """The options that all solvers share when the operator is known."""
 
+from __future__ import annotations
+
 import os
 from typing import Any
 

@@ -1,5 +1,7 @@
 """PDMM as a PyLops solver and as a function. The paper's updates are in ``_algorithms/pdmm.py``."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -124,12 +126,12 @@ def pdmm(
         A real or complex B, such as a :class:`Zernike` or a projector. x is then
         ``magnitude * exp(1j * B @ c)``, and the real c is ``result.refined["phase"]``. ``reg``,
         ``constraint`` and ``known`` act on c, and ``magnitude`` is 1 unless given. See
-        :doc:`/samples`.
+        ``docs/samples.rst``.
     refine : sequence of str, optional
         What to find of the instrument, together with x: ``"brightness"`` and ``"outliers"`` for any
         operator with frames, ``"positions"`` for a :class:`Ptychography` or a :class:`Fresnel`,
         ``"distances"`` and ``"magnifications"`` for the second, or the name of a value of a
-        :class:`Parametrised`. See :doc:`/calibration`.
+        :class:`Parametrised`. See ``docs/calibration.rst``.
     tol : float, optional
         Stop when ``norm(x_new - x) < tol * norm(x)``. With 0, never stop for this reason. The
         default is 1e-6, or sooner once further steps cannot matter beside the Poisson noise.

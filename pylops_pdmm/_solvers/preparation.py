@@ -1,5 +1,7 @@
 """The stages before the first iteration, as functions for users."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any
 
@@ -54,7 +56,7 @@ def initial_guess(
     Candidates are tried from the cheapest on: a constant, eigenvectors on a screened support if
     ``reg`` asks for sparsity, converged spectral estimates, and then a bounded search by
     reflections. Each is warmed up on a smoothed loss. The search ends once one leaves no more
-    misfit than noise would, and returns the one with the lowest cost. See :doc:`/method`.
+    misfit than noise would, and returns the one with the lowest cost. See ``docs/method.rst``.
 
     Parameters
     ----------

@@ -140,3 +140,24 @@ def test_a_name_that_the_scan_lacks_is_refused(name):
     scan = FarField()
     with pytest.raises(ValueError, match=name):
         scan.solve(scan.mean(), refine=name)
+
+
+def test_auto_names_a_flipped_axis_and_explains_it_by_nothing_else():
+    scan = FarField()
+    mean, scan.positions = scan.mean(), scan.positions * (1, -1) + (0, 46)
+    result = scan.solve(mean, refine="auto", niter=40)
+    assert "flipped or swapped" in result.message
+    assert not result.refined and result.probe.ndim == 2 and result.background == 0
+
+
+def test_auto_takes_nothing_from_a_dim_scan_beside_a_background_pattern():
+    scan = FarField(seed=3)
+    result = scan.solve(scan.mean() / 100 + 0.05, refine="auto", background="pattern", niter=70)
+    assert "took" not in result.message and not result.refined
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_good_frames_under_a_strong_scatterer_are_kept(seed):
+    scan = FarField(seed)
+    scan.x[30:38, 30:38] *= np.exp(2j * np.pi * scan.rng.random((8, 8)))
+    assert not scan.solve(scan.mean(), refine="outliers", niter=100).refined["outliers"].any()

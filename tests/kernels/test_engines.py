@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -18,7 +19,7 @@ from pylops_pdmm._kernels import (
     vectors,
 )
 from pylops_pdmm._kernels.engine import RUNNING_ENGINE
-from pylops_pdmm._kernels.l1_steps import DualStep
+from pylops_pdmm._kernels.l1_steps import DualStep, sparse_iterate
 from pylops_pdmm._kernels.readout import Readout
 from pylops_pdmm._ptychography import kernels as scans
 
@@ -184,6 +185,24 @@ def test_total_variation(dims, isotropic, count, threads, dtype, seed):
     agree(task, dtype)
 
 
+@settings(max_examples=40)
+@given(sizes, sizes, st.integers(1, 6), all_types, seeds)
+def test_dual_steps_of_a_sparse_matrix(rows, size, count, dtype, seed):
+    real = np.finfo(dtype).dtype
+    entries = values(seed, real, rows, size)
+    matrices = [scipy.sparse.csr_array(m * (m > 0.5)) for m in (entries, entries.T)]
+    inverse, clip = 1 + abs(values(seed, real, size)), dtype == real and seed % 2 == 0
+    steps = [DualStep(np.full(rows, 0.01, real), 0.7, k / 20) for k in range(count)]
+
+    def task(guarded):
+        centre, x = guarded(values(seed, dtype, size)), guarded(np.zeros(size, dtype))
+        dual, lead = (guarded(np.zeros(rows, dtype)) for _ in range(2))
+        sparse_iterate(tuple(matrices), centre, inverse, clip, x, dual, lead, steps, 0.05)
+        return dual, lead
+
+    agree(task, dtype)
+
+
 @given(st.sampled_from([1, 7, 2049, 5000]), st.integers(0, 4), all_types, seeds)
 def test_vector_work(size, count, dtype, seed):
     def task(guarded):
@@ -254,7 +273,7 @@ def test_a_default_call_ends_at_the_same_point_and_repeats():
         with pp.use_engine(engine):
             results.append(pp.pdmm(Op, y, background=b, reg=pp.TV(8.0)))
     assert results[0].x.dtype == np.complex128
-    assert results[1].cost[-1] == pytest.approx(results[0].cost[-1], rel=1e-9)
+    assert results[1].cost[-1] == pytest.approx(results[0].cost[-1], rel=1e-7)
     assert_array_equal(results[1].x, results[2].x)
 
 

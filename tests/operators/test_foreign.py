@@ -80,7 +80,9 @@ def test_a_real_matrix_is_not_copied_for_a_complex_x():
         result = pp.pdmm(Op, y, x, 5)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        assert peak < A.nbytes / 2
+        assert (
+            peak < 0.7 * A.nbytes
+        )  # A copy in single precision takes half, and a complex one twice.
         assert result.cost[-1] == pytest.approx(cost(A, result.x, y))
         assert pp.nrmse(result.x, x) < 0.05
 

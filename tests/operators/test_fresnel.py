@@ -85,3 +85,38 @@ def test_three_distances_converge_quickly_and_end_by_themselves():
 def test_noise_free_holograms_converge_fully():
     x, Op = np.exp(1j * pp.datasets.camera(32)), 30 * pp.Fresnel((32, 32), [5, 12, 25], 1, 1)
     assert pp.nrmse(pp.pdmm(Op, abs(Op @ x) ** 2).x, x) < 1e-4
+
+
+def test_each_image_of_a_stack_is_propagated_by_itself():
+    x, optics = noise(np.random.default_rng(0), 5, 12, 14), ([2, 7], 1, 1)
+    Op, one = (pp.Fresnel(dims, *optics, frame=(8, 9)) for dims in (x.shape, x.shape[1:]))
+    assert_allclose(Op @ x, np.stack([one @ image for image in x], axis=1), atol=1e-12)
+    assert pylops.utils.dottest(Op, complexflag=3)
+
+
+def test_a_magnification_enlarges_the_frame_about_its_centre():
+    def spot(zoom):
+        down, across = (np.indices((48, 48)) - 23.5) / zoom
+        return np.exp(-((down - 5) ** 2 + (across + 3) ** 2) / 20)
+
+    Op = pp.Fresnel((48, 48), [0, 0], 1, 1, magnifications=[1, 1.25])
+    assert_allclose(Op @ spot(1), [spot(1), spot(1.25)], atol=2e-3)
+    assert pylops.utils.dottest(Op, complexflag=3)
+    with pytest.raises(ValueError, match="2 positive factors"):
+        pp.Fresnel((48, 48), [1, 2], 1, 1, magnifications=[1])
+
+
+def test_magnifications_are_refined_and_saved(tmp_path):
+    down, across = np.indices((48, 48)) - 23.5
+    spots = [(-12, 9), (10, 11), (4, -13), (-8, -7)]
+    x = np.exp(1j * sum(np.exp(-((down - a) ** 2 + (across - b) ** 2) / 8) for a, b in spots))
+    true, believed = (
+        100 * pp.Fresnel((48, 48), [10, 18, 30], 1, 1, magnifications=factors)
+        for factors in ([1, 1.08, 1.2], [1, 1.1, 1.17])
+    )
+    y = pp.simulate_counts(true, x, rng=0)
+    result = pp.pdmm(believed, y, niter=80, magnitude=1, refine="magnifications")
+    found = result.refined["magnifications"]
+    assert_allclose(found / found[0], [1, 1.08, 1.2], atol=0.005)
+    result.save(tmp_path / "result.h5")
+    assert_allclose(pp.load(tmp_path / "result.h5").Op @ x, result.Op @ x)

@@ -84,3 +84,38 @@ def test_the_pupil_is_refined_inside_its_aperture(reg, fractional):
     assert not result.probe[pupil == 0].any()
     assert pp.nrmse(result.x / abs(result.x).mean(), x / abs(x).mean()) < 0.04
     assert pp.nrmse(result.probe / abs(result.probe).mean(), aberrated / abs(pupil).mean()) < 0.13
+
+
+MICROSCOPE = {"height": 0.1, "wavelength": 5e-7, "aperture": 0.1, "pixel_size": 6e-6}
+
+
+def test_an_led_tilts_the_light_towards_the_axis():
+    """The field is 24 um wide, so an LED at a sine of 1/12 makes four cycles across it."""
+    leds = [(0, 0), (0.1 / np.sqrt(143), 0)]
+    Op = pp.FourierPtychography.from_geometry(leds, frame=16, magnification=4, **MICROSCOPE)
+    pupil = np.hypot(*np.mgrid[-8:8, -8:8]) <= 4.8
+    x = np.random.default_rng(0).random(Op.dims)
+    expected = pp.FourierPtychography(pupil, [(0, 0), (-4, 0)], Op.dims) @ x
+    np.testing.assert_allclose(Op @ x, expected, atol=1e-9)
+    result = pp.blind_pdmm(Op, pp.simulate_counts(Op, 30 * x, rng=0), niter=1)
+    np.testing.assert_allclose(result.pixel_size, 24e-6 / Op.dims[0])
+
+
+def test_leds_in_millimetres_are_refused():
+    with pytest.raises(ValueError, match="in metres"):
+        pp.FourierPtychography.from_geometry(
+            [(4, 0), (8, 4)], frame=16, magnification=4, **MICROSCOPE
+        )
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_strongly_aberrated_pupil_is_found(seed):
+    clear, shifts, x = led_array()
+    v, u = np.mgrid[-8:8, -8:8] / 6.5
+    pupil = clear * np.exp(1j * (3 * (u * u - v * v) + 2 * u * v + u * (3 * (u * u + v * v) - 2)))
+    y = pp.simulate_counts(pp.FourierPtychography(pupil, shifts, x.shape), x, rng=seed)
+    found, told = (
+        pp.blind_pdmm(pp.FourierPtychography(start, shifts, x.shape), y, niter=60).cost[-1]
+        for start in (clear, pupil)
+    )
+    assert found < 1.05 * told

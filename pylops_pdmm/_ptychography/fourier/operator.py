@@ -1,5 +1,7 @@
 """Fourier ptychography: a scan of the spectrum by the pupil of a microscope."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Self

@@ -1,5 +1,7 @@
 """4D-STEM: a scan from an electron microscope, whose geometry the counts themselves give."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, ClassVar, Self
@@ -222,7 +224,7 @@ def stem_scan(
     Scan
         Its ``far_field()`` has the probe. The object comes out along the axes of the detector, with
         atoms as peaks of phase. The scan also has ``rotation``, ``mirrored`` and ``defocus``, and
-        the ``centre`` and ``radius`` of the bright disc in pixels. See :doc:`/thick`.
+        the ``centre`` and ``radius`` of the bright disc in pixels. See ``docs/thick.rst``.
 
     Warns
     -----
