@@ -57,6 +57,7 @@ def iteration():
     stock = pp.L1(WEIGHT, pylops.Gradient(Op.dims, kind="forward", dtype="float32"))
     for name, reg in (("none", None), ("TV", pp.TV(WEIGHT)), ("L1 of pylops.Gradient", stock)):
         bare, own = [], []
+        iteration_times(Op, y, niter=4, reg=reg)  # Loads the compiled code.
         for _ in range(1 if reg is stock else 3):
             own += iteration_times(Op, y, lambda b=bare: b.append(bare_ffts(masks)), reg=reg)
         mean, (plain, in_place) = np.mean(own), np.mean(bare, axis=0)

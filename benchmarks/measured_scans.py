@@ -13,6 +13,7 @@ pictures from two random halves of the frames stop agreeing.
 
 import argparse
 import bz2
+import functools
 import io
 import time
 from pathlib import Path
@@ -65,6 +66,26 @@ def on_the_given_grid(image, dims):
     return image[top : top + dims[0], left : left + dims[1]]
 
 
+def timed(given, y, valid, niter, frames, options):
+    """The result from some ``frames``, and its seconds."""
+    probe, positions, dims, optics = given
+    Op = pp.Ptychography(probe, positions[frames], dims, dtype="complex64", **optics)
+    began = time.perf_counter()
+    result = pp.blind_pdmm(Op, y[frames], niter=niter, valid=valid, **options)
+    return result, time.perf_counter() - began
+
+
+def what_was_taken(result):
+    """The options that name what ``refine="auto"`` has found."""
+    level = "auto" if np.any(result.background) else 0.0
+    return {
+        "refine": tuple(result.refined),
+        "modes": len(result.probe) if result.probe.ndim == 3 else 1,
+        "oversampling": 1 if result.detector is None else 2,
+        "background": "pattern" if np.ndim(result.background) else level,
+    }
+
+
 def main():
     rows = []
     for name, niter, y, positions, optics, valid in scans(data_folder(__doc__)):
@@ -72,19 +93,16 @@ def main():
         positions = positions - np.floor(positions.min(axis=0)) + 8
         dims = tuple(int(n) for n in np.ceil(positions.max(axis=0)) + y.shape[1:] + 8)
         halves = np.array_split(np.random.default_rng(0).permutation(len(y)), 2)
+        given = probe, positions, dims, optics
+        solve = functools.partial(timed, given, y, valid, niter)
         for label, options in (
-            ("probe only", {"niter": niter, "background": 0.1}),
-            ("everything", {"niter": niter, "modes": 3, **EVERYTHING}),
-            ("everything", {"niter": 2 * niter, "modes": 3, **EVERYTHING}),
-            ("auto", {"niter": niter, "refine": "auto"}),
+            ("probe only", {"background": 0.1}),
+            ("everything", {"modes": 3, **EVERYTHING}),
+            ("auto", {"refine": "auto"}),
         ):
-            results, seconds = [], []
-            for frames in (np.arange(len(y)), *map(np.sort, halves)):
-                Op = pp.Ptychography(probe, positions[frames], dims, dtype="complex64", **optics)
-                began = time.perf_counter()
-                results.append(pp.blind_pdmm(Op, y[frames], valid=valid, **options))
-                seconds.append(time.perf_counter() - began)
-            whole, first, second = results
+            (whole, seconds), (first, _), (second, _) = (
+                solve(frames, options) for frames in (np.arange(len(y)), *map(np.sort, halves))
+            )
             print(name, label, whole.message, flush=True)
             images = (
                 on_the_given_grid(array, dims) for array in (first.x, second.x, whole.illumination)
@@ -92,8 +110,11 @@ def main():
             rings = pp.fourier_ring_correlation(*images)
             fit = f"{whole.deviance:.3f}", f"{whole.expected:.2f}"
             agreement = f"{rings.resolution:.2f}", f"{rings.curve.mean():.2f}"
-            rows.append([name, label, whole.iiter, seconds[0], *fit, *agreement])
-            print(rows[-1], flush=True)
+            rows.append([name, label, whole.iiter, seconds, *fit, *agreement])
+            reached = np.flatnonzero(2 * whole.cost / y.size <= 0.745)[:1]
+            print(rows[-1], "Iterations to a deviance of 0.745:", reached, flush=True)
+        told, seconds = solve(np.arange(len(y)), what_was_taken(whole))
+        rows.append([name, "what auto took", told.iiter, seconds, f"{told.deviance:.3f}", *"---"])
         pp.plotting.scan(whole)
         save(plt.gcf(), name.split()[-1].lower())
     header = ["scan", "refined", "iterations", "seconds", "deviance", "noise alone"]

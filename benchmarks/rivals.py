@@ -71,18 +71,29 @@ def blas_threads(setting):
         yield
 
 
-def stock_masked_fft(masks, nffts, scale):
+def stock_masked_fft(masks, nffts, scale, dtype="complex128"):
     """`MaskedFFT` from stock parts. The scale is folded into the masks, where it costs nothing."""
-    transform = pylops.signalprocessing.FFT2D(masks.shape[1:], nffts=nffts, engine="scipy")
-    windows = [pylops.Diagonal(scale * mask, dtype="complex128") for mask in masks]
+    transform = pylops.signalprocessing.FFT2D(
+        masks.shape[1:], nffts=nffts, engine="scipy", dtype=dtype
+    )
+    windows = [
+        pylops.Diagonal((scale * mask).astype(np.finfo(dtype).dtype), dtype=dtype) for mask in masks
+    ]
     return pylops.VStack([transform @ window for window in windows])
 
 
-def run_lbfgsb(trace, Op, y, x0, background, threads, weight=0.0, corner=None):
-    """L-BFGS-B on the Poisson cost, with the TV of an image rounded to a Huber function."""
+def run_lbfgsb(
+    trace, Op, y, x0, background, threads, weight=0.0, corner=None, single=False, sweeps=20000
+):
+    """L-BFGS-B on the Poisson cost, with the TV of an image rounded to a Huber function.
+
+    If ``single``, a matrix is copied to single precision. Sums are always in double.
+    """
     with blas_threads(threads):
         trace.began = time.perf_counter()
-        counts, seen = y.ravel().astype(float), {"passes": 0}
+        if single:
+            Op = pylops.MatrixMult(Op.A.astype("complex64"), dtype="complex64")
+        counts, seen = y.ravel().astype(np.finfo(Op.dtype).dtype), {"passes": 0}
         differences = [
             pylops.FirstDerivative(x0.shape, axis=axis, kind="forward", dtype="complex128")
             for axis in range(x0.ndim if weight else 0)
@@ -90,12 +101,12 @@ def run_lbfgsb(trace, Op, y, x0, background, threads, weight=0.0, corner=None):
 
         def objective(coordinates):
             x = coordinates.view(complex)
-            d = Op.matvec(x)
+            d = Op.matvec(x.astype(Op.dtype, copy=False))
             mean = d.real**2 + d.imag**2
             mean += background
-            exact = rounded = mean.sum() - np.einsum("i,i", counts, np.log(mean))
+            exact = rounded = (mean - counts * np.log(mean)).sum(dtype=float)
             d *= 1 - counts / mean
-            gradient = 2 * Op.rmatvec(d)
+            gradient = 2 * Op.rmatvec(d).astype(complex, copy=False)
             for difference in differences:
                 steps = difference.matvec(x)
                 size = np.abs(steps)
@@ -107,14 +118,14 @@ def run_lbfgsb(trace, Op, y, x0, background, threads, weight=0.0, corner=None):
 
         def cost():
             if "constant" not in seen:
-                seen["constant"] = (xlogy(counts, counts) - counts).sum()
+                seen["constant"] = (xlogy(y, y, dtype=float) - y).sum()
             return seen["cost"] + seen["constant"]
 
         def callback(coordinates):
             if trace.record(seen["passes"], cost, coordinates.view(complex)):
                 raise StopIteration
 
-        limits = {"maxiter": 5000, "maxfun": 20000, "ftol": 1e-15, "gtol": 0}
+        limits = {"maxiter": 5000, "maxfun": sweeps, "ftol": 1e-15, "gtol": 0}
         start = x0.astype(complex).ravel().view(float)
         scipy.optimize.minimize(
             objective, start, jac=True, method="L-BFGS-B", callback=callback, options=limits

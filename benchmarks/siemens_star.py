@@ -38,9 +38,7 @@ def main():
         Op = pp.Ptychography(probe, positions, dtype="complex64")
         pp.blind_pdmm(Op, y, niter=3, background=0.1)  # Loads the compiled code.
         began = time.perf_counter()
-        result = pp.blind_pdmm(
-            Op, y, niter=100, background=0.1, progress=True, callback=sample_the_machine
-        )
+        result = pp.blind_pdmm(Op, y, niter=100, background=0.1, callback=sample_the_machine)
         own, ffts = time.perf_counter() - began - sum(paused), result.iiter * np.mean(bare, axis=0)
         deviance = 2 * result.cost / y.size
         rows.append([name, f"{deviance[-1]:.3f}", np.argmax(deviance <= 1.45), own, *(own / ffts)])

@@ -1,6 +1,7 @@
 """Time from the same start to the same cost, set-up included, with each rival at its best."""
 
 import functools
+import itertools
 import time
 
 import numpy as np
@@ -85,7 +86,10 @@ def dense(seeds=3):
             best = pp.pdmm(Op, y, x0, background=b, tol=0)
             entries = own_entries(Op, y, x0, background=b)
             lbfgsb = functools.partial(run_lbfgsb, Op=Op, y=y, x0=x0, background=b)
-            entries["L-BFGS-B"] = lbfgsb, [{"threads": setting} for setting in THREADS]
+            entries["L-BFGS-B"] = (
+                lbfgsb,
+                [{"threads": t, "single": s} for t in THREADS for s in (False, True)],
+            )
             races.append(race(entries, best.cost[-1] + 0.01, rounds=5, patience=3))
             outside.append(against_solvephase(Op, y, x, x0, b))
         for name in races[0]:
@@ -124,9 +128,14 @@ def cameraman():
     options = {"background": 0.1, "reg": pp.TV(8.0)}
     best = pp.pdmm(Op, y, x0, tol=1e-8, **options).cost[-1]
     entries = own_entries(Op, y, x0, **options)
-    stock = stock_masked_fft(masks, (255, 255), scale)
-    lbfgsb = functools.partial(run_lbfgsb, Op=stock, y=y, x0=x0, background=0.1, weight=8.0)
-    settings = [{"threads": t, "corner": c} for t in ("one", "all") for c in (3e-3, 1e-3, 2e-3)]
+    types = "complex64", "complex128"
+    stock = {dtype: stock_masked_fft(masks, (255, 255), scale, dtype) for dtype in types}
+
+    def lbfgsb(trace, dtype, **setting):
+        return run_lbfgsb(trace, stock[dtype], y, x0, 0.1, weight=8.0, **setting)
+
+    choices = itertools.product(types, ("one", "all"), (3e-3, 1e-3, 2e-3))
+    settings = [{"dtype": d, "threads": t, "corner": c} for d, t, c in choices]
     single = scale * pp.MaskedFFT(masks, (255, 255), dtype="complex64")
     close = {
         "pdmm": entries["pdmm"],

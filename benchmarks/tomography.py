@@ -1,11 +1,13 @@
-"""A volume of 128 x 128 x 128 from 90 dim holograms: in one step, in the usual two, and by SciPy.
+"""A volume from 90 dim holograms: in one step, in the usual two, and by SciPy.
 
 The counts come from spheres whose projections are exact, on a grid twice as fine as the solver's.
 The two steps are the CTF inverse for one material and filtered back-projection, each at the setting
-that the truth shows to be best. L-BFGS-B minimises our cost, with the corner of TV rounded.
+that the truth shows to be best. L-BFGS-B minimises our cost, with the corner of TV rounded by the
+better of two amounts. It races a second call of pdmm, and both are told the weight.
 """
 
 import argparse
+import functools
 import resource
 import time
 
@@ -76,9 +78,9 @@ def two_steps(P, y, damping, blur):
     return np.maximum(P.H @ filtered.astype("f4") * (np.pi / ANGLES), 0)
 
 
-def scipys_passes(Op, P, y, weight, target, most):
+def scipys_passes(Op, P, y, weight, corner, target, most):
     """The passes after which L-BFGS-B has come down to ``target``, or else ``most``; and its c."""
-    corner, seen = 2e-2 * 2.5 / P.dims[0], {"passes": 0, "cost": np.inf}
+    seen = {"passes": 0, "cost": np.inf}
 
     def objective(vector):
         c = vector.astype("f4").reshape(P.dims)
@@ -114,7 +116,7 @@ def scipys_passes(Op, P, y, weight, target, most):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=128)
-    parser.add_argument("--iterations", type=int, default=60)
+    parser.add_argument("--iterations", type=int, default=30)
     arguments = parser.parse_args()
     size, width = arguments.size, 3 * arguments.size // 2
     truth, y = simulate(size, width, np.random.default_rng(0))
@@ -122,7 +124,6 @@ def main():
         projector(size, width),
         PHOTONS**0.5 * pp.Fresnel(y.shape, DISTANCE, 1, 1, dtype="complex64"),
     )
-    B = pylops.LinearOperator(np.complex64(MATERIAL) * P, dims=P.dims, dimsd=P.dimsd)
 
     def error(c):
         return np.linalg.norm(c - truth) / np.linalg.norm(truth)
@@ -131,20 +132,32 @@ def main():
         began = time.perf_counter()
         return task(), time.perf_counter() - began
 
-    options = {"phase": B, "constraint": "nonnegative", "niter": arguments.iterations}
+    options = {"phase": MATERIAL * P, "constraint": "nonnegative", "niter": arguments.iterations}
     result, seconds = timed(lambda: pp.pdmm(Op, y, reg=pp.TV("auto"), **options))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    c, target = result.refined["phase"], result.cost[-1]
-    rows = [['pdmm, TV("auto")', seconds, result.passes, target, error(c), peak]]
+    c, target = result.refined["phase"], 1.01 * result.cost[-1]
+    rows = [['pdmm, TV("auto")', seconds, result.passes, result.cost[-1], error(c), peak]]
     print(rows[-1], result.weight, result.message, flush=True)
     settings = [(damping, blur) for damping in (1e-3, 0.03, 0.3) for blur in (0.4, 0.7, 1.0)]
     best = min(settings, key=lambda setting: error(two_steps(P, y, *setting)))
     usual, seconds = timed(lambda: two_steps(P, y, *best))
     rows.append(["CTF, then back-projection", seconds, "", "", error(usual), ""])
-    (passes, cost, theirs), seconds = timed(
-        lambda: scipys_passes(Op, P, y, result.weight, target, 2 * result.passes)
-    )
-    rows.append(["L-BFGS-B, told the weight", seconds, passes, cost, error(theirs), ""])
+
+    def race():
+        solver = pp.PDMM(Op)
+        x = solver.setup(y, reg=pp.TV(result.weight), **options)
+        while solver.cost[-1] > target and solver.passes < result.passes:
+            x = solver.step(x)
+        return solver.passes, solver.cost[-1], solver.finalize().refined["phase"]
+
+    (passes, cost, found), seconds = timed(race)
+    rows.append(["pdmm, to within 1 % of that cost", seconds, passes, cost, error(found), ""])
+    for corner in np.array([0.02, 0.05]) * truth.max() / 3:
+        rival = functools.partial(
+            scipys_passes, Op, P, y, result.weight, corner, target, 2 * passes
+        )
+        (count, cost, found), seconds = timed(rival)
+        rows.append([f"L-BFGS-B, corner {corner:.2g}", seconds, count, cost, error(found), ""])
     header = ["method", "seconds", "passes", "cost", "error", "peak GB"]
     table("tomography", __doc__.splitlines()[0], header, rows)
     figure, axes = plt.subplots(1, 3, figsize=(12, 4.3), layout="constrained")

@@ -8,6 +8,7 @@ import pytest
 from reference import coded_problem, noise
 
 import pylops_pdmm as pp
+from pylops_pdmm._initialization import reflections
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SHARED = {
@@ -85,7 +86,8 @@ class Sweeps(pylops.optimization.callback.Callbacks):
 
 @pytest.mark.parametrize("seed", range(60))
 @pytest.mark.parametrize("instrument", [known_operator, scan])
-def test_a_combination(instrument, seed, tmp_path):
+def test_a_combination(instrument, seed, tmp_path, monkeypatch):
+    monkeypatch.setattr(reflections, "_MOST_STEPS", 600)  # Faulty counts would use up any budget.
     rng = np.random.default_rng(seed)
     solve, Op, y, own = instrument(rng)
     y[len(y) // 2] *= rng.choice([1, 5])  # A fault, so that there is advice to follow.

@@ -5,7 +5,7 @@ and takes the gradient in x back to c afterwards. Penalties, bounds and known va
 as they would on any other unknown.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,6 +22,8 @@ class Transmission:
     #: B is this factor times the operator, or the factor alone if there is no operator.
     factor: complex
     operator: Blocks | None
+    #: The latest c and its wave. An iterate's is asked for again, and a projector is dear.
+    _latest: list[Array] = field(default_factory=list, init=False, repr=False)
 
     @property
     def dims(self) -> Shape:
@@ -49,8 +51,16 @@ class Transmission:
 
     def wave(self, c: Array) -> Array:
         """x, flat."""
-        wave = np.exp(1j * self.phase(c)).astype(self.domain.dtype, copy=False)
-        wave *= self.magnitude
+        if self._latest and np.array_equal(c, self._latest[0]):
+            return self._latest[1].copy()
+        phase, wave = self.phase(c), np.empty(self.domain.size, self.domain.dtype)
+        # Three real functions take a fraction of the time of NumPy's complex exponential.
+        angle, size = np.ascontiguousarray(phase.real), self.magnitude
+        if phase.dtype.kind == "c":
+            size = size * np.exp(-phase.imag)
+        np.multiply(size, np.cos(angle), out=wave.real)
+        np.multiply(size, np.sin(angle), out=wave.imag)
+        self._latest[:] = c.copy(), wave.copy()
         return wave
 
     def pulled_back(self, gradient: Array, wave: Array) -> Array:

@@ -246,15 +246,15 @@ def _stands_out(found: Deviance) -> bool:
 
 def _verdict(failed: set[str], found: Deviance, bad: Array, scores: Array, causes: str) -> str:
     _, where, counts, mean = found.outlier
-    sentences = {
+    sentences = {  # What points to one cause comes first.
+        "pixel": f"The count {counts:g} at {where}, where {mean:.3g} is expected, may be a hot "
+        "pixel: leave it out with valid=.",
+        "shifted": SHIFTED,
+        "frame": f"{len(bad)} of {len(scores)} frames fit badly, worst of all {scores.argmax()}.",
         "high": f"The fit is poor. {causes}",
         "low": "The fit is too good for photon counts: suspect the gain, or smoothed data.",
         "short": "x is well short of the best fit near it: it has not converged, or the weight is "
         "too large.",
-        "frame": f"{len(bad)} of {len(scores)} frames fit badly, worst of all {scores.argmax()}.",
-        "shifted": SHIFTED,
-        "pixel": f"The count {counts:g} at {where}, where {mean:.3g} is expected, may be a hot "
-        "pixel: leave it out with valid=.",
     }
     said = [sentence for name, sentence in sentences.items() if name in failed]
     return " ".join(said) or "The fit is consistent with the noise."

@@ -112,7 +112,7 @@ def examine(run: Run, state: State, stop: Stop, undone: Sequence[str]) -> Verdic
             suspects = [] if bad_frames else run.suspects(state)
             is_gross = is_far and "orientation" not in state.declined
             sentences.append(causes_of_misfit(problem, x, features, suspects, is_gross))
-        elif _has_collapsed(run, problem, state) and deviance < noise / _FAR_BELOW:
+        elif _FAR * deviance + chance < noise and _has_collapsed(run, problem, state):
             sentences.append(f"The automatic weight has collapsed, so x fits the noise: {figures}")
             sentences.append(causes_of_overfit(problem, features, run.suspects(state)))
         elif not lack and _is_too_good(problem, deviance + chance * expected, expected):
@@ -149,7 +149,9 @@ def _is_too_good(problem: Problem, deviance: float, expected: float) -> bool:
 def _has_collapsed(run: Run, problem: Problem, state: State) -> bool:
     if state.search is None or run.request.learnt or problem.measurements.summary.fractional:
         return False
-    return state.search.weight < _COLLAPSED * natural_weight(problem)
+    # A fault that the counts betray pulls the weight down too, if not always as far.
+    is_tiny = state.search.weight < _COLLAPSED * natural_weight(problem)
+    return is_tiny or any(suspect.shows_in_the_counts(problem) for suspect in run.suspects(state))
 
 
 def _bad_frames(run: Run, problem: Problem, found: Deviance) -> str:

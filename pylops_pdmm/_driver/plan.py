@@ -47,7 +47,7 @@ def plan(run: Run, x0: Array | None, nstarts: int = 1, niter: int = 0, tol: floa
     """The stages of `pdmm` and of the baselines. ``niter`` and ``tol`` are for ``nstarts``."""
     request, problem, named = run.request, run.request.problem, run.named()
     parameters = [entry for entry in named if isinstance(entry, Parameter)]
-    reviews = []
+    reviews = problem.measurements.parts[0].blocks.own_reviews()
     if Outliers.name in request.refine:
         reviews.append(Stage("judge the frames", judge_frames))
     if problem.measurements.transmission is None and request.learnt is None:

@@ -50,6 +50,8 @@ _LOOSE, _TIGHT = 0.1, 0.25
 _WORTH_REPEATING, _MOST_POLISHES = 0.005, 4
 #: Two starts agree within this error, and so many times what the noise must leave.
 _AGREEMENT, _TIMES_THE_NOISE = 0.1, 3
+#: Fewer starts must agree within this error, since a slightly blurred object nearly fits too.
+_CLOSE_AGREEMENT = 0.02
 
 
 class _Found(NamedTuple):
@@ -180,10 +182,11 @@ def find_support(run: Run, state: State) -> State:
         distances = [_distance(best.x, other.x) for other in others]
         nearest = f", and the nearest other differs by {min(distances):.1%}" if others else ""
         report(f"Shrink-wrap {number + 1}: the best costs {best.score:.8g}{nearest}")
-        agrees = min(distances, default=math.inf) < _AGREEMENT + _TIMES_THE_NOISE * noise
-        if agrees and (
-            number + 1 >= _WITHOUT_A_FIT or judge(rough.measurements, best.x.ravel()).fits
-        ):
+        apart = min(distances, default=math.inf) - _TIMES_THE_NOISE * noise
+        agrees = apart < _AGREEMENT
+        if agrees and number + 1 >= _WITHOUT_A_FIT:
+            break
+        if apart < _CLOSE_AGREEMENT and judge(rough.measurements, best.x.ravel()).fits:
             break
     state = state.with_values({"image_support": best.support.ravel(), "is_disputed": not agrees})
     problem = run.problem(state)

@@ -11,7 +11,8 @@ from .._backend import checks
 from .._backend.arrays import Array, real_type, unit_phase
 from .._backend.domain import Domain, Magnitude
 from .._data.transmission import Transmission
-from .._operators.intake import Intake
+from .._operators.composition import declared_shape, factors_of
+from .._operators.intake import Intake, is_operator
 
 #: The steps of LSQR that take an unwrapped phase back to c. It is only a start.
 _LSQR_STEPS = 50
@@ -29,12 +30,25 @@ def checked_transmission(phase: Any, domain: Domain) -> Transmission:
         if not factor or isinstance(phase, bool):
             raise ValueError(f"phase must be an operator, or a number other than 0; got {phase}.")
         return Transmission(domain, factor if factor.imag else factor.real, None)
-    intake = Intake(phase, "phase")
+    factor, operator = _factor_and_operator(phase)
+    intake = Intake(operator, "phase")
     if not checks.same_order(intake.dimsd, domain.dims):
         raise ValueError(
             f"phase must give an array shaped like x, {domain.dims}; it gives {intake.dimsd}."
         )
-    return Transmission(domain, 1.0, intake.blocks(False))
+    return Transmission(domain, factor if factor.imag else factor.real, intake.blocks(False))
+
+
+def _factor_and_operator(phase: Any) -> tuple[complex, Any]:
+    """A material's number apart from its projector, which can then work on real arrays."""
+    if is_operator(phase):
+        operator, *factors = factors_of(phase)
+        shapes = [
+            (declared_shape(B, "dims"), declared_shape(B, "dimsd")) for B in (operator, phase)
+        ]
+        if all(map(np.isscalar, factors)) and shapes[0] == shapes[1]:
+            return complex(checks.finite(np.prod(factors), "phase").item()), operator
+    return 1.0, phase
 
 
 def sample_domain(sample: Transmission, constraint: str | None) -> Domain:

@@ -76,6 +76,10 @@ class Blocks(ABC):
         """What can be found of it, if that is not the brightness and what holograms have."""
         return []
 
+    def own_reviews(self) -> list[Any]:
+        """The stages that look after its own parameters during descent."""
+        return []
+
     def as_operator(self, given: Any) -> Any:
         """The user's operator ``given``, which these blocks were made from, at their settings."""
         return given

@@ -1,8 +1,8 @@
 """Which pixels a far-field frame sees while its position is refined.
 
 A frame's window stays *anchored* at whole pixels, and the probe moves within it. So the cost is
-smooth in the positions. Anchors change only in a review. A frame then takes the pixel beyond its
-position, if that fits it better.
+smooth in the positions. Anchors change only in a review. A frame then takes the next pixel
+towards its position, or the nearest to it, if that fits the frame better.
 
 A probe that reaches the edge of its frame wraps around as it moves. A real one does not: there the
 probe stays, and the window *slides* over the object, which is slower. So for such a probe the two
@@ -13,7 +13,7 @@ import numpy as np
 
 from .._model.deviance import frame_deviance
 from .._model.settings import setting_of
-from .._stages.run import Run
+from .._stages.run import Run, Stage
 from .._stages.state import State
 from .instruments import scans_of
 from .parameters import Positions
@@ -60,8 +60,9 @@ def move_the_anchors(run: Run, state: State) -> State:
         return state
     costs = before = frame_deviance(model, state.x, thorough=False).observed
     for axis in np.eye(2):
-        beyond = np.where(positions > anchors, np.ceil(positions), np.floor(positions))
-        others = scan.nearest_corners(np.where(axis, beyond, anchors))
+        offsets = positions - anchors
+        towards = np.where(abs(offsets) > 1, positions, anchors + np.sign(offsets))
+        others = scan.nearest_corners(np.where(axis, towards, anchors))
         trial = frame_deviance(model.at({"anchors": others}), state.x, thorough=False).observed
         # A detector may add several frames up, and those then move together.
         moves = np.repeat(trial < costs, len(anchors) // len(costs))[:, None]
@@ -69,3 +70,9 @@ def move_the_anchors(run: Run, state: State) -> State:
     if costs.sum() > (1 - _WORTHWHILE) * before.sum():
         return state
     return state.with_values({"anchors": anchors})
+
+
+REVIEWS = (
+    Stage("move the anchors", move_the_anchors),
+    Stage("compare the forms of window", slide_or_anchor),
+)

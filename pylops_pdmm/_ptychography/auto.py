@@ -38,6 +38,7 @@ from . import rehearsal
 from .algorithm import Blind
 from .centres import Centres
 from .fourier.board import Board
+from .fourier.elements import LedScan
 from .instruments import absorbs_the_background, scans_of
 from .orientation import better_orientation
 from .oversampling import finer
@@ -52,6 +53,9 @@ _GROSS, _GROSS_STEPS = 0.2, 12
 #: A misfit is in excess from this share of the cost on. Below it, the estimate of the noise is in
 #: doubt.
 _EXCESS = 0.02
+#: A fault must promise more than the latest iteration gained, or under LEDs so many. Their dark
+#: field converges slowly, and until then looks like flicker or a changing pupil.
+_RECENT_UNDER_LEDS = 10
 #: The steps after which candidates are asked again.
 _SETTLING = 4
 #: A background starts at this share of the mean count, since x has been fitted without it.
@@ -99,7 +103,9 @@ def take_what_the_counts_support(run: Run, state: State) -> State:
     excess = 1 - noise / max(deviance, np.finfo(float).tiny)
     if "orientation" not in state.declined:
         state = state.declining("orientation")
-        if (matrix := better_orientation(run.request.problem.measurements)) is not None:
+        # The probe may have adapted to a wrong orientation. But a descan would mislead the test.
+        descan = {name: value for name, value in state.values.items() if name == Centres.name}
+        if (matrix := better_orientation(run.instrument_at(descan, []))) is not None:
             return state.with_values({"orientation": matrix})
 
     if Outliers.name not in run.request.refine and not Outliers().objection(problem):
@@ -133,7 +139,8 @@ def _candidates(run: Run, state: State) -> list[Parameter]:
 
 def _take_by_scores(run: Run, state: State) -> State:
     # What x and the probe have yet to gain shows in every gradient, so a fault must promise more.
-    falling = state.costs[-2] - state.cost if state.iterations else 0.0
+    has_leds = isinstance(scans_of(run.request.problem.measurements)[0], LedScan)
+    falling = state.costs[-1 - (_RECENT_UNDER_LEDS if has_leds else 1) :][0] - state.cost
     candidates, costs = _candidates(run, state), state.costs
     while candidates:
         scores = significant_scores(run.problem(state), state.x, candidates)

@@ -55,6 +55,11 @@ class Instrument(ScanBlocks):
 
         return [ScanBrightness(), Positions()]
 
+    def own_reviews(self) -> list[Any]:
+        from .anchors import REVIEWS
+
+        return list(REVIEWS) if self.fourier else []
+
     def as_operator(self, given: Any) -> Any:
         own = {name: value for name, value in self.settings.items() if name != "oversampling"}
         return given._on(replace(self, settings=own, multiple=1))

@@ -55,11 +55,17 @@ def better_orientation(given: Measurements) -> Array | None:
     """Another one that stands out under the ``given`` probe, if there is one."""
     if not has_patches(given):
         return None
-    pixel = scans_of(given)[0].settings.get("pixel_size", 1.0)
-    if np.argmin(_costs_under_the_probe(given, pixel, _FIRST_STEPS)) == 0:  # The usual case.
-        return None
+    scan = scans_of(given)[0]
+    pixel = scan.settings.get("pixel_size", 1.0)
+
+    def is_another(matrix: Array) -> bool:
+        """In the far field, half a turn may only make up for the wrong sign of a defocus."""
+        return np.trace(matrix) not in ((2, -2) if scan.fourier else (2,))
+
+    if not is_another(ORIENTATIONS[np.argmin(_costs_under_the_probe(given, pixel, _FIRST_STEPS))]):
+        return None  # The usual case.
     best = _outstanding(ORIENTATIONS, _costs_under_the_probe(given, pixel, _STEPS))
-    return None if best is ORIENTATIONS[0] else best
+    return best if best is not None and is_another(best) else None
 
 
 def best_orientation(scan: Measurements, pixel: Any, propagator: Any) -> Array | None:

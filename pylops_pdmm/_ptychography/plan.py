@@ -22,7 +22,6 @@ from .._model.problem import Problem
 from .._stages.run import Descent, Plan, Run, Stage
 from . import auto, rehearsal
 from .algorithm import Blind
-from .anchors import move_the_anchors, slide_or_anchor
 from .centres import Centres
 from .deflections import guess_descan, start_from_the_centres
 from .distances import Distances, Gaps
@@ -154,9 +153,7 @@ def _reviews(run: Run, is_pilot: bool) -> tuple[Stage, ...]:
         reviews.append(Stage("judge the frames", judge_frames))
     if not scan.is_linear:
         reviews.append(Stage("loosen the slices", loosen_the_slices))
-    if scan.fourier:
-        reviews.append(Stage("move the anchors", move_the_anchors))
-        reviews.append(Stage("compare the forms of window", slide_or_anchor))
+    reviews += scan.own_reviews()
     if auto.NAME in refine and not is_pilot:
         reviews.append(Stage("test the candidates", auto.take_what_the_counts_support))
     return tuple(reviews)

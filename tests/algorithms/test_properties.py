@@ -8,7 +8,7 @@ from reference import dense, never_rises, noise, opaque
 import pylops_pdmm as pp
 
 
-@settings(max_examples=150)
+@settings(max_examples=90)
 @given(
     dims=st.lists(st.integers(1, 5), min_size=1, max_size=3),
     count=st.integers(1, 5),

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.ndimage
-from reference import error_of_middle
+from reference import error_of_middle, led_array
 from simulators import FarField, beam, free_space
 
 import pylops_pdmm as pp
@@ -161,3 +161,17 @@ def test_good_frames_under_a_strong_scatterer_are_kept(seed):
     scan = FarField(seed)
     scan.x[30:38, 30:38] *= np.exp(2j * np.pi * scan.rng.random((8, 8)))
     assert not scan.solve(scan.mean(), refine="outliers", niter=100).refined["outliers"].any()
+
+
+@pytest.mark.parametrize("fault", ["descan", "defocus"])
+def test_auto_does_not_take_another_fault_for_a_flipped_axis(fault):
+    scan = FarField()
+    mean = descanned(scan, 2)[1] if fault == "descan" else scan.mean(beam(-22))
+    assert "flipped" not in scan.solve(mean, refine="auto", niter=12).message
+
+
+def test_auto_takes_nothing_from_a_good_led_array():
+    pupil, shifts, x = led_array()
+    Op = pp.FourierPtychography(pupil, shifts, x.shape)
+    result = pp.blind_pdmm(Op, pp.simulate_counts(Op, x, rng=0), refine="auto", niter=50, modes=1)
+    assert not result.refined

@@ -8,6 +8,7 @@ import pytest
 from reference import gaussian_problem, never_rises, noise, opaque, propagator
 
 import pylops_pdmm as pp
+from pylops_pdmm._initialization import reflections
 
 FIBRE = Path(__file__).parents[3] / "shared" / "data" / "fibre.npy"
 
@@ -18,7 +19,8 @@ def error_up_to_conjugation(found, x):
 
 @pytest.mark.parametrize("distances", [[15], [10, 27], [8, 19, 33]])
 @pytest.mark.parametrize(("reg", "gain"), [(None, 1), (None, 2.7), (pp.TV(20.0), 1)])
-def test_a_hologram_is_as_good_as_from_a_plane_wave(distances, reg, gain):
+def test_a_hologram_is_as_good_as_from_a_plane_wave(distances, reg, gain, monkeypatch):
+    monkeypatch.setattr(reflections, "_MOST_STEPS", 4000)  # With a gain, no start fits.
     x = np.exp((0.8j - 0.1) * (np.hypot(*np.mgrid[-14:26, -22:18]) < 6))
     Op = pylops.VStack([25 * propagator(40, z) for z in distances])
     y = gain * pp.simulate_counts(Op, x, rng=0)

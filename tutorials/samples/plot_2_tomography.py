@@ -9,6 +9,7 @@ first step cannot use what is known of the sample, and the second does not know 
 slice is fitted to the counts in one step.
 """
 
+import itertools
 from importlib.util import find_spec
 
 import matplotlib.pyplot as plt
@@ -19,43 +20,46 @@ import scipy.sparse
 
 import pylops_pdmm as pp
 
-size, width, photons, distance, material = 64, 96, 1000, 30.0, -1 + 0.02j
+size, width, photons, distance, material = 64, 96, 300, 30.0, -1 + 0.02j
 angles = np.pi * np.arange(40) / 40
 # A rod with denser rods and holes in it: row, column, radius, and delay in radians a pixel.
 rods = [(0, 0, 26, 0.05), (-9, -10, 6, 0.1), (10, -7, 5, -0.05), (6, 12, 7, 0.05), (-12, 8, 3, 0.1)]
 
 # %%
 # Any PyLops projector will do. Without ASTRA, which ``CT2D`` needs, a sparse matrix shares each
-# pixel between the two nearest rays.
+# quarter of a pixel between the two nearest rays.
 down, across = np.indices((size, size)) - (size - 1) / 2
 if find_spec("astra"):
-    rays = pylops.medical.CT2D((size, size), 1.0, width, -angles, "cpu", projector_type="linear")
+    rays = pylops.medical.CT2D((size, size), 1.0, width, -angles, "cpu")
 else:
-    places = np.outer(np.sin(angles), down) + np.outer(np.cos(angles), across) + (width - 1) / 2
-    rows = (places.astype(int) + width * np.arange(40)[:, None]).ravel()
-    shares, columns = (places % 1).ravel(), np.tile(np.arange(size**2), 40)
-    entries = np.append(1 - shares, shares), (np.append(rows, rows + 1), np.tile(columns, 2))
-    rays = pylops.MatrixMult(scipy.sparse.csr_array(entries, (40 * width, size**2)))
+    matrix = scipy.sparse.csr_array((40 * width, size**2))
+    for row, column in itertools.product((-0.25, 0.25), repeat=2):
+        places = np.outer(np.sin(angles), down + row) + np.outer(np.cos(angles), across + column)
+        places += (width - 1) / 2 + width * np.arange(40)[:, None]
+        for ray in (np.floor(places), np.floor(places) + 1):
+            indices = ray.astype(int).ravel(), np.tile(np.arange(size**2), 40)
+            shares = (1 - abs(places - ray)).ravel() / 4
+            matrix += scipy.sparse.csr_array((shares, indices), matrix.shape)
+    rays = pylops.MatrixMult(matrix)
 rays = pylops.LinearOperator(rays, dims=(size, size), dimsd=(40, 1, width))
 
 # %%
 # The counts do not come from that projector. The rods' projections are exact, and are propagated on
-# a grid four times as fine as the camera's. Lengths are in pixels, and each projection of the slice
-# is an image with one row.
-fine, delays, truth = (np.arange(4 * width) + 0.5) / 4 - width / 2, 0.0, 0.0
+# a grid three times as fine as the camera's. Lengths are in pixels, and each projection of the
+# slice is an image with one row.
+fine, delays, truth = (np.arange(3 * width) + 0.5) / 3 - width / 2, 0.0, 0.0
 for row, column, radius, density in rods:
     offsets = fine - (row * np.sin(angles) + column * np.cos(angles))[:, None, None]
     delays += 2 * density * np.sqrt(np.maximum(radius**2 - offsets**2, 0))
     truth += density * np.clip(radius + 0.5 - np.hypot(down - row, across - column), 0, 1)
-waves = pp.Fresnel(delays.shape, distance, 1, 0.25) @ np.exp(1j * material * delays)
-mean = photons * (abs(waves) ** 2).reshape(40, 1, width, 4).mean(axis=-1)
+waves = pp.Fresnel(delays.shape, distance, 1, 1 / 3) @ np.exp(1j * material * delays)
+mean = photons * (abs(waves) ** 2).reshape(40, 1, width, 3).mean(axis=-1)
 y = np.random.default_rng(0).poisson(mean)
 
 # %%
 # One step: the wave behind the sample is ``exp(1j * material * (rays @ c))``.
 Op = np.sqrt(photons) * pp.Fresnel(y.shape, distance, 1, 1)
-B = pylops.Diagonal(np.full(rays.dimsd, material), dtype="complex128") @ rays
-result = pp.pdmm(Op, y, phase=B, constraint="nonnegative", reg=pp.TV("auto"))
+result = pp.pdmm(Op, y, phase=material * rays, constraint="nonnegative", reg=pp.TV("auto"))
 print(result.message)
 
 
@@ -70,7 +74,8 @@ def two_steps(damping, blur):
     lags = np.arange(-width, width + 1)
     ramp = np.where(lags == 0, 0.25, -(lags % 2) / (np.pi * np.maximum(abs(lags), 1)) ** 2)
     filtered = scipy.ndimage.convolve1d(projections, ramp, mode="constant")
-    return np.maximum(scipy.ndimage.gaussian_filter(rays.H @ filtered, blur) * np.pi / 40, 0)
+    summed = rays.H @ filtered.astype(rays.dtype)
+    return np.maximum(scipy.ndimage.gaussian_filter(summed, blur) * np.pi / 40, 0)
 
 
 def error(image):

@@ -184,13 +184,13 @@ def find_aperture(run: Run, state: State) -> State:
 
 
 class Board(Positions):
-    """The shifts of all LEDs together: a turn, a scale and a shear."""
+    """The shifts of all LEDs together: an offset, a turn, a scale and a shear."""
 
     key, fault = "board", "the LEDs are not where Op says"
 
     def begin(self, problem: Problem) -> Array:
         super().begin(problem)
-        self._basis = scipy.linalg.orth(self.start - self.start.mean(axis=0))
+        self._basis = scipy.linalg.orth(np.column_stack([self.start, np.ones(len(self.start))]))
         return np.zeros((self._basis.shape[1], 2))
 
     def value_at(self, coordinates: Array) -> Array:
