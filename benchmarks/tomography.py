@@ -135,7 +135,7 @@ def main():
     options = {"phase": MATERIAL * P, "constraint": "nonnegative", "niter": arguments.iterations}
     result, seconds = timed(lambda: pp.pdmm(Op, y, reg=pp.TV("auto"), **options))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    c, target = result.refined["phase"], 1.01 * result.cost[-1]
+    c, target = result.refined["phase"], 1.02 * result.cost[-1]
     rows = [['pdmm, TV("auto")', seconds, result.passes, result.cost[-1], error(c), peak]]
     print(rows[-1], result.weight, result.message, flush=True)
     settings = [(damping, blur) for damping in (1e-3, 0.03, 0.3) for blur in (0.4, 0.7, 1.0)]
@@ -151,10 +151,10 @@ def main():
         return solver.passes, solver.cost[-1], solver.finalize().refined["phase"]
 
     (passes, cost, found), seconds = timed(race)
-    rows.append(["pdmm, to within 1 % of that cost", seconds, passes, cost, error(found), ""])
-    for corner in np.array([0.02, 0.05]) * truth.max() / 3:
+    rows.append(["pdmm, to within 2 % of that cost", seconds, passes, cost, error(found), ""])
+    for corner in np.array([0.01, 0.02]) * truth.max() / 3:
         rival = functools.partial(
-            scipys_passes, Op, P, y, result.weight, corner, target, 2 * passes
+            scipys_passes, Op, P, y, result.weight, corner, target, 3 * passes
         )
         (count, cost, found), seconds = timed(rival)
         rows.append([f"L-BFGS-B, corner {corner:.2g}", seconds, count, cost, error(found), ""])

@@ -33,6 +33,7 @@ REMEDIES = {
     "niter": 13,
     "nstarts": 2,
     "modes": 3,
+    "oversampling": 2,
 }
 
 

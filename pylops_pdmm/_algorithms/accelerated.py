@@ -12,6 +12,7 @@ from .._backend.arrays import Array
 from .._gram.smooth_phase import SmoothPhase, smooth_phase
 from .._model.problem import Problem
 from .._priors.dual_ascent import Effort, Proposal, Prox
+from .._priors.norms import StencilNorm
 from .forward_backward import ForwardBackward
 from .quasi_newton import QuasiNewton
 from .stepper import Loss, Stepper, Stop
@@ -24,7 +25,7 @@ _OPENING_BUDGET, _OPENING_ACCURACY = 5, 0.1
 #: The least and most dual steps in an iteration. Fewer are mostly overhead; more solve a proximal
 #: problem whose gradient has gone stale.
 _LEAST_BUDGET, _MOST_BUDGET = 10, 60
-#: Up to this size of x an iteration's own overhead is worth this many dual steps.
+#: Higher differences need more dual steps than TV's. Up to this size of x, they get so many.
 _SMALL_IMAGE, _SMALL_BUDGET = 2**12, 30
 #: The iteration at which a run that has not ended looks for a slow phase.
 _BEFORE_TWO_LEVELS = 4
@@ -33,7 +34,8 @@ _BEFORE_TWO_LEVELS = 4
 def dual_budget(problem: Problem) -> int:
     """The dual steps that take about as long as one sweep."""
     ratio = problem.measurements.summary.used / problem.domain.size
-    least = _LEAST_BUDGET if problem.domain.size > _SMALL_IMAGE else _SMALL_BUDGET
+    is_stiff = any(isinstance(penalty, StencilNorm) for penalty in problem.penalties)
+    least = _SMALL_BUDGET if is_stiff and problem.domain.size <= _SMALL_IMAGE else _LEAST_BUDGET
     return int(min(max(ratio, least), _MOST_BUDGET))
 
 

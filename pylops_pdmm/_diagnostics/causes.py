@@ -69,6 +69,8 @@ def _of_the_call(problem: Problem, features: Collection[str], is_gross: bool) ->
         yield Cause(blocks.suspect)
     if "blind_pdmm" in features and blocks.modes == 1 and not problem.measurements.has_response:
         yield Cause("the beam is only partly coherent", "modes=3")
+    if "blind_pdmm" in features and is_gross and "oversampling" not in blocks.settings:
+        yield Cause("the fringes are finer than the pixels", "oversampling=2")
     detector = Cause("the values are not photons, but have a gain or read noise", "detector=")
     minimum = Cause("the run is in a local minimum", "nstarts=4", "nstarts")
     yield from (

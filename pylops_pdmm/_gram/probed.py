@@ -69,8 +69,10 @@ class Probed(Metric):
         return self._filtered(vector, 1 / self._roots, 1 / self._gains)
 
 
-def probed_metric(diagonal: Diagonal, draws: Iterable[Array]) -> Probed | None:
-    """The metric that the ``draws`` of ``A^H n`` suggest. None if a diagonal is as good."""
+def probed_metric(
+    diagonal: Diagonal, draws: Iterable[Array], uneven: float = _UNEVEN
+) -> Probed | None:
+    """The metric that the ``draws`` of ``A^H n`` suggest. None unless it is that ``uneven``."""
     dims, roots = diagonal.domain.dims, np.sqrt(diagonal.values)
     powers = np.zeros((len(_BASES), *dims), roots.dtype)
     for image in draws:
@@ -84,6 +86,6 @@ def probed_metric(diagonal: Diagonal, draws: Iterable[Array]) -> Probed | None:
             )
     volumes = [np.log(power + _DAMPING * power.max()).mean() for power in powers]
     best = int(np.argmin(volumes))
-    if powers[best].mean() < _UNEVEN * np.exp(volumes[best]):
+    if powers[best].mean() < uneven * np.exp(volumes[best]):
         return None
     return Probed(diagonal, _BASES[best], powers[best].copy())

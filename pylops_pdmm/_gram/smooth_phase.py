@@ -70,20 +70,25 @@ def _on_each_axis(matrices: Sequence[Array], values: Array) -> Array:
     return values
 
 
-def smooth_phase(model: Measurements, x: Array, axes: int) -> SmoothPhase | None:
-    """The coarse level about ``x``, along its last ``axes``. None if no phase is slow."""
-    domain, shape = model.domain, model.domain.dims[-axes:]
-    is_free = domain.is_complex and domain.held is None and domain.columns == 1
-    if not is_free or axes > 3 or min(shape) < _LEAST_LENGTH:
-        return None
-    signs = RandomSigns(model)
+def fisher_draw(model: Measurements, x: Array, number: int = 0) -> Array:
+    """Noise whose covariance is the Fisher information at ``x``. It takes a sweep."""
+    signs = RandomSigns(model, number)
 
     def noise(field: Array, site: Site) -> float:
         data = site.read()
         field *= data.clear(np.sqrt(2 / expected_counts(field, data, model.floor))) * signs(site)
         return 0.0
 
-    slopes = _slopes(x, model.sweep(x, noise)[1], shape).astype(float)
+    return model.sweep(x, noise)[1]
+
+
+def smooth_phase(model: Measurements, x: Array, axes: int) -> SmoothPhase | None:
+    """The coarse level about ``x``, along its last ``axes``. None if no phase is slow."""
+    domain, shape = model.domain, model.domain.dims[-axes:]
+    is_free = domain.is_complex and domain.held is None and domain.columns == 1
+    if not is_free or axes > 3 or min(shape) < _LEAST_LENGTH:
+        return None
+    slopes = _slopes(x, fisher_draw(model, x), shape).astype(float)
     if not slopes.any():
         return None
     frequencies = np.sqrt(sum(np.ix_(*[(np.arange(n) / n) ** 2 for n in shape])))

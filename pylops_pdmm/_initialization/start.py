@@ -40,6 +40,7 @@ from .._stages.search import Report, Start, best_start
 from .._stages.state import State
 from .candidates import bright_field, is_on_the_real_axis, kicked, random_direction, scaled
 from .reflections import Reflections, rounds
+from .rounded_fit import has_a_rounded_fit, rounded_fit
 from .spectral import screened_candidates, spectral_candidate
 from .warm_up import SMALL_PROBLEM, Score, judge, warmed_up
 
@@ -86,7 +87,9 @@ def find_start(
         # A constant that comes first resembles the counts, and need only be taken down to the
         # noise.
         is_hasty = name == _PILOT or (name == _CONSTANT and is_first)
-        if name != _PILOT:
+        if name != _PILOT and has_a_rounded_fit(problem):
+            x = rounded_fit(problem, x)
+        elif name != _PILOT:
             x = _off_the_axis(problem, warmed_up(problem, x, is_hasty), rng)
         fitted = 0 if is_hasty or problem.has_a_prior else problem.real_unknowns
         verdict = judge(problem.measurements, x, fitted)

@@ -287,7 +287,8 @@ def _draw_moves(start: Array, moves: Array, ax: Axes) -> None:
         title = f"Moves: {size:.2g} pixels RMS" + (
             f"\nenlarged {factor} times" if factor > 1 else ""
         )
-    ax.set(title=title, xlabel="column", ylabel="row", aspect="equal")
+    ax.set(xlabel="column", ylabel="row", aspect="equal")
+    ax.set_title(title, fontsize="medium")
     ax.invert_yaxis()
 
 
