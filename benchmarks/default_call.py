@@ -24,6 +24,8 @@ def calls():
     x = pp.datasets.camera(128)
     masks = np.random.default_rng(0).random((21, 128, 128)) < 0.5
     Op = 5 * pp.MaskedFFT(masks, nffts=(255, 255))
+    fft = pylops.signalprocessing.FFT2D(x.shape, nffts=(255, 255), dtype="complex128")
+    stock = 5 * pylops.VStack([fft @ pylops.Diagonal(m, dtype="complex128") for m in masks])
     y = pp.simulate_counts(Op, x, background=0.1, rng=0)
     A, counts, _, b = pp.datasets.masked_dft()
     flat = np.full(x.shape, np.sqrt(np.mean(x**2)))
@@ -31,7 +33,8 @@ def calls():
     few = pp.simulate_counts(small, small_x, background=0.1, rng=0)
     bends = pylops.VStack([pylops.SecondDerivative((32, 32), axis=axis) for axis in (0, 1)])
     return {
-        "The README's call": (lambda: pp.pdmm(Op, y, background=0.1, reg=pp.TV("auto")), x),
+        "The README's call": (lambda: pp.pdmm(stock, y, background=0.1, reg=pp.TV("auto")), x),
+        "The same on MaskedFFT": (lambda: pp.pdmm(Op, y, background=0.1, reg=pp.TV("auto")), x),
         "The Cameraman, from a start": (
             lambda: pp.pdmm(A, counts, flat, background=b, reg=pp.TV(8.0)),
             x,
