@@ -94,7 +94,12 @@ def optimum(A, y, x0, background, weight=0.0, T=None, bounds=None):
 
 
 def never_rises(result):
-    return np.isfinite(result.cost).all() and (np.diff(result.cost) <= 0).all()
+    """A list of costs could fall by being wrong. So its end must also cover the misfit at x, which
+    a pass of its own has measured."""
+    photons, used = result._call.checksums["totals"][:2]
+    misfit = 0 if np.any(result.refined.get("outliers")) else result.deviance * used / 2
+    is_true = result.cost[-1] >= 0.999 * misfit - 1e-5 * photons
+    return np.isfinite(result.cost).all() and (np.diff(result.cost) <= 0).all() and is_true
 
 
 def propagator(size, distance):

@@ -131,8 +131,8 @@ def test_a_chunk_of_many_frames_is_unpacked_once_in_a_pass(monkeypatch, largest,
 
 
 def test_a_dask_array_with_two_leading_axes_stays_lazy():
-    Op = pp.Ptychography(np.ones((64, 64)), RNG.integers(0, 9, (40, 50, 2)), dtype="complex64")
-    y = dask.array.ones((40, 50, 64, 64), chunks=(1, 50, 64, 64), dtype=int).map_blocks(np.copy)
+    Op = pp.Ptychography(np.ones((64, 64)), RNG.integers(0, 9, (60, 50, 2)), dtype="complex64")
+    y = dask.array.ones((60, 50, 64, 64), chunks=(1, 50, 64, 64), dtype=int).map_blocks(np.copy)
     pp.blind_pdmm(Op, np.ones(y.shape, "u1"), niter=1)  # Compiling takes memory too.
     tracemalloc.start()
     with pp.limit_threads(2):
