@@ -12,7 +12,6 @@ from .._backend.arrays import Array
 from .._gram.smooth_phase import SmoothPhase, smooth_phase
 from .._model.problem import Problem
 from .._priors.dual_ascent import Effort, Proposal, Prox
-from .._priors.norms import StencilNorm
 from .forward_backward import ForwardBackward
 from .quasi_newton import QuasiNewton
 from .stepper import Loss, Stepper, Stop
@@ -25,7 +24,7 @@ _OPENING_BUDGET, _OPENING_ACCURACY = 5, 0.1
 #: The least and most dual steps in an iteration. Fewer are mostly overhead; more solve a proximal
 #: problem whose gradient has gone stale.
 _LEAST_BUDGET, _MOST_BUDGET = 10, 60
-#: Higher differences need more dual steps than TV's. Up to this size of x, they get so many.
+#: Up to this size of x an iteration's own overhead is worth this many dual steps.
 _SMALL_IMAGE, _SMALL_BUDGET = 2**12, 30
 #: The iteration at which a run that has not ended looks for a slow phase.
 _BEFORE_TWO_LEVELS = 4
@@ -34,8 +33,7 @@ _BEFORE_TWO_LEVELS = 4
 def dual_budget(problem: Problem) -> int:
     """The dual steps that take about as long as one sweep."""
     ratio = problem.measurements.summary.used / problem.domain.size
-    is_stiff = any(isinstance(penalty, StencilNorm) for penalty in problem.penalties)
-    least = _SMALL_BUDGET if is_stiff and problem.domain.size <= _SMALL_IMAGE else _LEAST_BUDGET
+    least = _LEAST_BUDGET if problem.domain.size > _SMALL_IMAGE else _SMALL_BUDGET
     return int(min(max(ratio, least), _MOST_BUDGET))
 
 

@@ -63,6 +63,8 @@ def _of_the_call(problem: Problem, features: Collection[str], is_gross: bool) ->
         yield Cause("the counts come from an x that is complex", options.COMPLEX, options.COMPLEX)
     if problem.terms and problem.automatic is None:
         yield Cause("the penalty is too strong")
+    elif problem.terms and not is_gross:
+        yield Cause("the penalty smooths away some detail, as the best weight may")
     if "magnitude" in features:
         yield Cause("the magnitude is not as given")
     if blocks.suspect and is_gross:

@@ -35,6 +35,8 @@ _CHECKERBOARD, _CHECKERBOARD_SIGMAS = 0.3, 6
 _FAR, _FAR_SIGMAS = 1.5, 4
 #: It is above the noise from this many standard deviations on, where `goodness_of_fit` fails it.
 _ABOVE_SIGMAS = 2.6
+#: The noise that x has fitted is known only to about this share.
+_DOUBT_OF_THE_FITTED = 0.05
 #: The cost is falling fast if the last few iterations took this share of what is above the noise.
 _FAST = 0.1
 #: It is far below the noise by this factor. An automatic weight has collapsed at this share of the
@@ -96,7 +98,8 @@ def examine(run: Run, state: State, stop: Stop, undone: Sequence[str]) -> Verdic
         f"the deviance is {deviance:.3g} a measurement, where noise would leave {expected:.3g}"
     )
     spread = math.sqrt(float(found.variance.sum())) / used
-    is_above = is_far or (not lack and deviance > expected + _ABOVE_SIGMAS * spread)
+    doubt = _ABOVE_SIGMAS * spread + _DOUBT_OF_THE_FITTED * (noise - expected)
+    is_above = is_far or (not lack and deviance > expected + doubt)
     if stop in (Stop.CALLBACK, Stop.INTERRUPTED, Stop.NONFINITE):
         pass  # A run that the user has cut short is not expected to fit.
     elif "orientation" in state.values:

@@ -65,6 +65,7 @@ def warmed_up(problem: Problem, x: Array, hasty: bool = False) -> Array:
         enough = loss.is_at_the_noise if hasty and len(losses) > len(_OFFSET_SHARES) else bool
         steps = descent(problem, x, functools.partial(_with_quadratics, problem, loss))
         warmer = steps.descend(_STEPS, _TOL, gain, enough, patience)
+        del steps  # Its history would otherwise still be held while the next is made.
         if warmer.any():  # This loss is flatter, so a penalty can pull x to zero, and hold it.
             x = warmer
     return x
