@@ -76,9 +76,8 @@ def stock_masked_fft(masks, nffts, scale, dtype="complex128"):
     transform = pylops.signalprocessing.FFT2D(
         masks.shape[1:], nffts=nffts, engine="scipy", dtype=dtype
     )
-    windows = [
-        pylops.Diagonal((scale * mask).astype(np.finfo(dtype).dtype), dtype=dtype) for mask in masks
-    ]
+    kind = dtype if np.iscomplexobj(masks) else np.finfo(dtype).dtype
+    windows = [pylops.Diagonal((scale * mask).astype(kind), dtype=dtype) for mask in masks]
     return pylops.VStack([transform @ window for window in windows])
 
 

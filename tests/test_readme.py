@@ -17,4 +17,8 @@ def test_the_first_example_prints_what_it_says(capsys):
 
 def test_its_commands_are_understood():
     lines = re.findall(r"^pylops-pdmm (.*)", TEXT.replace("\\\n", ""), re.MULTILINE)
-    assert {parsed(shlex.split(line, comments=True)).command for line in lines} == {"info", "scan", "export"}
+    assert {parsed(shlex.split(line, comments=True)).command for line in lines} == {
+        "info",
+        "scan",
+        "export",
+    }

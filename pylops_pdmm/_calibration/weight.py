@@ -49,7 +49,7 @@ class _Remembering:
 def quick_fit(problem: Problem, x: Array, loss: Loss | None = None) -> Array:
     """A fit from ``x`` that is good enough to be scored."""
     gain = min(_GAIN, _GAIN_OF_EXPLAINED * problem.domain.count / problem.measurements.summary.used)
-    patience = 1 if problem.converges_steadily else 2
+    patience = 1 if problem.converges_steadily and not problem.quadratics else 2
     return descent(problem, x, loss).descend(_STEPS, _TOL, gain, patience=patience)
 
 

@@ -168,7 +168,8 @@ def rounds(problem: Problem, sparse: bool = False) -> Iterator[Round]:
     measurements = problem.measurements
     last_pass = measurements.passes + 2 * step_budget(problem) * _sweeps_in_a_step(problem)
     guesses = [count for count in _NONZEROS if sparse and count < problem.domain.count / 2]
-    may_be_local = not (sparse or measurements.is_global)
+    # In a hologram the plane wave already ties distant phases together.
+    may_be_local = not (sparse or measurements.is_global) and problem.gram.contrast is None
     for number in itertools.count():
         left = (last_pass - measurements.passes) // (2 * _sweeps_in_a_step(problem))
         steps = min(_FIRST_STEPS * 2 ** (number // len(_BETAS)), left)

@@ -95,8 +95,11 @@ def find_start(
         verdict = judge(problem.measurements, x, fitted)
         cost = float(verdict.loss.sum()) + problem.prior_value(x)
         # Under a local operator, one wrong joint costs little beside the noise of all the rest.
-        is_in_doubt = name.startswith(_REFLECTIONS) and not problem.measurements.is_global
-        return Start(name, x, cost, _is_convincing(problem, name, verdict), is_in_doubt)
+        is_searched = name.startswith(_REFLECTIONS)
+        is_in_doubt = is_searched and not problem.measurements.is_global
+        return Start(
+            name, x, cost, _is_convincing(problem, name, verdict), is_in_doubt, is_searched
+        )
 
     own = _samples(problem, rng) if is_sample else _candidates(problem, rng, patient)
     candidates = itertools.chain([(_PILOT, pilot)], own) if summary.photons > 0 else ()

@@ -22,6 +22,8 @@ _LONGEST_WALK = 14
 _TIE = 1e-9
 #: Short solves that end at one minimum agree in their cost to this share of it.
 _SAME_MINIMUM = 2e-3
+#: A start is far above another at this multiple of its cost.
+_FAR_ABOVE = 4
 
 
 class WeightSearch(NamedTuple):
@@ -100,26 +102,30 @@ class Start(NamedTuple):
     fits: bool
     #: Whether a shallow local minimum would fit as well, so that another start must confirm it.
     is_in_doubt: bool = False
+    #: Whether it comes from a global search, so that its failure speaks for the best so far.
+    is_global: bool = False
 
 
 def best_start(starts: Iterable[Start], witnesses: int, report: Report) -> Array | None:
     """The lowest of the ``starts``, which are made one by one.
 
     The search ends once one fits, or once so many ``witnesses`` have found the same best minimum,
-    as they do on data whose noise is not Poisson.
+    as they do on data whose noise is not Poisson. It also ends once as many global searches have
+    stayed far above that minimum.
     """
-    best, lowest, agreeing = None, math.inf, set[str]()
+    best, lowest, agreeing, far_above = None, math.inf, set[str](), 0
     for start in starts:
         report(f"Start from {start.name}: cost {start.cost:.8g}{', which fits' * start.fits}")
         if is_same_minimum(start.cost, lowest):
             agreeing.add(start.name)
         elif start.cost < lowest:
-            agreeing = {start.name}
+            agreeing, far_above = {start.name}, 0
+        far_above += start.is_global and start.cost > _FAR_ABOVE * lowest
         if start.cost < lowest:
             best, lowest = start.x, start.cost
         if start.fits and start.is_in_doubt:
             witnesses = 2
-        if (start.fits and not start.is_in_doubt) or len(agreeing) >= witnesses:
+        if (start.fits and not start.is_in_doubt) or max(len(agreeing), far_above) >= witnesses:
             break
     return best
 
