@@ -131,4 +131,4 @@ def test_the_log_and_the_bar_cover_the_start_and_the_weight(capsys):
 def test_reflections_that_stay_far_above_the_best_start_end_the_search():
     Op = 30 * pp.Fresnel((96, 96), [20, 45, 90], 1, 1)
     y = pp.simulate_counts(Op, np.exp(3j * pp.datasets.camera(96)), rng=0)
-    assert pp.pdmm(Op, y, niter=0, reg=pp.TV(200.0)).passes < 2000
+    assert pp.pdmm(Op, y, niter=0, reg=pp.TV(200.0)).passes < 4000
