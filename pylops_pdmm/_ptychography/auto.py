@@ -192,6 +192,8 @@ def _take_by_trials(run: Run, state: State, excess: float) -> State:
     changes = {name: change for name, change in changes.items() if state.is_worth_trying(name)}
     if excess < _UNDERSAMPLED:  # Only a lack of modes can hide in x, and fit to the noise.
         changes.pop("oversampling", None)
+    if excess < _EXCESS and "modes" in state.declined:  # At the noise, one trial is enough.
+        changes.pop("modes", None)
     if not changes:
         return state
 
