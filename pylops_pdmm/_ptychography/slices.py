@@ -1,6 +1,6 @@
 """A thick sample, as slices with free space between them.
 
-Each slice is one more window in the scan's list, after a gap. The operator is then no longer linear
+Each slice is one more window in the scan's list, after a gap. The operator is then not linear
 in x, but the sweep still gives the gradient, and S slices take S times the thin metric.
 
 Only fine detail shows at what depth it lies. So the squared differences between neighbouring slices
