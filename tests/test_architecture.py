@@ -13,6 +13,7 @@ from reference import gaussian_problem
 
 import pylops_pdmm as pp
 import pylops_pdmm.proximal
+from pylops_pdmm._cli.arguments import parsed
 
 PACKAGE = Path(pp.__file__).parent
 #: From the ground up. The public modules stand above them all, and the command above those.
@@ -36,7 +37,8 @@ LAYERS = [
     "_ptychography",
 ]
 LINES = Path(__file__).with_name("released.txt").read_text().splitlines()
-RELEASED = [line for line in LINES if not line.startswith("#")]
+RELEASED = [line for line in LINES if not line.startswith(("#", "$"))]
+FLAGS = [line.split()[1:] for line in LINES if line.startswith("$")]
 
 
 def layers_imported(source, package):
@@ -87,6 +89,13 @@ def test_a_released_name_and_its_arguments_stay(line):
     assert set(keywords) <= set(present)
     added = [p for n, p in present.items() if n not in positional + keywords]
     assert all(p.default is not p.empty or p.kind == p.VAR_KEYWORD for p in added)
+
+
+def test_the_released_commands_and_flags_stay(capsys):
+    for words in FLAGS:
+        with pytest.raises(SystemExit):
+            parsed([*(word for word in words if not word.startswith("--")), "--help"])
+        assert re.search(rf"{words[-1]}(?![\w-])", capsys.readouterr().out), words
 
 
 FUNCTIONS = [getattr(pp, name) for name in pp.__all__ if inspect.isfunction(getattr(pp, name))]

@@ -1,6 +1,7 @@
-"""Files of format version 1, as 0.3.0 wrote them. They are never to be written again.
+"""Files of format version 1, as 0.3.0 wrote them, and of version 2, as 0.4.0 did.
 
-Each is a checkpoint of the call below, with its simulated counts added as a note.
+Each is a checkpoint of the call below, with its simulated counts added as a note. None is ever to
+be written again.
 """
 
 import shutil
@@ -14,7 +15,7 @@ from reference import never_rises
 
 import pylops_pdmm as pp
 
-FOLDER = Path(__file__).parent / "version_1"
+FOLDER = Path(__file__).parent
 ROWS, COLUMNS = np.mgrid[-4:4, -4:4]
 PROBE = 30 * np.exp(-(ROWS**2 + COLUMNS**2) * (0.12 - 0.2j))
 POSITIONS = 1 + 1.7 * np.mgrid[:5, :5].reshape(2, -1).T
@@ -49,12 +50,15 @@ CALLS = {
 }
 
 
+FILES = [f"version_{number}/{name}" for number in (1, 2) for name in CALLS]
+
+
 def counts(name):
     with h5py.File(FOLDER / f"{name}.h5") as file:
         return file["counts"][()]
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", FILES)
 def test_the_stored_operator_explains_the_counts_as_it_did(name):
     result = pp.load(FOLDER / f"{name}.h5")
     with h5py.File(FOLDER / f"{name}.h5") as file:
@@ -70,10 +74,29 @@ def test_the_stored_operator_explains_the_counts_as_it_did(name):
     assert 2 * scipy.special.kl_div(photons, mean).mean() == pytest.approx(result.deviance, 1e-4)
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", FILES)
 def test_the_run_goes_on(name, tmp_path):
-    path, (solve, Op, options) = shutil.copy(FOLDER / f"{name}.h5", tmp_path), CALLS[name]
+    path, (solve, Op, options) = (
+        shutil.copy(FOLDER / f"{name}.h5", tmp_path),
+        CALLS[Path(name).name],
+    )
     before = pp.load(path)
     result = solve(Op, counts(name), niter=before.iiter + 3, tol=0, checkpoint=path, **options)
     np.testing.assert_allclose(result.cost[: before.iiter + 1], before.cost)
     assert result.iiter > before.iiter and result.cost[-1] < before.cost[-1] and never_rises(result)
+
+
+def test_a_saved_sample_opens_and_goes_on():
+    """``save`` wrote this one, of the call below at five iterations."""
+    before, y = pp.load(FOLDER / "version_2/sample.h5"), counts("version_2/sample")
+    np.testing.assert_allclose(before.x, np.exp(-1j * before.refined["phase"]))
+    after = pp.pdmm(before.Op, y, before, phase=-1, constraint="nonnegative", reg=pp.TV(2.0))
+    assert after.cost[0] == pytest.approx(before.cost[-1]) and after.cost[-1] < before.cost[-1]
+
+
+def test_a_checkpoint_from_before_the_first_iteration_does_its_remaining_stages(tmp_path):
+    """This one was interrupted in the stage "fit the low frequencies"."""
+    path = shutil.copy(FOLDER / "version_2/interrupted.h5", tmp_path)
+    before, y = pp.load(path), counts("version_2/interrupted")
+    after = pp.pdmm(before.Op, y, reg=pp.TV("auto"), checkpoint=path)
+    assert before.search is None and after.search is not None and after.converged
