@@ -8,13 +8,16 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import pylops_pdmm as pp
-from pylops_pdmm._kernels import engine
+from pylops_pdmm._engine.kernels import engine
 
 #: These modules cannot be imported without Numba.
 collect_ignore = (
     []
     if find_spec("numba")
-    else [f"pylops_pdmm/{layer}/compiled" for layer in ("_kernels", "_ptychography")]
+    else [
+        f"pylops_pdmm/{layer}/compiled"
+        for layer in ("_engine/kernels", "_instruments/ptychography")
+    ]
 )
 
 matplotlib.use("Agg")

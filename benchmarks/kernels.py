@@ -5,8 +5,8 @@ import scipy.fft
 from report import run_parts, seconds, table
 
 import pylops_pdmm as pp
-from pylops_pdmm._kernels.engine import RUNNING_ENGINE
-from pylops_pdmm._kernels.transforms import transform
+from pylops_pdmm._engine.kernels.engine import RUNNING_ENGINE
+from pylops_pdmm._engine.kernels.transforms import transform
 
 
 def fft():

@@ -10,7 +10,7 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 
-from pylops_pdmm._kernels import engine
+from pylops_pdmm._engine.kernels import engine
 
 matplotlib.use("Agg")
 engine._WORTH_WAITING = 0  # NumPy is not to stand in for kernels that are still being compiled.

@@ -7,44 +7,44 @@ read as plain text.
 from importlib.metadata import version as _version
 
 from . import datasets, plotting
-from ._backend.threads import limit_threads
-from ._data.detector import Detector
-from ._diagnostics.bound import cramer_rao
-from ._diagnostics.errors import (
+from ._engine.data.detector import Detector
+from ._engine.kernels.engine import use_engine
+from ._engine.machine.threads import limit_threads
+from ._engine.operators.binning import Binning
+from ._engine.operators.masked_fft import MaskedFFT
+from ._engine.operators.parametrised import Parametrised
+from ._engine.operators.zernike import Zernike
+from ._instruments.holography.fresnel import Fresnel
+from ._instruments.ptychography.blind import BlindPDMM, blind_pdmm
+from ._instruments.ptychography.fourier.operator import FourierPtychography
+from ._instruments.ptychography.probe_guess import guess_probe
+from ._instruments.ptychography.ptychography import Ptychography
+from ._instruments.ptychography.reading import read_scan
+from ._instruments.ptychography.stem.scan import stem_scan
+from ._problem.model.request import ShrinkWrap
+from ._problem.model.simulation import simulate_counts
+from ._problem.priors.learnt import Denoiser, NonLocal
+from ._problem.priors.regularisers import L1, L2, TV, Wavelet
+from ._solvers.admm import ADMM, admm
+from ._solvers.diagnostics.bound import cramer_rao
+from ._solvers.diagnostics.errors import (
     ErrorCallback,
     align_phase,
     autocorrelation_error,
     nrmse,
     remove_phase_ramp,
 )
-from ._diagnostics.fit import Fit, goodness_of_fit
-from ._diagnostics.resolution import RingCorrelation, fourier_ring_correlation
-from ._initialization.spectral import spectral_init
-from ._kernels.engine import use_engine
-from ._model.request import ShrinkWrap
-from ._model.simulation import simulate_counts
-from ._operators.binning import Binning
-from ._operators.fresnel import Fresnel
-from ._operators.masked_fft import MaskedFFT
-from ._operators.parametrised import Parametrised
-from ._operators.zernike import Zernike
-from ._priors.learnt import Denoiser, NonLocal
-from ._priors.regularisers import L1, L2, TV, Wavelet
-from ._ptychography.blind import BlindPDMM, blind_pdmm
-from ._ptychography.fourier.operator import FourierPtychography
-from ._ptychography.probe_guess import guess_probe
-from ._ptychography.ptychography import Ptychography
-from ._ptychography.reading import read_scan
-from ._ptychography.stem.scan import stem_scan
-from ._results.result import BlindResult, Result
-from ._results.saving import load
-from ._solvers.admm import ADMM, admm
+from ._solvers.diagnostics.fit import Fit, goodness_of_fit
+from ._solvers.diagnostics.resolution import RingCorrelation, fourier_ring_correlation
 from ._solvers.gerchberg_saxton import GerchbergSaxton, gerchberg_saxton
 from ._solvers.pdmm import PDMM, pdmm
 from ._solvers.preparation import initial_guess, select_weight
 from ._solvers.quadratic_mm import QuadraticMM, quadratic_mm
+from ._solvers.results.result import BlindResult, Result
+from ._solvers.results.saving import load
+from ._solvers.run.search import WeightSearch
+from ._solvers.start.spectral import spectral_init
 from ._solvers.wirtinger_flow import WirtingerFlow, wirtinger_flow
-from ._stages.search import WeightSearch
 from .cxi import Scan, read_cxi
 
 __version__ = _version("pylops-pdmm")

@@ -1,6 +1,6 @@
 """Ptychographic scans in CXI files."""
 
-from ._ptychography.reading import read_cxi
-from ._ptychography.scan import Scan
+from ._instruments.ptychography.reading import read_cxi
+from ._instruments.ptychography.scan import Scan
 
 __all__ = ["Scan", "read_cxi"]

@@ -10,12 +10,12 @@ import numpy as np
 import pylops
 from numpy.typing import DTypeLike
 
-from ._backend import checks
-from ._backend.arrays import Array, Seed, abs2, gaussian
-from ._kernels.vectors import inner, norm
-from ._model.simulation import simulate_counts
-from ._operators.masked_fft import MaskedFFT
-from ._ptychography.ptychography import Ptychography
+from ._core.arrays import Array, Seed, abs2, gaussian
+from ._engine.kernels.vectors import inner, norm
+from ._engine.machine import checks
+from ._engine.operators.masked_fft import MaskedFFT
+from ._instruments.ptychography.ptychography import Ptychography
+from ._problem.model.simulation import simulate_counts
 
 __all__ = ["Dataset", "camera", "masked_dft", "ptychography", "random_matrix"]
 

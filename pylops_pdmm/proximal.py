@@ -8,18 +8,18 @@ import numpy as np
 import pylops
 from numpy.typing import ArrayLike
 
-from ._algorithms.quasi_newton import QuasiNewton
-from ._backend import checks
-from ._backend.arrays import Array
-from ._backend.ranks import Ranks
-from ._data.detector import Detector
-from ._data.measurements import Site
-from ._data.stored import in_blocks
-from ._gram.preconditioners import Diagonal
-from ._kernels.likelihood import poisson_prox
-from ._kernels.vectors import inner
-from ._model.arguments import checked_problem
-from ._model.problem import Problem
+from ._core.arrays import Array
+from ._core.lbfgs import QuasiNewton
+from ._core.metric import Diagonal
+from ._engine.data.detector import Detector
+from ._engine.data.measurements import Site
+from ._engine.data.stored import in_blocks
+from ._engine.kernels.likelihood import poisson_prox
+from ._engine.kernels.vectors import inner
+from ._engine.machine import checks
+from ._engine.machine.ranks import Ranks
+from ._problem.model.arguments import checked_problem
+from ._problem.model.problem import Problem
 
 try:
     from pyproximal import ProxOperator

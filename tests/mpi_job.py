@@ -17,10 +17,10 @@ from reference import coded_problem, gaussian_problem, led_array, opaque
 from simulators import FarField, beam, cells
 
 import pylops_pdmm as pp
-from pylops_pdmm._backend.threads import thread_count
-from pylops_pdmm._calibration import background
-from pylops_pdmm._gram import preconditioners
-from pylops_pdmm._ptychography import instruments
+from pylops_pdmm._core import metric as preconditioners
+from pylops_pdmm._engine.machine.threads import thread_count
+from pylops_pdmm._instruments.ptychography import instruments
+from pylops_pdmm._solvers.calibration import background
 
 comm = MPI.COMM_WORLD
 rank, size = comm.rank, comm.size

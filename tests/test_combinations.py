@@ -8,7 +8,7 @@ import pytest
 from reference import coded_problem, noise
 
 import pylops_pdmm as pp
-from pylops_pdmm._initialization import reflections
+from pylops_pdmm._solvers.start import reflections
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SHARED = {

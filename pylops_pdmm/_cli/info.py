@@ -10,14 +10,14 @@ import scipy.constants
 
 import pylops_pdmm as pp
 
-from .._io.geometry import PLANCK_C
-from .._io.recording import photons_in_some_frames
-from .._io.units import readable
-from .._ptychography.field import Field, UndecidedError, objection, typical_step
-from .._ptychography.geometry import is_raster, warn_if_off_centre
-from .._ptychography.reading import Found
-from .._ptychography.stem.scan import ElectronScan
-from .._results.saving import is_a_result
+from .._instruments.ptychography.field import Field, UndecidedError, objection, typical_step
+from .._instruments.ptychography.geometry import is_raster, warn_if_off_centre
+from .._instruments.ptychography.reading import Found
+from .._instruments.ptychography.stem.scan import ElectronScan
+from .._instruments.readers.geometry import PLANCK_C
+from .._instruments.readers.recording import photons_in_some_frames
+from .._instruments.readers.units import readable
+from .._solvers.results.saving import is_a_result
 from .arguments import in_flags
 from .sources import Source, field_of, found_in, reframed
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.ranks import MPIRanks, Ranks
-from .._ptychography.ptychography import Ptychography
-from .._ptychography.scan import Scan
+from .._engine.machine.ranks import MPIRanks, Ranks
+from .._instruments.ptychography.ptychography import Ptychography
+from .._instruments.ptychography.scan import Scan
 
 #: Where launchers put a process's rank and, if anywhere, the number of ranks: MPICH and its kin,
 #: the same under -pmi-port, Open MPI, and PMIx.

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backend.arrays import Array
-from .._io.units import PLAIN_SIGNS, measured_in
+from .._core.arrays import Array
+from .._instruments.readers.units import PLAIN_SIGNS, measured_in
 
 
 @dataclass(frozen=True)

@@ -17,15 +17,15 @@ from pylops.optimization.callback import Callbacks
 
 import pylops_pdmm as pp
 
-from .._backend.ranks import Ranks
-from .._io.stacks import split_source
-from .._kernels.engine import engine_for
-from .._ptychography.reading import Found
-from .._ptychography.stem.scan import ElectronScan
-from .._results.archive import has_content, require_writable
-from .._results.checkpoint import CheckpointWarning
-from .._results.pictures import require_free_for_a_picture
-from .._results.saving import names_another_format
+from .._engine.kernels.engine import engine_for
+from .._engine.machine.ranks import Ranks
+from .._instruments.ptychography.reading import Found
+from .._instruments.ptychography.stem.scan import ElectronScan
+from .._instruments.readers.stacks import split_source
+from .._solvers.results.archive import has_content, require_writable
+from .._solvers.results.checkpoint import CheckpointWarning
+from .._solvers.results.pictures import require_free_for_a_picture
+from .._solvers.results.saving import names_another_format
 from .info import as_table, of_a_result
 from .processes import launched_ranks, shared_out
 from .quantities import as_typed

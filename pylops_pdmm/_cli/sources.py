@@ -11,12 +11,18 @@ import numpy as np
 
 import pylops_pdmm as pp
 
-from .._io.images import FABIO_SUFFIXES, TIFF_SUFFIXES
-from .._io.recording import given_mask, given_stack, recording_of
-from .._io.stacks import Stack, files_of, in_natural_order, opened_stack, split_source
-from .._ptychography.field import Field, chosen_field
-from .._ptychography.reading import Found, gathered
-from .._ptychography.stem.scan import ElectronScan
+from .._instruments.ptychography.field import Field, chosen_field
+from .._instruments.ptychography.reading import Found, gathered
+from .._instruments.ptychography.stem.scan import ElectronScan
+from .._instruments.readers.images import FABIO_SUFFIXES, TIFF_SUFFIXES
+from .._instruments.readers.recording import given_mask, given_stack, recording_of
+from .._instruments.readers.stacks import (
+    Stack,
+    files_of,
+    in_natural_order,
+    opened_stack,
+    split_source,
+)
 
 #: The flags of 4D-STEM, of which the first three are needed, and those that are not for it.
 _OF_ELECTRONS = "voltage", "step", "aperture", "rotation", "defocus"

@@ -1,1 +1,1 @@
-"""The public solvers: for each algorithm, a PyLops class and a function."""
+"""From a call to a result: the public solvers, and the stages of their runs."""

@@ -7,10 +7,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._backend.arrays import Array, Seed
-from .._data.detector import Detector
-from .._driver.life_cycle import CountSolver
-from .._results.result import Result
+from .._core.arrays import Array, Seed
+from .._engine.data.detector import Detector
+from .results.result import Result
+from .run.life_cycle import CountSolver
 
 
 class KnownOperatorSolver(CountSolver):

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._algorithms.pdmm import dual_variable
-from .._algorithms.variants import PDMMOptions
-from .._backend.arrays import Array, Seed
-from .._data.detector import Detector
-from .._model.request import ShrinkWrap
-from .._results.result import Result
+from .._core.arrays import Array, Seed
+from .._core.pdmm import dual_variable
+from .._engine.data.detector import Detector
+from .._problem.model.request import ShrinkWrap
+from .._problem.steppers.variants import PDMMOptions
 from .known_operator import KnownOperatorSolver
+from .results.result import Result
 
 
 class PDMM(KnownOperatorSolver):

@@ -7,19 +7,19 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._algorithms.variants import PDMMOptions
-from .._backend.arrays import Array, Seed
-from .._calibration.background import require_distinct_frames
-from .._data.detector import Detector
-from .._data.distributed import ranks_of
-from .._driver.plan import plan, refinable
-from .._model.arguments import checked_request, checked_start
-from .._priors.learnt import Denoiser, NonLocal
-from .._priors.regularisers import Regulariser, listed
-from .._stages.run import Run
-from .._stages.search import WeightSearch
-from .._stages.state import State
-from .._stages.walk import Walk
+from .._core.arrays import Array, Seed
+from .._engine.data.detector import Detector
+from .._engine.data.distributed import ranks_of
+from .._problem.model.arguments import checked_request, checked_start
+from .._problem.priors.learnt import Denoiser, NonLocal
+from .._problem.priors.regularisers import Regulariser, listed
+from .._problem.steppers.variants import PDMMOptions
+from .calibration.background import require_distinct_frames
+from .run.plan import plan, refinable
+from .run.run import Run
+from .run.search import WeightSearch
+from .run.state import State
+from .run.walk import Walk
 
 
 def _prepared(Op: Any, y: ArrayLike, rng: Seed, x0: Any = None, **known: Any) -> Walk:

@@ -7,12 +7,12 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._algorithms.quadratic_mm import QuadraticMMOptions
-from .._backend.arrays import Array, Seed
-from .._data.detector import Detector
-from .._results.result import Result
+from .._core.arrays import Array, Seed
+from .._engine.data.detector import Detector
+from .._problem.steppers.quadratic_mm import QuadraticMMOptions
 from .compatibility import without_pdmms_options
 from .known_operator import KnownOperatorSolver
+from .results.result import Result
 
 
 class QuadraticMM(KnownOperatorSolver):

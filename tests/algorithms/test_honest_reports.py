@@ -5,11 +5,11 @@ import pytest
 from reference import cost, noise
 
 import pylops_pdmm as pp
-from pylops_pdmm._algorithms.quasi_newton import QuasiNewton
-from pylops_pdmm._algorithms.stepper import Stop
-from pylops_pdmm._backend.domain import Domain
-from pylops_pdmm._backend.totals import Totals
-from pylops_pdmm._gram.preconditioners import Diagonal
+from pylops_pdmm._core.domain import Domain
+from pylops_pdmm._core.lbfgs import QuasiNewton
+from pylops_pdmm._core.metric import Diagonal
+from pylops_pdmm._core.stepper import Stop
+from pylops_pdmm._engine.machine.totals import Totals
 
 
 @pytest.mark.parametrize("reg", [None, pp.L1(0.5)])

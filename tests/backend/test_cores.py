@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from pylops_pdmm._backend.cores import cpu_quota
+from pylops_pdmm._engine.machine.cores import cpu_quota
 
 V1 = {"cpu.cfs_period_us": "100000\n"}
 

@@ -124,7 +124,9 @@ def test_an_led_board_and_an_aperture(turn, radius):
 
 
 def test_the_dark_field_mends_a_turn_and_a_scale_that_the_bright_field_has_missed(monkeypatch):
-    monkeypatch.setattr("pylops_pdmm._ptychography.fourier.board._fitted_board", lambda _: None)
+    monkeypatch.setattr(
+        "pylops_pdmm._instruments.ptychography.fourier.board._fitted_board", lambda _: None
+    )
     picture = scipy.ndimage.gaussian_filter(pp.datasets.camera(96), 0.7)
     x, believed = 30 * (0.6 + 0.4 * picture) * np.exp(1j * picture.T), 6 * np.mgrid[-4:5, -4:5]
     true = ((believed[0] + 1j * believed[1]) * (1.04 + 0.04j)).ravel()

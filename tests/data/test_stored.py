@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import pylops_pdmm as pp
-from pylops_pdmm._data import stored
+from pylops_pdmm._engine.data import stored
 
 RNG = np.random.default_rng(0)
 OP = pp.Ptychography(RNG.normal(size=(32, 32)), RNG.integers(0, 9, (120, 2)))

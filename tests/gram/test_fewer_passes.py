@@ -10,9 +10,9 @@ from reference import cost, error_of_middle, gaussian_problem, noise
 from simulators import beam
 
 import pylops_pdmm as pp
-from pylops_pdmm._algorithms import accelerated
-from pylops_pdmm._gram import routes
-from pylops_pdmm._model import precision
+from pylops_pdmm._problem.model import precision
+from pylops_pdmm._problem.preconditioners import routes
+from pylops_pdmm._problem.steppers import accelerated
 
 
 def hidden(Op):

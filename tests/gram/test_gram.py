@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from reference import coded_problem, dense, gaussian_problem, never_rises, noise, opaque
 
 import pylops_pdmm as pp
-from pylops_pdmm._backend.ranks import Ranks
-from pylops_pdmm._model.arguments import checked_problem
+from pylops_pdmm._engine.machine.ranks import Ranks
+from pylops_pdmm._problem.model.arguments import checked_problem
 
 
 def gram_of(Op, **options):

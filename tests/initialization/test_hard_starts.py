@@ -8,7 +8,7 @@ import pytest
 from reference import gaussian_problem, never_rises, noise, opaque, propagator
 
 import pylops_pdmm as pp
-from pylops_pdmm._initialization import reflections
+from pylops_pdmm._solvers.start import reflections
 
 FIBRE = Path(__file__).parents[3] / "shared" / "data" / "fibre.npy"
 
@@ -114,7 +114,7 @@ def test_sparse_points_in_one_fresnel_image(seed):
 
 
 def test_too_many_points_are_reported_as_a_failure(monkeypatch):
-    monkeypatch.setattr("pylops_pdmm._initialization.reflections._MOST_STEPS", 900)
+    monkeypatch.setattr("pylops_pdmm._solvers.start.reflections._MOST_STEPS", 900)
     result, x = sparse_points(0, 400)
     assert pp.nrmse(result.x, x) > 0.5
     assert "sparse recovery has failed" in result.message

@@ -65,7 +65,9 @@ with pytest.raises(ImportError, match=r"\\[fast\\]"):
 
 @needs_numba
 def test_a_processor_without_wide_vectors():
-    check = "from pylops_pdmm._kernels.compiled import lanes; assert lanes.REGISTER_BYTES == 16"
+    check = (
+        "from pylops_pdmm._engine.kernels.compiled import lanes; assert lanes.REGISTER_BYTES == 16"
+    )
     finish(launch(FFT.format(types=["complex64", "complex128"]) + check, NUMBA_CPU_NAME="generic"))
 
 
@@ -88,7 +90,7 @@ def test_processes_share_one_cache_and_say_when_they_compile(tmp_path):
 
 INNER = """
 import numpy as np
-from pylops_pdmm._kernels.compiled.vectors import inner
+from pylops_pdmm._engine.kernels.compiled.vectors import inner
 assert inner(np.ones(9), np.ones(9)) == 9
 """
 
@@ -105,15 +107,15 @@ def test_a_damaged_cache_file_is_made_afresh(tmp_path, suffix, content):
 
 @needs_numba
 def test_the_key_of_the_cache_covers_imported_constants(tmp_path):
-    from pylops_pdmm._kernels.compiled.compiler import source_digest
+    from pylops_pdmm._engine.kernels.compiled.compiler import source_digest
 
     digests = []
     for name in ("same", "also same", "changed"):
         root = shutil.copytree(PACKAGE, tmp_path / name, ignore=shutil.ignore_patterns("__pyc*"))
         if name == "changed":
-            path = root / "_kernels/likelihood.py"
+            path = root / "_engine/kernels/likelihood.py"
             path.write_text(path.read_text().replace("TEMPERING = 0.1", "TEMPERING = 0.2"))
-        digests.append(source_digest(root / "_kernels/compiled/likelihood.py"))
+        digests.append(source_digest(root / "_engine/kernels/compiled/likelihood.py"))
     assert digests[0] == digests[1] != digests[2]
 
 
@@ -122,7 +124,7 @@ def test_the_key_of_the_cache_covers_imported_constants(tmp_path):
 def test_nobody_hangs_on_a_lock(tmp_path):
     script = """
 import fcntl, os, threading, time, numpy as np
-from pylops_pdmm._kernels.compiled import compiler, vectors
+from pylops_pdmm._engine.kernels.compiled import compiler, vectors
 held = open(vectors.__file__)
 fcntl.flock(held, fcntl.LOCK_EX)
 thread = threading.Thread(target=vectors.inner, args=(np.ones(9), np.ones(9)))
@@ -142,7 +144,7 @@ def test_an_install_and_a_home_that_cannot_be_written(tmp_path):
         PACKAGE, tmp_path / "pylops_pdmm", ignore=shutil.ignore_patterns("__pyc*")
     )
     # A file where a folder should be stops even the superuser.
-    for blocked in (root / "_kernels/compiled/__pycache__", tmp_path / "home"):
+    for blocked in (root / "_engine/kernels/compiled/__pycache__", tmp_path / "home"):
         blocked.touch()
     home = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "home"))
     script = f"import sys; sys.path.insert(0, {str(tmp_path)!r})" + INNER
@@ -163,7 +165,7 @@ def test_the_start_in_single_precision_is_as_good():
 
 FIRST_CALL = """
 import sys, time, numpy as np, pylops_pdmm as pp
-from pylops_pdmm._kernels.compiled import compiler, vectors
+from pylops_pdmm._engine.kernels.compiled import compiler, vectors
 Op, y, x, b = pp.datasets.masked_dft(32, 10)
 solve = lambda: pp.pdmm(Op, y, x, 3, background=b, constraint="real").x
 with pp.use_engine("numpy"):

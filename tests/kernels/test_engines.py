@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import noise
 
 import pylops_pdmm as pp
-from pylops_pdmm._backend.scratch import Scratch
-from pylops_pdmm._kernels import (
+from pylops_pdmm._engine.kernels import (
     detectors,
     likelihood,
     masks,
@@ -18,10 +17,11 @@ from pylops_pdmm._kernels import (
     transforms,
     vectors,
 )
-from pylops_pdmm._kernels.engine import RUNNING_ENGINE
-from pylops_pdmm._kernels.l1_steps import DualStep, sparse_iterate
-from pylops_pdmm._kernels.readout import Readout
-from pylops_pdmm._ptychography import kernels as scans
+from pylops_pdmm._engine.kernels.engine import RUNNING_ENGINE
+from pylops_pdmm._engine.kernels.l1_steps import DualStep, sparse_iterate
+from pylops_pdmm._engine.kernels.readout import Readout
+from pylops_pdmm._engine.machine.scratch import Scratch
+from pylops_pdmm._instruments.ptychography import kernels as scans
 
 pytest.importorskip("numba")
 GUARD = 777

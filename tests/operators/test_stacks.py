@@ -8,9 +8,9 @@ import pytest
 from reference import cost, noise, opaque, propagator
 
 import pylops_pdmm as pp
-from pylops_pdmm._backend.domain import Domain
-from pylops_pdmm._operators.intake import Intake
-from pylops_pdmm._priors.regularisers import checked_penalties
+from pylops_pdmm._core.domain import Domain
+from pylops_pdmm._engine.operators.intake import Intake
+from pylops_pdmm._problem.priors.regularisers import checked_penalties
 
 rng = np.random.default_rng(0)
 FFT = pylops.signalprocessing.FFT2D

@@ -8,7 +8,7 @@ from reference import coded_problem, cost, dense, differences, never_rises, pena
 from simulators import FarField, cells, focal_stack
 
 import pylops_pdmm as pp
-from pylops_pdmm._initialization import shrink_wrap
+from pylops_pdmm._solvers.start import shrink_wrap
 
 
 def test_empty_space_removes_a_holograms_twin_and_fixes_the_phase():

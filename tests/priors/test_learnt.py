@@ -7,7 +7,7 @@ from reference import coded_problem, dense, never_rises, noise
 from simulators import FarField
 
 import pylops_pdmm as pp
-from pylops_pdmm._priors import patch_groups
+from pylops_pdmm._problem.priors import patch_groups
 
 OP, Y, X, B = pp.datasets.masked_dft(64, 8, photons=2.6)
 

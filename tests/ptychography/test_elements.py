@@ -8,25 +8,25 @@ import pytest
 from reference import led_array, noise
 
 import pylops_pdmm as pp
-from pylops_pdmm._backend.ranks import Ranks
-from pylops_pdmm._calibration import holograms
-from pylops_pdmm._calibration.parametrised import OwnValue
-from pylops_pdmm._model.arguments import checked_problem
-from pylops_pdmm._model.background import HeldPattern, Level, Pattern
-from pylops_pdmm._model.brightness import Brightness
-from pylops_pdmm._model.parameters import Layout, Parameter
-from pylops_pdmm._model.settings import Setting, setting_of
-from pylops_pdmm._ptychography import blind
-from pylops_pdmm._ptychography.beam import Ramps
-from pylops_pdmm._ptychography.centres import Centres
-from pylops_pdmm._ptychography.distances import Distances, Gaps
-from pylops_pdmm._ptychography.fourier.aberrations import Aberrations
-from pylops_pdmm._ptychography.fourier.board import Board
-from pylops_pdmm._ptychography.instruments import scans_of
-from pylops_pdmm._ptychography.parameters import Positions, Probe, ScanBrightness
-from pylops_pdmm._ptychography.slices import Differences, _with_stack, checked_stack
-from pylops_pdmm._ptychography.sweep import Element
-from pylops_pdmm._ptychography.variation import Variation
+from pylops_pdmm._engine.machine.ranks import Ranks
+from pylops_pdmm._instruments.holography import parameters as holograms
+from pylops_pdmm._instruments.ptychography import blind
+from pylops_pdmm._instruments.ptychography.beam import Ramps
+from pylops_pdmm._instruments.ptychography.centres import Centres
+from pylops_pdmm._instruments.ptychography.distances import Distances, Gaps
+from pylops_pdmm._instruments.ptychography.fourier.aberrations import Aberrations
+from pylops_pdmm._instruments.ptychography.fourier.board import Board
+from pylops_pdmm._instruments.ptychography.instruments import scans_of
+from pylops_pdmm._instruments.ptychography.parameters import Positions, Probe, ScanBrightness
+from pylops_pdmm._instruments.ptychography.slices import Differences, _with_stack, checked_stack
+from pylops_pdmm._instruments.ptychography.sweep import Element
+from pylops_pdmm._instruments.ptychography.variation import Variation
+from pylops_pdmm._problem.model.arguments import checked_problem
+from pylops_pdmm._problem.model.background import HeldPattern, Level, Pattern
+from pylops_pdmm._problem.model.brightness import Brightness
+from pylops_pdmm._problem.model.parameters import Layout, Parameter
+from pylops_pdmm._problem.model.settings import Setting, setting_of
+from pylops_pdmm._solvers.calibration.parametrised import OwnValue
 
 RNG = np.random.default_rng(0)
 PROBE, POSITIONS = 9 * noise(RNG, 2, 12, 16), RNG.uniform(0, 7, (20, 2))

@@ -16,7 +16,7 @@ from reference import coded_problem, gaussian_problem, led_array, never_rises
 from simulators import FarField, cells
 
 import pylops_pdmm as pp
-from pylops_pdmm._results import checkpoint
+from pylops_pdmm._solvers.results import checkpoint
 
 OP, Y, X, _ = coded_problem((12, 10))
 SCAN = FarField(whole=False)

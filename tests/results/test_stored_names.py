@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 import pylops_pdmm as pp
-from pylops_pdmm._algorithms.stepper import Stop
-from pylops_pdmm._results.call import Call
-from pylops_pdmm._stages.state import State
+from pylops_pdmm._core.stepper import Stop
+from pylops_pdmm._solvers.results.call import Call
+from pylops_pdmm._solvers.run.state import State
 
 SOURCE = "".join(path.read_text("utf-8") for path in Path(pp.__file__).parent.rglob("*.py"))
 #: A run that meets an unknown stage would skip the rest of its preparation.

@@ -15,7 +15,7 @@ from pylops.optimization.callback import Callbacks
 from reference import coded_problem, gaussian_problem, opaque
 
 import pylops_pdmm as pp
-from pylops_pdmm._backend.threads import thread_count
+from pylops_pdmm._engine.machine.threads import thread_count
 
 Op, y, x, _ = coded_problem((96, 96), 6)
 SCAN = pp.datasets.ptychography(96, 24)

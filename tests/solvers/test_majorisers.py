@@ -8,12 +8,12 @@ from reference import cost, gaussian_problem, noise
 from scipy.special import xlogy
 
 import pylops_pdmm as pp
-from pylops_pdmm._algorithms.pdmm import DoubleLoop, update_z
-from pylops_pdmm._algorithms.quadratic_mm import improved_curvature, maximum_curvature
-from pylops_pdmm._backend.ranks import Ranks
-from pylops_pdmm._kernels.likelihood import poisson_prox
-from pylops_pdmm._kernels.readout import Readout
-from pylops_pdmm._model.arguments import checked_problem
+from pylops_pdmm._core.pdmm import DoubleLoop, update_z
+from pylops_pdmm._engine.kernels.likelihood import poisson_prox
+from pylops_pdmm._engine.kernels.readout import Readout
+from pylops_pdmm._engine.machine.ranks import Ranks
+from pylops_pdmm._problem.model.arguments import checked_problem
+from pylops_pdmm._problem.steppers.quadratic_mm import improved_curvature, maximum_curvature
 
 
 def surrogate(A, x, anchor, y, b):

@@ -1,1 +1,0 @@
-"""The iterations: PDMM as published, its accelerated form, and the baselines."""

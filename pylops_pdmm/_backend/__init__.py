@@ -1,1 +1,0 @@
-"""Arrays, argument checks, threads and MPI ranks: what every other part stands on."""

@@ -1,0 +1,180 @@
+"""Accelerated steps with a penalty or a bound: forward-backward splitting in the metric.
+
+A step is a gradient step on the loss followed by the proximal step of the penalty, both in the
+metric ``M / length``. With ``length = 1`` it is the PDMM step for ``z = y/m``. The length is the
+shorter Barzilai-Borwein quotient of the last move, as in Wright, Nowak and Figueiredo's SpaRSA.
+
+The step is taken from an extrapolated point. Each proximal step yields a subgradient of the penalty
+at its result. With the gradient, that gives secant pairs for the whole cost, and so a quadratic
+model on the span of the last few moves, as in Anderson acceleration. The model's minimum is the
+point to step from. The gradient there is extrapolated alike, so an iteration is still one sweep.
+
+A trial is kept only if the cost falls. Otherwise the history is dropped, and then the length is
+cut. The proximal step is inexact, so it may find no gain although one exists. Then the iteration
+leaves x as it is, and the dual ascent goes on in the next.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._engine.kernels.vectors import combine, inner, norm, products
+from .arrays import Array, epsilon
+from .lbfgs import MAX_CURVATURE, SHORT_STEP_MARGIN, has_usable_curvature, longest_step
+from .metric import Metric
+from .part_prox import PartProx
+from .prox import Effort, Proposal, Prox
+from .stepper import Loss, Stepper, Stop
+
+#: The moves to extrapolate from. More gained nothing: the penalty's kinks make old ones stale.
+MEMORY = 3
+#: The factor by which a failed step is shortened.
+_BACKTRACK = 3
+#: Combinations of moves with less than this share of their own curvature nearly cancel, and are
+#: left out of the model.
+_LEAST_EIGENVALUE = 0.01
+#: A gap is a difference of sums far larger than the cost, and can have this much more rounding.
+_GAP_ROUNDING = 1e4
+#: The iterations without a move after which a run has stalled.
+_MOST_IDLE = 10
+
+
+class ForwardBackward(Stepper):
+    """Proximal gradient steps from an extrapolated point."""
+
+    def __init__(
+        self,
+        loss: Loss,
+        x: Array,
+        prox: Prox | PartProx,
+        resolution: Callable[[float], float],
+        budget: int,
+    ) -> None:
+        self._loss, self.prox, self._resolution, self._budget = loss, prox, resolution, budget
+        self.x = x
+        smooth, self._gradient = loss(x)
+        self._penalty = prox.value(x)
+        self.cost = smooth + self._penalty
+        self._moves, self._changes = np.empty((2, MEMORY, x.size), x.dtype)
+        self._curvatures = np.zeros((MEMORY, MEMORY))
+        #: The pairs stored since the last reset, and each move times the present subgradient.
+        self._count = 0
+        self._along: Array = np.zeros(0)
+        #: The iterations since x last moved.
+        self._idle = 0
+        #: Half a subgradient of the whole cost at x.
+        self._residual: Array | None = None
+        self._length = min(
+            1.0, longest_step(smooth, self._gradient, prox.metric.solve(self._gradient))
+        )
+
+    def use(self, metric: Metric) -> None:
+        """Go on in another metric."""
+        self.prox.use(metric)
+
+    def advance(self, tol: float) -> Stop | None:
+        near = tol * norm(self.x)
+        noise = self._resolution(self.cost) + epsilon(self.x.dtype) * abs(self._penalty)
+        present, effort = Proposal(self.x, self._penalty), Effort(self._budget, noise, near)
+        while True:
+            extrapolated = self._count > 0
+            centre = self._centre()
+            trial = self.prox.solve(centre, self._length, present, effort)
+            if trial.gain > 0:
+                smooth, gradient = self._loss(trial.x)
+                if smooth + trial.penalty < self.cost:
+                    return self._accept(trial, smooth, gradient, centre, near)
+            self._forget()
+            if extrapolated:
+                continue
+            if _nothing_to_gain(trial, self.x, noise):
+                return Stop.PRECISION
+            if _is_short(norm(trial.x - self.x), self._length, near):
+                return Stop.TOL
+            if trial.gain <= noise:
+                self._idle += 1
+                return _verdict_while_idle(trial.gap, self._idle, noise)
+            self._length /= _BACKTRACK
+
+    def _centre(self) -> Array:
+        """The extrapolated point, less the gradient step from there."""
+        count = min(self._count, MEMORY)
+        weights = np.zeros(0)
+        if count:
+            matrix = self._curvatures[:count, :count]
+            scale = 1 / np.sqrt(matrix.diagonal())
+            values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
+            vectors, values = (
+                vectors[:, values > _LEAST_EIGENVALUE],
+                values[values > _LEAST_EIGENVALUE],
+            )
+            weights = -scale * (vectors @ (vectors.T @ (scale * self._along) / values))
+        centre = np.empty_like(self.x)
+
+        def work(part: slice, metric: Metric) -> float:
+            out = centre[part]
+            gradient = combine(self._gradient[part], 1.0, self._changes[:count, part], weights, out)
+            combine(metric.solve(gradient), -self._length, self._moves[:count, part], weights, out)
+            out += self.x[part]
+            return 0.0
+
+        self.prox.metric.sum_over_pieces(work)
+        return centre
+
+    def _accept(
+        self, trial: Proposal, smooth: float, gradient: Array, centre: Array, near: float
+    ) -> Stop | None:
+        self._idle = 0
+        length, slot = self._length, self._count % MEMORY
+        count = min(self._count + 1, MEMORY)
+
+        def work(part: slice, metric: Metric) -> Array:
+            """Store the new pair, and turn ``centre`` into half a subgradient of the whole cost."""
+            move = np.subtract(trial.x[part], self.x[part], out=self._moves[slot, part])
+            change = self._changes[slot, part]
+            np.subtract(gradient[part], self._gradient[part], out=change)
+            residual = centre[part]
+            residual -= trial.x[part]
+            combine(metric.apply(residual), 1 / length, gradient[None, part], np.ones(1), residual)
+            along = products(self._moves[:count, part], residual)
+            before = 0.0 if self._residual is None else inner(move, self._residual[part])
+            sizes = inner(move, change), inner(change, metric.solve(change)), inner(move, move)
+            return np.array([*sizes, before, *along])
+
+        sums = self.prox.metric.sum_over_pieces(work)
+        (curvature, size, distance, before), along = sums[:4].tolist(), sums[4:]
+        if usable := has_usable_curvature(curvature, size):
+            self._length = curvature / size  # The shorter Barzilai-Borwein quotient.
+        else:
+            self._length = min(2 * length, MAX_CURVATURE) if curvature <= 0 else 1.0
+        if usable and self._residual is not None:
+            row = along.copy()
+            row[: len(self._along)] -= self._along
+            row[slot] = max(along[slot] - before, curvature)
+            self._curvatures[slot, :count] = self._curvatures[:count, slot] = row
+            self._count, self._along = self._count + 1, along
+        else:
+            self._forget()
+        self.x, self._penalty = trial.x, trial.penalty
+        self.cost, self._gradient, self._residual = smooth + trial.penalty, gradient, centre
+        return Stop.TOL if _is_short(distance**0.5, length, near) else None
+
+    def _forget(self) -> None:
+        self._count, self._along = 0, np.zeros(0)
+
+
+def _is_short(distance: float, length: float, near: float) -> bool:
+    """Whether a move is within ``near``, and not merely because its ``length`` was tiny."""
+    return distance < near * min(1.0, SHORT_STEP_MARGIN * length)
+
+
+def _nothing_to_gain(trial: Proposal, x: Array, noise: float) -> bool:
+    """Whether even the exact proximal step would gain only the rounding of the two costs."""
+    return trial.gain + trial.gap <= 2 * noise or np.array_equal(trial.x, x)
+
+
+def _verdict_while_idle(gap: float, idle: int, noise: float) -> Stop | None:
+    """Whether to end a run whose last ``idle`` iterations found no step, at this duality gap."""
+    if gap <= _GAP_ROUNDING * noise:
+        return Stop.PRECISION
+    return Stop.STALLED if idle >= _MOST_IDLE else None

@@ -1,0 +1,193 @@
+"""Accelerated steps without a penalty: limited-memory BFGS on top of the PDMM step.
+
+This is L-BFGS as in chapter 7 of Nocedal and Wright's *Numerical Optimization*, with two changes.
+The first inverse Hessian is a multiple of ``M^-1``, not of the identity, so with no history the
+step is ``x - M^-1 g``: the PDMM step for ``z = y/m``. And the two-loop recursion runs on the small
+matrix of inner products, so each loop reads the stored vectors once, and ranks share them.
+
+An iteration tries the quasi-Newton step and shortens it, by quadratic interpolation, until the cost
+falls. If no length does, the history is dropped and the PDMM step is shortened alike. If that
+fails too, the cost cannot fall at this precision, or the run has stalled. There is no curvature
+condition, which would cost sweeps: a pair with unusable curvature is just not stored.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._engine.kernels.vectors import combine, inner, norm, products
+from .._engine.machine.ranks import Ranks
+from .._engine.machine.sharing import Share
+from .arrays import Array
+from .metric import Metric
+from .stepper import Loss, Stepper, Stop
+
+#: Curvature this far above that of G comes from the pole at m = 0, and says nothing elsewhere.
+MAX_CURVATURE = 1e6
+#: A step within ``tol`` ends a run only if the PDMM step is at most this many times ``tol``. A
+#: short step proves nothing if a poor model or the line search made it short.
+SHORT_STEP_MARGIN = 100
+#: A PDMM step that promises this many times the cost's rounding, and a visible share of the cost,
+#: gains at some length if the cost is smooth. If it does not, the run has stalled.
+_STALL = 1e4
+#: The pairs to keep, and the size of x above which reading that many would rival a sweep.
+_LONG_HISTORY, _SHORT_HISTORY, _LARGE = 12, 5, 2**15
+
+
+def history_length(size: int) -> int:
+    """The pairs to keep for an x of ``size`` elements."""
+    return _LONG_HISTORY if size <= _LARGE else _SHORT_HISTORY
+
+
+def longest_step(loss: float, gradient: Array, direction: Array) -> float:
+    """The multiple of ``direction = M^-1 gradient`` that moves ``A x`` by about the misfit.
+
+    No sensible step is longer, but beside the pole at ``m = 0`` the gradient is far larger.
+    """
+    slope = inner(gradient, direction)
+    return 2 * math.sqrt(loss / slope) if slope > 0 and loss > 0 else 1.0
+
+
+def has_usable_curvature(curvature: float, change_size: float) -> bool:
+    """Whether a secant pair, with ``s^T y`` and ``y^T M^-1 y`` as given, may enter a model."""
+    return 0 < change_size < MAX_CURVATURE * curvature
+
+
+class QuasiNewton(Stepper):
+    """L-BFGS in a metric. A trial is kept only if the cost falls."""
+
+    def __init__(
+        self,
+        loss: Loss,
+        x: Array,
+        metric: Metric,
+        resolution: Callable[[float], float],
+        metric_about: Callable[[Array], Metric] | None = None,
+        ranks: Ranks | None = None,
+    ) -> None:
+        """``metric_about``, if it is given, makes the metric afresh at each iterate."""
+        self._metric_about = metric_about
+        self._loss, self.metric, self._resolution = loss, metric, resolution
+        self._ranks = ranks or Ranks()
+        self.x, self._share = x, Share(metric, self._ranks)
+        self.cost, self._gradient = loss(x)
+        length = history_length(x.size)
+        self._moves, self._changes = np.empty((2, length, x.size), x.dtype)
+        #: [i, j] is move i times gradient change j, and zero if i is newer than j.
+        self._curvatures = np.zeros((length, length))
+        #: The rows in use, the oldest first, and each one's move times the present gradient.
+        self._order: list[int] = []
+        self._along: Array = np.zeros(0)
+        self._scale = 1.0
+
+    def use(self, metric: Metric) -> None:
+        """Go on in another metric."""
+        self.metric, before, self._share = metric, self._share, Share(metric, self._ranks)
+        if self._share.edges != before.edges:  # Each rank has kept only its part of the pairs.
+            self._order.clear()
+
+    def advance(self, tol: float) -> Stop | None:
+        if self._metric_about is not None:
+            self.use(self._metric_about(self.x))
+        if self._order and (found := self._search(*self._quasi_newton_trial())):
+            return self._accept(*found, tol)
+        self._order.clear()
+        trial, promised = self._pdmm_trial()
+        if found := self._search(trial, promised):
+            return self._accept(*found, tol)
+        hidden = max(_STALL * self._resolution(self.cost), self.cost / MAX_CURVATURE)
+        return Stop.STALLED if promised > hidden else Stop.PRECISION
+
+    def _next_row(self) -> int:
+        """Make room for a pair, and return its row. The move is kept there from its first trial."""
+        order = self._order
+        order.append(order.pop(0) if len(order) == len(self._moves) else len(order))
+        return order[-1]
+
+    def _pdmm_trial(self) -> tuple[Array, float]:
+        """A trial point, and the fall of the cost that the gradient predicts for it."""
+        direction, x = self.metric.solve(self._gradient), np.empty_like(self.x)
+        length = min(max(self._scale, 1.0), longest_step(self.cost, self._gradient, direction))
+        np.multiply(direction, -length, out=self._moves[self._next_row()])
+        return x, self._share.sum(functools.partial(self._take_move, x))
+
+    def _quasi_newton_trial(self) -> tuple[Array, float]:
+        """The two-loop recursion, with the loops run on inner products and not on vectors."""
+        count, x = len(self._order), np.empty_like(self.x)
+        inverse = np.linalg.inv(self._curvatures[:count, :count])
+        first = inverse @ self._along
+
+        def first_loop(part: slice, metric: Metric) -> Array:
+            changes, out = self._changes[:count, part], x[part]
+            out[...] = metric.solve(combine(self._gradient[part], 1.0, changes, -first, out))
+            return products(changes, out)
+
+        along = self._scale * self._share.sum(first_loop)
+        second = (self._curvatures.diagonal()[:count] * first - along) @ inverse
+        move = self._moves[self._next_row()]
+
+        def second_loop(part: slice, metric: Metric) -> float:
+            combine(x[part], -self._scale, self._moves[:count, part], -second, move[part])
+            return self._take_move(x, part, metric)
+
+        return x, self._share.sum(second_loop)
+
+    def _take_move(self, x: Array, part: slice, _: Metric) -> float:
+        move = self._moves[self._order[-1], part]
+        np.add(self.x[part], move, out=x[part])
+        return -2 * inner(self._gradient[part], move)
+
+    def _search(self, x: Array, slope: float) -> tuple[Array, float, Array] | None:
+        """Shorten the move until the cost falls, or its fall would not show."""
+        noise = self._resolution(self.cost)
+        while math.isfinite(slope) and slope > 0:
+            self._share.complete(x)
+            cost, gradient = self._loss(x)
+            if cost < self.cost:
+                return x, cost, gradient
+            self._moves[self._order[-1]] *= slope / (2 * (cost - self.cost + slope))  # At most 1/2.
+            slope = self._share.sum(functools.partial(self._take_move, x))
+            if slope < noise:
+                break
+        return None
+
+    def _accept(self, x: Array, cost: float, gradient: Array, tol: float) -> Stop | None:
+        row, count = self._order[-1], len(self._order)
+
+        def complete_pair(part: slice, metric: Metric) -> Array:
+            move, change = self._moves[row, part], self._changes[row, part]
+            np.subtract(gradient[part], self._gradient[part], out=change)
+            sizes = inner(move, change), inner(change, metric.solve(change))
+            lengths = (inner(move, move), inner(x[part], x[part])) if tol else (0, 0)
+            return np.array(
+                [*sizes, *lengths, *products(self._moves[:count, part], gradient[part])]
+            )
+
+        sums = self._share.sum(complete_pair)
+        curvature, size, distance, length = sums[:4].tolist()
+        self._remember(row, curvature, size, sums[4:])
+        self.x, self.cost, self._gradient = x, cost, gradient
+        return Stop.TOL if tol and self._has_settled(distance**0.5, tol * length**0.5) else None
+
+    def _has_settled(self, distance: float, near: float) -> bool:
+        """Whether the last move was within ``near``, and a PDMM step would not be far longer."""
+        if distance > near:
+            return False
+        return norm(self.metric.solve(self._gradient)) <= SHORT_STEP_MARGIN * near
+
+    def _remember(self, row: int, curvature: float, size: float, along: Array) -> None:
+        before, self._along = self._along[: len(along)], along
+        self._curvatures[: len(before), row] = along[: len(before)] - before
+        self._curvatures[row] = 0
+        if has_usable_curvature(curvature, size):
+            self._curvatures[row, row], self._scale = curvature, curvature / size
+            return
+        # A pair of zeros changes nothing, and holds the row until its turn comes again.
+        self._moves[row] = self._changes[row] = self._along[row] = self._curvatures[:, row] = 0
+        self._curvatures[row, row] = 1
+        if not self._along.any():
+            self._order.clear()
+        if curvature <= 0:
+            self._scale = min(2 * self._scale, MAX_CURVATURE)

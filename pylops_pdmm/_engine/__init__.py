@@ -1,0 +1,1 @@
+"""The same sums as the core makes, fast, on CPUs."""

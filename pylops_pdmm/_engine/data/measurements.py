@@ -1,0 +1,291 @@
+"""The sweep: the only way in which a solver meets the operator and the data."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import numpy as np
+
+from ..._core.arrays import Array, Index, chunks, epsilon, spans
+from ..._core.domain import Domain
+from ..kernels.engine import engine_for
+from ..kernels.readout import Readout
+from ..machine.checks import NonFiniteError
+from ..machine.ranks import Ranks
+from ..machine.threads import parallel_map
+from ..machine.totals import Totals, all_finite
+from ..operators.blocks import Blocks
+from .counts import Counts, Summary, combined, summarise
+from .response import BlockResponse, Response
+from .transmission import Transmission
+from .working import Working
+
+
+class Part(NamedTuple):
+    """One operator and its data. Only an MPI rank can have more than one."""
+
+    blocks: Blocks
+    counts: Counts
+    response: Response | None = None
+
+
+#: The blocks whose results are held at once. Each may be as large as a frame.
+_SITES_IN_A_RUN = 128
+_NO_RESPONSE = BlockResponse(None, ())
+
+
+class Site(NamedTuple):
+    """Where a kernel is: one block of the data."""
+
+    #: Which of this process's parts, and the block's place in that part's data.
+    part: int
+    place: Index
+    source: Counts
+    #: In a sweep: R on this block, and the block's place in the field.
+    response: BlockResponse = _NO_RESPONSE
+
+    def read(self) -> Readout:
+        """The data of this block."""
+        return self.source.read(self.place)
+
+
+#: Takes a block of ``A x``, may overwrite it, and returns something to be summed.
+Kernel: TypeAlias = Callable[[Array, Site], Any]
+
+
+class _Tally:
+    passes = 0.0
+    #: Called before each sweep.
+    watcher: Callable[[], Any] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """Operators and counts, over all threads and ranks, for an x in ``domain``.
+
+    It is a value: `dataclasses.replace` makes a variant, and their passes are counted together.
+    """
+
+    parts: Sequence[Part]
+    domain: Domain
+    ranks: Ranks
+    #: One engine for all ranks, so that the replicated model is rounded alike everywhere.
+    engine: str
+    summary: Summary
+    #: Where each part's frames lie among those of the operators of all ranks, and how many they
+    #: are.
+    spans: Sequence[slice]
+    frames: int
+    #: With ``phase=``: the map from the unknown c, which ``domain`` then describes, to the wave.
+    transmission: Transmission | None = None
+    #: What a pass over these frames counts as, if they are a patch of a scan.
+    share: float = 1.0
+    _tally: _Tally = field(default_factory=_Tally)
+
+    @classmethod
+    def of(cls, parts: Sequence[Part], domain: Domain, ranks: Ranks) -> Self:
+        """Join this process's ``parts`` with those of the other ranks."""
+        sizes = ranks.gather(sum(math.prod(part.blocks.dimsd) for part in parts), "sizes")
+        engine = engine_for(sum(sizes))
+        ranks.agree(engine=engine, response=any(part.response is not None for part in parts))
+        frames = ranks.spans([part.blocks.dimsd[0] // part.blocks.modes for part in parts])
+        return cls(parts, domain, ranks, engine, _summary(parts, ranks), *frames)
+
+    def summarised(self) -> Self:
+        """The same, with its summary made afresh."""
+        return replace(self, summary=_summary(self.parts, self.ranks))
+
+    def with_counts(self, counts: Sequence[Counts]) -> Self:
+        """The same operators with other data."""
+        parts = [old._replace(counts=new) for old, new in zip(self.parts, counts, strict=True)]
+        return replace(self, parts=parts).summarised()
+
+    def with_background(self, level: Array | float) -> Self:
+        """The same over another background. The summary, which sets only scales, is kept."""
+        parts = [part._replace(counts=part.counts.with_background(level)) for part in self.parts]
+        return replace(self, parts=parts)
+
+    def with_blocks(self, blocks: Sequence[Blocks]) -> Self:
+        """The same data behind other operators."""
+        parts = [old._replace(blocks=new) for old, new in zip(self.parts, blocks, strict=True)]
+        return replace(self, parts=parts)
+
+    def at(self, values: Mapping[str, Array]) -> Self:
+        """The same with these ``values`` for the background and for settings of the operator.
+
+        Every rank has a setting for the frames of all ranks, and each operator is given its rows.
+        """
+        settings = {name: value for name, value in values.items() if name != "background"}
+        operators = []
+        for (blocks, _, _), span in zip(self.parts, self.spans, strict=True):
+            own = {k: v[span] if k in blocks.per_frame else v for k, v in settings.items()}
+            operators.append(blocks.with_settings(own) if own else blocks)
+        if (level := values.get("background")) is None:
+            return self.with_blocks(operators)
+        return self.with_blocks(operators).with_background(
+            level if np.ndim(level) else float(level)
+        )
+
+    def counted_with(self, whole: "Measurements") -> Self:
+        """The same, with its passes counted as a share of those over the ``whole``."""
+        share = whole.share * self.summary.used / whole.summary.used
+        return replace(self, share=share, _tally=whole._tally)
+
+    @property
+    def of_the_wave(self) -> Self:
+        """The measurements of the operator's own input, also with ``phase=``."""
+        if self.transmission is None:
+            return self
+        return replace(self, domain=self.transmission.domain, transmission=None)
+
+    def wave(self, x: Array) -> Array:
+        """The operator's input at the unknown ``x``."""
+        return x if self.transmission is None else self.transmission.wave(x)
+
+    @property
+    def floor(self) -> float:
+        """The least mean count: far below rounding, it keeps ``y / m`` finite where ``m = 0``."""
+        return (self.summary.mean or 1.0) * epsilon(self.domain.dtype) ** 3
+
+    @property
+    def passes(self) -> int:
+        """The applications of the operator and of its adjoint so far."""
+        return round(self._tally.passes)
+
+    def spend(self, passes: int) -> None:
+        """Count applications of the operator or its adjoint."""
+        self._tally.passes += passes * self.share
+
+    def watch(self, watcher: Callable[[], Any] | None) -> Callable[[], Any] | None:
+        """Call ``watcher`` before every sweep from now on. Returns the one that it replaces."""
+        before, self._tally.watcher = self._tally.watcher, watcher
+        return before
+
+    @property
+    def matrix(self) -> Any:
+        """The operator as a dense or sparse matrix, if it is one."""
+        is_plain = not (self.ranks.distributed or self.has_response or self.transmission)
+        return self.parts[0].blocks.matrix if is_plain else None
+
+    @property
+    def is_global(self) -> bool:
+        """Whether it is known of every rank's operator that each measurement sees all of x."""
+        mine = all(part.blocks.core.is_global for part in self.parts)
+        return all(self.ranks.gather(mine, "reach"))
+
+    @property
+    def has_response(self) -> bool:
+        """Whether the counts see the intensities through a response, or add modes."""
+        return any(part.response is not None for part in self.parts)
+
+    def require_linear(self, what: str) -> None:
+        """Raise if the operator is that of a thick sample."""
+        if not self.parts[0].blocks.is_linear:
+            raise ValueError(f"{what} needs a linear operator, and one with slices is not.")
+
+    def working(self) -> AbstractContextManager[None]:
+        """The setting for any computation. Overflow is found from the results, not by warnings."""
+        uses_blas = any(part.blocks.uses_blas for part in self.parts)
+        return Working(self.ranks, self.engine, self.summary.used, uses_blas)
+
+    def _run(self, x: Array | None, kernel: Kernel, adjoint: bool, raw: bool) -> tuple[Any, Any]:
+        if self._tally.watcher is not None:
+            self._tally.watcher()
+        if self.transmission is None:
+            return self._sum_of_parts(x, kernel, adjoint, raw)
+        assert x is not None
+        wave = self.transmission.wave(x)
+        value, image = self.of_the_wave._sum_of_parts(wave, kernel, adjoint, raw)
+        if image is not None:
+            image = self.domain.restrict(self.transmission.pulled_back(image, wave))
+        return value, image
+
+    def _sum_of_parts(
+        self, x: Array | None, kernel: Kernel, adjoint: bool, raw: bool
+    ) -> tuple[Any, Any]:
+        value: Any = 0.0
+        image = None
+        for number, part in enumerate(self.parts):
+            share, back = _sweep_part(part, number, x, kernel, adjoint, raw)
+            if adjoint and part.blocks.learning:
+                share = _among_all_frames(share, part.blocks, self.spans[number])
+            value = value + share
+            if back is not None:
+                back = self.domain.restrict(back)
+                image = back if image is None else np.add(image, back, out=image)
+        self.spend((x is not None) + adjoint)
+        value = self.ranks.add(value, image)
+        if not (all_finite(value) and (image is None or all_finite(image))):
+            raise NonFiniteError(
+                "Op returned NaN or infinity, or values whose squares overflow its precision."
+            )
+        return value, image
+
+    def sweep(self, x: Array | None, kernel: Kernel, raw: bool = False) -> tuple[Any, Array]:
+        """The kernel's sum, and the adjoint of what it leaves. With ``x=None`` it fills blocks.
+
+        Behind a response the kernel sees the effective field, which it may only multiply by real
+        factors. A ``raw`` kernel sees the field itself, and applies ``site.response`` on its own.
+        """
+        return self._run(x, kernel, True, raw or x is None)
+
+    def total(self, x: Array, kernel: Kernel, raw: bool = False) -> Any:
+        """The kernel's sum over the blocks of ``A x``."""
+        return self._run(x, kernel, False, raw)[0]
+
+    def sites(self) -> list[Site]:
+        """This process's data in pieces that fit the cache."""
+        return [
+            Site(number, index, part.counts)
+            for number, part in enumerate(self.parts)
+            for index in chunks(part.counts.values.shape)
+        ]
+
+    def scan(self, task: Callable[[Site], Any]) -> Any:
+        """The sum of ``task`` over the blocks, without applying the operator."""
+        sites = self.sites()
+        runs = (parallel_map(task, sites[run]) for run in spans(len(sites), _SITES_IN_A_RUN))
+        return self.ranks.add(sum(itertools.chain.from_iterable(runs)))
+
+    def generator(self, site: Site, seed: int) -> np.random.Generator:
+        """Random numbers that belong to this block, whichever thread asks for them."""
+        place = [part.start for part in site.place]
+        return np.random.default_rng([seed, self.ranks.rank, site.part, len(place), *place])
+
+    def gram(self, x: Array) -> Array:
+        """``G x = A^H diag(R^T 1) A x``."""
+        return self.sweep(x, lambda field, site: 0.0)[1]
+
+
+def _among_all_frames(totals: Totals, blocks: Blocks, span: slice) -> Totals:
+    """``totals``, with each gradient in a setting of every frame put at the place of ``span``."""
+    own = [name for name in blocks.per_frame if name in blocks.learning]
+    placed = Totals({k: v for k, v in totals.items() if Totals.name_of(k) not in own})
+    for name in own:
+        placed += Totals.of_part(name, (span,), totals.assembled(name, blocks.settings[name].shape))
+    return placed
+
+
+def _summary(parts: Sequence[Part], ranks: Ranks) -> Summary:
+    mine = combined([summarise(part.counts) for part in parts])
+    return Summary(*combined(ranks.gather(mine, "summary")).tolist())
+
+
+def _sweep_part(
+    part: Part, number: int, x: Array | None, kernel: Kernel, adjoint: bool, raw: bool
+) -> tuple[Any, Array | None]:
+    blocks, counts, response = part
+
+    def call(field: Array, index: Index) -> Any:
+        local = BlockResponse(response, index)
+        site = Site(number, local.place, counts, local)
+        if raw or response is None:
+            return kernel(field, site)
+        return local.through_effective_field(field, lambda seen: kernel(seen, site), adjoint)
+
+    if response is None or response.is_local:
+        return blocks.sweep(x, call, adjoint)
+    return blocks.sweep_whole(x, call, adjoint)

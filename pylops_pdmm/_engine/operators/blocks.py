@@ -1,0 +1,304 @@
+"""The interface that every operator offers to the sweep, and its face as a PyLops operator."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, ClassVar, Self, TypeAlias
+
+import numpy as np
+from pylops import LinearOperator
+
+from ..._core.arrays import Array, Index, Shape, spans
+from ..kernels.engine import Running, engine_for
+from ..machine.threads import in_runs, run_lanes
+
+#: Takes one block of the field ``A x`` and its place in the data. It may overwrite the block, which
+#: may be a strided view, and returns a number, or a small array, to be summed over the blocks.
+FieldKernel: TypeAlias = Callable[[Array, Index], Any]
+
+
+class Blocks(ABC):
+    """An operator as blocks of measurements."""
+
+    #: The shape of the model and of the data, and the type of the field.
+    dims: Shape
+    dimsd: Shape
+    dtype: np.dtype[Any]
+    #: Whether the operator may call BLAS on threads of its own.
+    uses_blas = False
+    #: Whether frames are FFTs of x times something, so that a phase ramp on x only moves them.
+    fourier = False
+    #: Whether it is known that each measurement sees all of x, so that no phase is slow.
+    is_global = False
+    #: Whether it is linear over the complex numbers, and not only over the reals.
+    clinear = True
+    #: Whether it is linear at all. If not, a sweep applies the adjoint of its derivative at x.
+    is_linear = True
+    #: How many neighbouring frames of the field are incoherent modes of one frame of the counts.
+    modes = 1
+    #: The values that it is built from and that can be refined, and those with a row for each
+    #: frame.
+    settings: Mapping[str, Array] = MappingProxyType({})
+    per_frame: Collection[str] = ()
+    #: The settings whose half gradients a sweep adds, by name, to the kernel's `Totals`.
+    learning: Collection[str] = ()
+    #: What is most often wrong with such an operator if no x fits.
+    suspect = ""
+    #: The dense or sparse matrix, if the operator is one.
+    matrix: Any = None
+
+    @abstractmethod
+    def sweep(
+        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+    ) -> tuple[Any, Array | None]:
+        """For each block: apply it to ``x``, call ``kernel`` on the result, apply its adjoint.
+
+        With ``x=None`` the kernel fills an empty block. Returns the sum of what the kernel
+        returned and, if ``adjoint``, the sum of the adjoints as a new flat array.
+        """
+
+    def with_settings(self, values: Mapping[str, Array], learning: Collection[str] = ()) -> Self:
+        """The same operator with other values for some of its `settings`."""
+        return self
+
+    @property
+    def core(self) -> "Blocks":
+        """The blocks inside any that only wrap them."""
+        return self
+
+    def flickering(self) -> "Blocks | None":
+        """The same with a setting ``amplitudes``, a factor on each frame, if it can have one."""
+        return None
+
+    def own_parameters(self) -> list[Any]:
+        """What can be found of it, if that is not the brightness and what holograms have."""
+        return []
+
+    def own_reviews(self) -> list[Any]:
+        """The stages that look after its own parameters during descent."""
+        return []
+
+    def as_operator(self, given: Any) -> Any:
+        """The user's operator ``given``, which these blocks were made from, at their settings."""
+        return given
+
+    def obliquity(self) -> Array | None:
+        """If frames are images under tilted light: how far from the axis each one's is."""
+        return None
+
+    def gram_diagonal(self) -> Array | None:
+        """The flat diagonal of ``A^H A``, if that matrix is known to be diagonal."""
+        return None
+
+    @property
+    def gram_floor(self) -> float:
+        """No diagonal entry of the Gram solve is let fall below this share of the largest."""
+        return 0.0
+
+    def gram_spectrum(self) -> Array | None:
+        """The diagonal of ``A^H A`` in the Fourier basis, shaped like x, if that is nearly all."""
+        return None
+
+    @abstractmethod
+    def aligned(self, factors: Shape) -> "Blocks":
+        """The same operator, in blocks that hold whole bins of these lengths."""
+
+    def in_single_precision(self) -> "Blocks | None":
+        """The same operator in single precision, if that needs no copy of anything large."""
+        return None
+
+    @abstractmethod
+    def workspace(self) -> int:
+        """The bytes that a sweep holds at once, beside its result and the kernel's buffers."""
+
+    def sweep_whole(
+        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+    ) -> tuple[Any, Array | None]:
+        """As `sweep`, with the whole field as one block."""
+        field = np.empty(self.dimsd, self.dtype) if x is None else self.forward(x)
+        value = kernel(field, (slice(0, len(field)),))
+        if not adjoint:
+            return value, None
+
+        def load(block: Array, index: Index) -> float:
+            block[...] = field[index]
+            return 0.0
+
+        needs_x = self.learning or not self.is_linear
+        own, image = self.sweep(x if needs_x else None, load, adjoint=True)
+        return value + own, image
+
+    def forward(self, x: Array) -> Array:
+        """``A x``, shaped like the data."""
+        field = np.empty(self.dimsd, self.dtype)
+
+        def store(block: Array, index: Index) -> float:
+            field[index] = block
+            return 0.0
+
+        self.sweep(x, store, adjoint=False)
+        return field
+
+    def adjoint(self, field: Array) -> Array:
+        """``A^H field``, flat."""
+        shaped = field.reshape(self.dimsd)
+
+        def load(block: Array, index: Index) -> float:
+            block[...] = shaped[index]
+            return 0.0
+
+        image = self.sweep(None, load, adjoint=True)[1]
+        assert image is not None
+        return image
+
+
+def sweep_lanes(
+    visit: Callable[[Sequence[slice]], tuple[Any, Array | None]],
+    count: int,
+    batch: int,
+    lanes: int,
+    multiple: int = 1,
+) -> tuple[Any, Array | None]:
+    """Share ``count`` frames or rows among threads, which ``visit`` them ``batch`` at a time.
+
+    Each thread has a fixed share and its own sums, added in order, so timing changes nothing.
+    """
+    lanes = min(lanes, math.ceil(count / batch))
+
+    def lane(number: int) -> tuple[Any, Any]:
+        first, last = (count // multiple * n // lanes * multiple for n in (number, number + 1))
+        return visit(
+            [slice(first + s.start, first + s.stop) for s in spans(last - first, batch, multiple)]
+        )
+
+    (value, image), *others = run_lanes(lane, lanes)
+    if image is not None:
+        add_on_threads(image, [lane[1] for lane in others])
+    return sum((other for other, _ in others), value), image
+
+
+def add_on_threads(first: Array, others: Sequence[Array]) -> None:
+    """Add the ``others``, in order, to the contiguous ``first``."""
+    sums = first.reshape(-1)
+
+    def add(part: slice) -> None:
+        for other in others:
+            sums[part] += other.reshape(-1)[part]
+
+    if others:
+        in_runs(add, sums.size)
+
+
+class FourierBlocks(Blocks):
+    """The blocks of this package's Fourier operators, which absorb a scalar factor."""
+
+    fourier = True
+    scale: complex = 1.0
+
+    @property
+    def field_shape(self) -> Shape:
+        """The shape of the field as the user sees it."""
+        return self.dimsd
+
+    def output_phase(self) -> Array | None:
+        """A phase on the field, which no count can see and the sweep therefore leaves out."""
+        return None
+
+    def fresh(self) -> Self:
+        """A copy with buffers of its own, so that the user's operator never holds any."""
+        return copy.copy(self)
+
+    def times(self, factor: complex) -> Self:
+        """The operator times a number."""
+        other = copy.copy(self)
+        other.scale = self.scale * factor
+        return other
+
+    def for_real_model(self) -> Blocks:
+        """Blocks that may assume a real x, and return only the real part of the adjoint."""
+        return self
+
+
+class BlockOperator(LinearOperator):
+    """A PyLops operator that runs on its blocks, also once it is multiplied by a scalar."""
+
+    #: This package's own operators, by the name that a saved result gives them.
+    kinds: ClassVar[dict[str, type["BlockOperator"]]] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith("pylops_pdmm."):
+            cls.kinds[cls.__name__] = cls
+
+    def __init__(self, blocks: FourierBlocks, name: str) -> None:
+        self._blocks = blocks
+        super().__init__(dtype=blocks.dtype, dims=blocks.dims, dimsd=blocks.field_shape, name=name)
+
+    def _matvec(self, x: Array) -> Array:
+        with Running(engine_for(self.shape[0]), self.shape[0]):
+            field = self._blocks.fresh().forward(x.ravel())
+        if (phase := self._blocks.output_phase()) is not None:
+            field *= phase
+        return field.ravel()
+
+    def _rmatvec(self, x: Array) -> Array:
+        if (phase := self._blocks.output_phase()) is not None:
+            x = x.reshape(self._blocks.dimsd) * phase.conj()
+        with Running(engine_for(self.shape[0]), self.shape[0]):
+            return self._blocks.fresh().adjoint(x)
+
+    def _scaled(self, factor: Any) -> Any:
+        if not applies_as(self, BlockOperator):
+            return super().dot(factor)
+        # A Python number, because a NumPy double would promote complex64.
+        return self._on(self._blocks.times(np.asarray(factor).item()))
+
+    def _on(self, blocks: FourierBlocks) -> Self:
+        """An operator like this one, on other blocks, which may have other shapes."""
+        other = self._of(blocks, self.name)
+        other.__dict__ = vars(self) | vars(other)
+        other.forceflat = self.forceflat
+        return other
+
+    @classmethod
+    def _of(cls, blocks: FourierBlocks, name: str) -> Self:
+        operator = cls.__new__(cls)
+        BlockOperator.__init__(operator, blocks.fresh(), name)
+        return operator
+
+    def _stored(self, settings: Mapping[str, Array], is_whole: bool) -> dict[str, Any] | None:
+        """Plain values that describe it, with these ``settings``, if any can.
+
+        Unless it ``is_whole``, it is one rank's share, and the settings are those of all ranks.
+        """
+        raise NotImplementedError
+
+    @classmethod
+    def _restored(cls, stored: Mapping[str, Any]) -> Self:
+        """The inverse of `_stored`."""
+        raise NotImplementedError
+
+    def dot(self, x: Any) -> Any:
+        """Apply the operator, or multiply it by a scalar or by another operator."""
+        return self._scaled(x) if np.isscalar(x) else super().dot(x)
+
+    def __rmul__(self, x: Any) -> Any:
+        return self._scaled(x) if np.isscalar(x) else NotImplemented
+
+    def __neg__(self) -> Any:
+        return self._scaled(-1.0)
+
+
+def applies_as(Op: Any, kind: type) -> bool:
+    """Whether ``Op`` is a ``kind`` whose products no subclass or instance has changed."""
+    return isinstance(Op, kind) and all(
+        getattr(getattr(Op, name), "__func__", None) is getattr(kind, name)
+        for name in ("matvec", "rmatvec", "_matvec", "_rmatvec")
+    )
+
+
+def own_blocks(Op: Any) -> FourierBlocks | None:
+    """The blocks of one of this package's operators, ready for a run."""
+    return Op._blocks.fresh() if applies_as(Op, BlockOperator) else None

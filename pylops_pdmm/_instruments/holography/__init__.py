@@ -1,0 +1,1 @@
+"""In-line holograms: free space, and what can be refined of it."""

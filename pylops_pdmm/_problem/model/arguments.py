@@ -1,0 +1,374 @@
+"""Where input enters: from a solver's arguments to a problem that the rest can trust."""
+
+import math
+from collections.abc import Callable, Collection
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._core.arrays import Array, Shape, complex_type
+from ..._core.domain import Domain, checked_magnitude, checked_support, with_known
+from ..._engine.data.counts import checked_counts
+from ..._engine.data.detector import Calibration, Detector
+from ..._engine.data.distributed import local_model, local_operators, local_shares
+from ..._engine.data.frames import Frames
+from ..._engine.data.measurements import Measurements, Part, Site
+from ..._engine.data.response_intake import checked_response, is_flat_field, shape_wanted
+from ..._engine.machine import checks
+from ..._engine.machine.memory import require_memory
+from ..._engine.machine.ranks import Ranks
+from ..._engine.operators.blocks import applies_as
+from ..._engine.operators.intake import Intake
+from ..._engine.operators.parametrised import BuiltBlocks, Parametrised
+from ..preconditioners.choice import gram_for
+from ..priors.learnt import Denoiser, NonLocal, split_off, strength_of
+from ..priors.quadratic import Tikhonov
+from ..priors.regularisers import L2, Regulariser, Term, checked_penalties, listed
+from . import options
+from .problem import Problem
+from .request import Request, ShrinkWrap
+from .transmission import checked_transmission, nearest_sample, sample_domain
+
+#: No solver holds fewer arrays of the size of x than this.
+_LEAST_IMAGES = 8
+
+
+def checked_measurements(
+    Op: Any,
+    y: Any,
+    ranks: Ranks,
+    *,
+    x: Any = None,
+    background: Any = 0.0,
+    valid: Any = None,
+    constraint: str | None = None,
+    support: Any = None,
+    magnitude: Any = None,
+    detector: Any = None,
+) -> Measurements:
+    """Check the operator and the data against each other. ``x`` only helps to choose its type."""
+    checks.choice(constraint, "constraint", (None, "real", "nonnegative", "complex"))
+    detector = chosen_detector(detector, y, background)
+    if not isinstance(detector := Detector() if detector is None else detector, Detector):
+        raise TypeError(f"detector must be a Detector, got {detector!r}.")
+    if isinstance(support, ShrinkWrap):
+        raise ValueError('A ShrinkWrap is for pdmm. Here, pass its result.refined["support"].')
+    _require_a_known_background(background)
+    operators = local_operators(Op, ranks)
+    intakes = [Intake(part.built if _is_built(part) else part, tuned=True) for part in operators]
+    if not ranks.distributed and detector.response is None:
+        intakes[0].take_columns(*((_shape_of(x), 1) if y is None else (_shape_of(y), 0)))
+    mine = [
+        (intake.dims, getattr(part, "origin", None), intake.precision, intake.is_real)
+        for intake, part in zip(intakes, operators, strict=True)
+    ]
+    everyone = [facts for rank in ranks.gather(mine, "operators") for facts in rank]
+    shapes, origins, precisions, realness = (set(column) for column in zip(*everyone, strict=True))
+    dims = max(sorted(shapes), key=len)
+    if not all(checks.same_order(shape, dims) for shape in shapes) or len(origins - {None}) > 1:
+        raise ValueError(
+            f"The operators describe different models, of shapes {sorted(shapes)}. Give every "
+            "Ptychography the same dims, with positions counted from the same corner."
+        )
+    if len(precisions) > 1:
+        raise ValueError("The operators differ in precision. Give them all the same dtype.")
+    precision = precisions.pop()
+    real = all(realness) and not np.iscomplexobj(local_model(x, "x0"))
+    real = real if constraint is None else constraint != "complex"
+    dtype = precision if real else complex_type(precision)
+    require_memory(
+        _LEAST_IMAGES * math.prod(dims) * dtype.itemsize,
+        f"An x of shape {dims}",
+        "Check the dims of Op, or the positions of a scan.",
+    )
+    columns = min(ranks.gather(min(math.prod(intake.columns) for intake in intakes), "columns"))
+    support = checked_support(local_model(support, "support"), dims, columns)
+    bounds, support = checked_magnitude(local_model(magnitude, "magnitude"), support, dims)
+    ranks.agree(constraint=constraint, support=support, magnitude=bounds, x0=(x is None, real))
+    domain = Domain(
+        dims, dtype, support, constraint, all(intake.flat for intake in intakes), columns, bounds
+    )
+
+    parts = _checked_parts(
+        operators, intakes, not real, ranks, detector, y=y, background=background, valid=valid
+    )
+    measurements = Measurements.of(parts, domain, ranks)
+    measurements.spend(max(ranks.gather(max(intake.passes for intake in intakes), "passes")))
+    if measurements.summary.used == 0:
+        raise ValueError(
+            "No measurement is valid: valid=, or the mask of y, leaves all of them out. valid is "
+            "True where a measurement is to be used."
+        )
+    return measurements
+
+
+def _is_built(Op: Any) -> bool:
+    return applies_as(Op, Parametrised)
+
+
+def chosen_detector(detector: Any, y: Any, background: Any) -> Any:
+    """The user's detector, or else the one that the frames of a scan carry, if any."""
+    if detector is not None or not isinstance(y, Frames) or y.detector is None:
+        return detector
+    # A dark frame that is passed as the background must not be taken off a second time.
+    twice = np.ndim(background) > 0 and np.array_equal(background, y.detector.offset)
+    return replace(y.detector, gain=1.0, offset=0.0, read_noise=0.0) if twice else y.detector
+
+
+def _checked_parts(
+    operators: list[Any],
+    intakes: list[Intake],
+    complex_model: bool,
+    ranks: Ranks,
+    detector: Detector,
+    **data: Any,
+) -> list[Part]:
+    """Each operator with its response and its share of the ``data``."""
+    response, parts = detector.response, []
+    sizes = [math.prod(intake.dimsd) // intake.modes for intake in intakes]
+    takes_the_modes = np.shape(response)[1:] == (math.prod(intakes[0].dimsd),)
+    if takes_the_modes or not (response is None or is_flat_field(response, sizes[0])):
+        sizes = [np.shape(response)[0]] * len(intakes)
+    data |= {"gain": detector.gain, "offset": detector.offset, "read_noise": detector.read_noise}
+    shares = [local_shares(value, name, sizes, ranks) for name, value in data.items()]
+    for Op, intake, counts, level, mask, *numbers in zip(operators, intakes, *shares, strict=True):
+        if not (counts is None or hasattr(counts, "shape")):
+            counts = checks.numeric(counts, "y", real=True)
+        shape = None if counts is None else tuple(counts.shape or (1,))
+        blocks = intake.blocks(complex_model, shape_wanted(response) or shape)
+        if _is_built(Op):
+            blocks = BuiltBlocks(Op, blocks, complex_model)
+        if stages := checked_response(response, blocks, shape):
+            blocks = blocks.aligned(stages.bin)
+        calibration = Calibration(numbers[0], numbers[1], numbers[2], detector.saturation)
+        layout = blocks.dimsd if stages is None else stages.shape
+        parts.append(
+            Part(
+                blocks,
+                checked_counts(counts, level, mask, layout, intake.precision, calibration),
+                stages,
+            )
+        )
+    return parts
+
+
+def _shape_of(value: Any) -> Shape:
+    """The shape of an argument, or none if it is so malformed that a later check must say why."""
+    with suppress(ValueError):
+        return np.shape(value)
+    return ()
+
+
+def _acts_by_column(Op: Any, measurements: Measurements) -> bool:
+    """Whether the columns come from the shape of y, and not from the operator's own model."""
+    domain = measurements.domain
+    return domain.columns > 1 and np.shape(Op)[1] != domain.size
+
+
+def checked_problem(
+    Op: Any, y: Any, ranks: Ranks, *, background: Any = 0.0, **given: Any
+) -> Problem:
+    """The problem that these arguments describe, over a background that is known."""
+    _require_a_known_background(background)
+    return checked_request(Op, y, ranks, background=background, **given).problem
+
+
+def checked_request(
+    Op: Any,
+    y: Any,
+    ranks: Ranks,
+    *,
+    features: Collection[str] = (),
+    reg: Any = None,
+    gram: str = "auto",
+    adapt: Callable[[Measurements], Measurements] | None = None,
+    known: Any = None,
+    phase: Any = None,
+    **data: Any,
+) -> Request:
+    """What a solver's arguments ask for.
+
+    ``features`` are those of the solver and of its own options. ``adapt`` may change the grids.
+    """
+    with ranks.together():
+        if y is None:
+            raise TypeError("y must hold the photon counts, got None.")
+        checks.choice(gram, "gram", ("auto", "diagonal", "cholesky", "lsqr"))
+        unknown = data["background"] if isinstance(data.get("background"), str) else None
+        if unknown is not None:
+            name = "background, if it is not a number or an array,"
+            checks.choice(unknown, name, ("auto", "pattern"))
+        features = {*features, *_features(data, reg, gram, known, phase, ranks)}
+        options.require_compatible(features)
+        wrap = data.pop("support") if isinstance(data.get("support"), ShrinkWrap) else None
+        data |= {} if unknown is None else {"background": 0.0}
+        known, constraint = local_model(known, "known"), data.get("constraint")
+        if phase is not None or (constraint is None and np.iscomplexobj(known)):
+            data["constraint"] = "complex"
+        measurements = checked_measurements(Op, y, ranks, **data)
+        features |= _features_of(measurements)
+        options.require_compatible(features)
+        if phase is not None:
+            checks.choice(constraint, "constraint", (None, "real", "nonnegative"))
+            sample = checked_transmission(phase, measurements.domain)
+            domain = sample_domain(sample, constraint)
+            measurements = replace(measurements, domain=domain, transmission=sample)
+        # Known values may be laid out like the operator's x, or like that of the run.
+        if known is not None and (adapt is None or np.size(known) == measurements.domain.size):
+            measurements, known = _with_known(measurements, known), None
+        measurements = measurements if adapt is None else adapt(measurements)
+        measurements = measurements if known is None else _with_known(measurements, known)
+        domain = measurements.domain
+        ranks.agree(known=(domain.support, domain.held), gram=gram, background=unknown)
+        wrap = wrap and _checked_wrap(wrap, measurements)
+    with measurements.working():
+        reg, learnt = split_off(reg, domain)
+        penalties, automatic = checked_penalties(reg, domain, _acts_by_column(Op, measurements))
+        if ranks.distributed:
+            probe, sample_map = domain.random(np.random.default_rng(0)), measurements.transmission
+            ranks.agree(
+                reg=(
+                    automatic,
+                    [(_size_of(term, probe), term.signature(probe)) for term in penalties],
+                    learnt and strength_of(learnt),
+                ),
+                phase=sample_map and sample_map.phase(probe),
+                support=wrap and [wrap.support],
+            )
+        surveyed = gram_for(measurements, gram)
+        if unknown is None:
+            _require_light(measurements.of_the_wave)
+    if (saturated := int(measurements.summary.saturated)) and ranks.rank == 0:
+        checks.warn(
+            f"{saturated} counts are at the largest value of their integer type, so the detector "
+            "may have saturated or flagged them. Leave them out with valid=."
+        )
+    problem = Problem(measurements, lambda: surveyed, gram, penalties, automatic)
+    return Request(problem, frozenset(features), unknown, learnt, wrap)
+
+
+def _size_of(term: Term, x: Array) -> float:
+    return term.weight if isinstance(term, Tikhonov) else term.value(x)
+
+
+def _features(
+    data: dict[str, Any], reg: Any, gram: str, known: Any, phase: Any, ranks: Ranks
+) -> set[str]:
+    """Those that show in the arguments themselves."""
+    terms = [
+        t
+        for t in listed(reg)
+        if t is not None and not (isinstance(t, Regulariser) and not t.weight)
+    ]
+    learnt = [term for term in terms if isinstance(term, NonLocal | Denoiser)]
+    automatic = [t for t in terms if isinstance(t, Regulariser) and t.weight == "auto"]
+    background, magnitude = data.get("background"), data.get("magnitude")
+    bounds = magnitude if isinstance(magnitude, tuple) else (magnitude,)
+    present = {
+        options.MPI: ranks.distributed,
+        options.NONNEGATIVE: data.get("constraint") == "nonnegative",
+        options.COMPLEX: data.get("constraint") == "complex",
+        options.PATTERN: isinstance(background, str) and background == "pattern",
+        options.FOREIGN_PENALTY: any(hasattr(term, "prox") for term in terms),
+        options.SEVERAL_PENALTIES: len(terms) > 1,
+        options.AUTOMATIC_WEIGHT: len(learnt) + len(automatic) > 1,
+        "L2": any(isinstance(term, L2) for term in terms),
+        "NonLocal": any(isinstance(term, NonLocal) for term in learnt),
+        "Denoiser": any(isinstance(term, Denoiser) for term in learnt),
+        "a ShrinkWrap": isinstance(data.get("support"), ShrinkWrap),
+        "reg": any(isinstance(term, Regulariser) or hasattr(term, "prox") for term in terms)
+        or bool(learnt),
+        "gram": gram != "auto",
+        'gram="lsqr"': gram == "lsqr",
+        "known": known is not None,
+        "phase": phase is not None,
+        "magnitude": any(bound is not None for bound in bounds),
+    }
+    return {name for name, is_present in present.items() if is_present}
+
+
+def _features_of(measurements: Measurements) -> set[str]:
+    """Those that show once the operator has been looked at."""
+    present = {
+        options.COLUMNS: measurements.domain.columns > 1,
+        options.RESPONSE: measurements.has_response,
+        options.SLICES: not measurements.parts[0].blocks.is_linear,
+    }
+    return {name for name, is_present in present.items() if is_present}
+
+
+def _checked_wrap(wrap: ShrinkWrap, measurements: Measurements) -> ShrinkWrap:
+    """``wrap`` with a flat support, if the operator allows a search for one."""
+
+    def is_unmasked(core: Any) -> bool:
+        if not (hasattr(core, "masks") and core.fourier):
+            return False
+        masks = np.reshape(core.masks[:], (len(core.masks), -1))
+        return bool((masks == masks[:, :1]).all())
+
+    mine = all(is_unmasked(part.blocks.core) for part in measurements.parts)
+    if not all(measurements.ranks.gather(mine, "masks")):
+        raise ValueError("ShrinkWrap needs Op to be an unmasked FFT, such as a MaskedFFT of ones.")
+    return ShrinkWrap(checked_support(wrap.support, measurements.domain.dims))
+
+
+def _require_a_known_background(background: Any) -> None:
+    if isinstance(background, str):
+        raise ValueError(
+            f"background={background!r} is for solvers. Here, pass a solver's result.background."
+        )
+
+
+def _with_known(measurements: Measurements, known: Any) -> Measurements:
+    return replace(measurements, domain=with_known(measurements.domain, known))
+
+
+def _require_light(measurements: Measurements) -> None:
+    """Raise if counts fell where no x can put light and there is no background."""
+
+    def dark(field: Array, site: Site) -> int:
+        if field.all():
+            return 0
+        data = site.read()
+        return int(np.count_nonzero((field == 0) & (data.counts > 0) & (data.background == 0)))
+
+    if not measurements.summary.without_background:
+        return
+    rng = np.random.default_rng(0)
+    for _ in range(2):  # Once can be a chance cancellation.
+        x, held = measurements.domain.random(rng), measurements.domain.held
+        if not (rows := measurements.total(x if held is None else x + held, dark)):
+            return
+    raise ValueError(
+        f"y has counts in {int(rows)} measurements that Op cannot light: those rows are zero, on "
+        "the support if there is one, and so is their background. No x explains such counts. "
+        "Give a positive background=, or leave them out with valid=."
+    )
+
+
+def checked_x(x: Any, name: str, measurements: Measurements) -> Array:
+    """A flat, projected copy of the user's ``x``, which must be the same on every rank."""
+    checked = measurements.domain.checked(local_model(x, name), name)
+    measurements.ranks.agree(**{name: checked})
+    return checked
+
+
+def checked_start(x0: Any, problem: Problem) -> Array:
+    """The user's ``x0``, flat and within the constraints. With ``phase``, the c behind it."""
+    measurements, sample = problem.measurements, problem.measurements.transmission
+    if sample is not None:
+        wave = checks.model_shaped(
+            checks.finite(local_model(x0, "x0"), "x0"), "x0", sample.domain.dims
+        )
+        measurements.ranks.agree(x0=wave)
+        c = nearest_sample(sample, wave.astype(sample.domain.dtype), problem.flat_x)
+        return problem.admit(problem.domain.project(c))
+    x = checked_x(x0, "x0", measurements)
+    if not x.any() and problem.measurements.summary.photons > 0:
+        raise ValueError(
+            "x0 is zero, at least once the constraints are applied. The gradient vanishes there, "
+            "so no solver can leave it. Pass x0=None for a start that is made from the data."
+        )
+    return problem.admit(x)

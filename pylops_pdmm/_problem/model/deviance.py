@@ -1,0 +1,221 @@
+"""The one pass that judges a fit: the deviance of each frame, beside what noise would leave."""
+
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import gammaln, kl_div, pdtrc, xlogy
+
+from ..._core.arrays import Array, Shape
+from ..._engine.data.measurements import Measurements, Site
+from ..._engine.kernels.likelihood import LEAST_RATIO, expected_counts
+from ..._engine.kernels.readout import Readout
+from .problem import Problem
+
+_LEAST, _MOST, _KNOTS = 1e-10, 200.0, 2000
+#: The noise's share of the deviance is a smooth function of the mean count, so this many
+#: measurements of a block estimate it to within a percent.
+_SAMPLE = 4096
+#: A count is among the brightest within this factor of the largest.
+_BRIGHT = 2
+#: It is unexplained at this multiple of its fitted mean. A fit to M frames absorbs 1/M of a flag.
+UNEXPLAINED = 1.5
+#: The counts whose places are kept.
+_LISTED = 3
+#: A frame stands out at this multiple of the misfit that this share of the frames stays below, and
+#: this many standard deviations above the noise.
+_OUTLIER, _MOST_FRAMES, _OUTLIER_SIGMAS = 4, 0.75, 8
+#: It is nearly as bad as the worst with this share of that one's misfit.
+_AS_BAD = 0.3
+
+
+@functools.cache
+def _table() -> tuple[Array, Array]:
+    mean, count = np.geomspace(_LEAST, _MOST, _KNOTS), np.arange(400)[:, None]
+    chance = np.exp(xlogy(count, mean) - mean - gammaln(count + 1))
+    deviance = 2 * kl_div(count, mean)
+    first = (chance * deviance).sum(axis=0)
+    return first, (chance * deviance**2).sum(axis=0) - first**2
+
+
+def deviance_moments(mean: Array) -> tuple[Array, Array]:
+    """The mean and variance of the deviance of one count. They are 1 and 2 only for large means."""
+    wide = mean.astype(np.float64)
+    place = np.log(wide.clip(_LEAST, _MOST) / _LEAST) * ((_KNOTS - 1) / math.log(_MOST / _LEAST))
+    knot = np.minimum(place.astype(np.intp), _KNOTS - 2)
+    # Past the table, each closes in on its limit like 1 / mean.
+    fading = _MOST / np.maximum(wide, _MOST)
+    first, second = (
+        limit + fading * (curve[knot] + (place - knot) * np.diff(curve)[knot] - limit)
+        for curve, limit in zip(_table(), (1, 2), strict=True)
+    )
+    return first, second
+
+
+class Outlier(NamedTuple):
+    """The count that lies furthest above its mean."""
+
+    #: The chance that one measurement with this mean gives as many or more.
+    chance: float
+    where: Shape
+    counts: float
+    mean: float
+
+
+class Picked(NamedTuple):
+    """Some of the counts: how many, their deviance, and where the first few are."""
+
+    number: int
+    deviance: float
+    places: list[Shape]
+
+
+class Deviance(NamedTuple):
+    """Sums over each frame's valid measurements; frames are in the order of the ranks."""
+
+    observed: Array
+    mean: Array
+    variance: Array
+    #: For each column of the problem: its deviance, and its valid measurements.
+    columns: Array
+    #: The brightest counts that their means do not explain, and the counts equal to the largest.
+    unexplained: Picked
+    at_the_peak: Picked
+    #: These two are found only by a thorough pass.
+    outlier: Outlier
+    #: The largest deviance that one count would have, were the rest of the misfit all there is.
+    tail: float
+
+    @property
+    def excess(self) -> Array:
+        """How far each frame is above what noise leaves at the true x."""
+        return self.observed - self.mean
+
+
+def frame_deviance(measurements: Measurements, x: Array, *, thorough: bool = True) -> Deviance:
+    """One pass at ``x``. Data with a single axis are one frame.
+
+    Unless the pass is ``thorough``, the noise's share comes from a sample of each block.
+    """
+    shapes = [part.counts.values.shape for part in measurements.parts]
+    spans, count = measurements.ranks.spans([s[0] if len(s) > 1 else 1 for s in shapes])
+    starts, _ = measurements.ranks.spans([shape[0] for shape in shapes])
+    found: dict[Shape, tuple[int, Deviance]] = {}
+
+    def kernel(field: Array, site: Site) -> float:
+        corner = np.array(
+            [part.start for part in site.place] + [0] * (field.ndim - len(site.place))
+        )
+        first = spans[site.part].start + int(corner[0]) * (field.ndim > 1)
+        corner[0] += starts[site.part].start
+        own = _of_block(measurements, field, site.read(), corner, thorough)
+        found[tuple(corner.tolist())] = first, own
+        return float(own.observed.sum())
+
+    measurements.total(x, kernel)
+    everyone = measurements.ranks.gather([found[key] for key in sorted(found)], "deviance")
+    table, blocks = np.zeros((3, count)), []
+    for first, block in itertools.chain(*everyone):
+        table[:, first : first + len(block.observed)] += block[:3]
+        blocks.append(block)
+    return Deviance(
+        table[0],
+        table[1],
+        table[2],
+        np.sum([block.columns for block in blocks], axis=0),
+        _joined([block.unexplained for block in blocks]),
+        _joined([block.at_the_peak for block in blocks]),
+        min((block.outlier for block in blocks), key=lambda o: (o.chance, o.mean - o.counts)),
+        max(block.tail for block in blocks),
+    )
+
+
+def noise_in(problem: Problem, found: Deviance, is_denoised: bool = False) -> tuple[float, float]:
+    """The deviance that noise leaves in a measurement at the true x, and at the fitted one."""
+    used = problem.measurements.summary.used
+    noise = float(found.mean.sum()) / used
+    if problem.has_a_prior or is_denoised:  # A prior lets x fit less of the noise.
+        return noise, noise
+    # Each free unknown fits about one measurement's worth.
+    return noise, noise * (1 - min(problem.real_unknowns / used, 1.0))
+
+
+def misfit_of_each_frame(found: Deviance) -> Array:
+    """The deviance as a multiple of what noise would leave. A dark frame has one count's noise."""
+    return found.observed / (found.mean + 1)
+
+
+def largest_usual_deviance(found: Deviance) -> Array:
+    """For each frame, the deviance above which it fits far worse than noise and most others."""
+    misfits, used = misfit_of_each_frame(found), found.mean > 0
+    usual = float(np.quantile(misfits[used], _MOST_FRAMES)) if used.any() else 0.0
+    by_chance = found.mean + _OUTLIER_SIGMAS * np.sqrt(found.variance + 1)
+    return np.maximum(_OUTLIER * max(usual, 1.0) * (found.mean + 1), by_chance)
+
+
+def the_worst(found: Deviance, among: Array) -> Array:
+    """True for the frames ``among`` these that are nearly as bad as the worst of them.
+
+    A bad frame drags x with it, so that its neighbours stand out too, but by less.
+    """
+    misfits = misfit_of_each_frame(found)
+    return among & (misfits >= _AS_BAD * misfits.max(initial=0, where=among))
+
+
+def _joined(parts: list[Picked]) -> Picked:
+    numbers, deviances, places = zip(*parts, strict=True)
+    return Picked(sum(numbers), sum(deviances), sorted(itertools.chain(*places))[:_LISTED])
+
+
+def _of_block(
+    measurements: Measurements, field: Array, data: Readout, corner: Array, thorough: bool
+) -> Deviance:
+    mean, counts = expected_counts(field, data, measurements.floor), data.counts
+    summary, domain, ratio = measurements.summary, measurements.domain, counts / mean
+    terms = data.clear(2 * (counts * np.log(ratio + LEAST_RATIO) + mean * (1 - ratio)))
+    used = data.clear(np.ones_like(mean))
+    rows = [a.reshape(len(field) if field.ndim > 1 else 1, -1) for a in (terms, mean, used)]
+
+    def picked(mask: Array) -> Picked:
+        places = [tuple(place) for place in (np.argwhere(mask)[:_LISTED] + corner).tolist()]
+        return Picked(int(np.count_nonzero(mask)), float(terms[mask].sum(dtype=float)), places)
+
+    brightest = [Picked(0, 0.0, [])] * 2
+    if counts.max() >= summary.peak / _BRIGHT > 0:
+        least = np.maximum(UNEXPLAINED * mean, summary.peak / _BRIGHT)
+        brightest = [picked(counts > least), picked(counts == summary.peak)]
+    outlier, tail = Outlier(1.0, (), 0.0, 0.0), 0.0
+    if thorough:
+        worst = np.unravel_index(np.argmax(terms * (counts > mean)), field.shape)
+        seen, level = float(counts[worst]), float(mean[worst])
+        chance = float(pdtrc(math.ceil(seen) - 1, level)) if seen > level else 1.0
+        outlier = Outlier(chance, tuple((corner + worst).tolist()), seen, level)
+        if used.any():  # An exponential tail gains as much with each further factor of ten.
+            tenth, hundredth = np.quantile(terms[used > 0], [0.9, 0.99], method="lower")
+            tail = hundredth + (hundredth - tenth) * math.log10(max(summary.used / 100, 1))
+    columns = (
+        [domain.by_column(terms), domain.by_column(used)] if domain.columns > 1 else [[0], [0]]
+    )
+    noise = _noise_by_frame(rows[1], rows[2], mean.size if thorough else _SAMPLE)
+    observed = rows[0].sum(axis=1, dtype=float)
+    return Deviance(observed, *noise, np.array(columns), brightest[0], brightest[1], outlier, tail)
+
+
+def _noise_by_frame(means: Array, used: Array, sample: int) -> tuple[Array, Array]:
+    """The mean and the variance of each row's deviance, from about ``sample`` values in all."""
+    factor: Any = 1.0
+    if sample < means.size:
+        # The golden ratio covers a frame evenly, and follows none of its rows.
+        steps = np.arange(len(means) * -(-sample // len(means))).reshape(len(means), -1)
+        chosen = (steps * (math.sqrt(5) - 1) / 2 % 1 * means.shape[1]).astype(np.intp)
+        whole, (means, used) = (
+            used.sum(1),
+            (np.take_along_axis(a, chosen, 1) for a in (means, used)),
+        )
+        factor = whole / np.maximum(used.sum(axis=1), 1)
+    first, second = (
+        factor * (used * moment).sum(1) for moment in deviance_moments(np.where(used, means, 1))
+    )
+    return first, second

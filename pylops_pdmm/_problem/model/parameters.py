@@ -1,0 +1,158 @@
+"""What is estimated beside x: a probe, positions, a distance, a background.
+
+The steps see one flat vector, in the type of x: first x, and then the *coordinates* of each
+parameter. A parameter turns its coordinates into named *values*, which is where it is normalised.
+It also has its share of the gradient and its block of the metric. It runs no solve, and never
+changes the objective.
+"""
+
+import copy
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from ..._core.arrays import Array
+from ..._core.domain import Domain
+from ..._core.metric import BlockDiagonal, Diagonal, Metric
+from ..._engine.data.measurements import Measurements, Site
+from ..._engine.kernels.likelihood import gradient_and_slope, poisson_gradient
+from ..._engine.machine.totals import Totals
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+#: What has been found beside x, under the names in ``docs/format.rst``.
+Values: TypeAlias = Mapping[str, Array]
+
+
+class Refinable:
+    """Something that ``refine`` may name."""
+
+    #: Its name in ``refine``, and what is wrong with an instrument that needs it.
+    name: str
+    fault = ""
+
+    def objection(self, problem: "Problem") -> str:
+        """Why it cannot be found in ``problem``, or else nothing."""
+        return ""
+
+    def shown(self, measurements: Measurements) -> Any:
+        """What ``Result.refined`` holds of it, unless that is None."""
+        return None
+
+
+class Parameter(Refinable, ABC):
+    """Something with coordinates, which descent moves together with x."""
+
+    #: The operator's settings whose gradients it needs.
+    learns: tuple[str, ...] = ()
+    #: Whether it enters the mean counts beside the field, so that its gradient is `from_slope`.
+    in_the_mean = False
+
+    @property
+    def key(self) -> str:
+        """What a state calls it. Two parameters may move one value in different ways."""
+        return self.name
+
+    @property
+    def sets(self) -> tuple[str, ...]:
+        """The names of its values."""
+        return self.learns
+
+    def shows_in_the_counts(self, problem: "Problem") -> bool:
+        """Whether the counts betray its fault by themselves, however x has been fitted."""
+        return False
+
+    def installed(self, measurements: Measurements) -> Measurements:
+        """``measurements`` with a place for it, at a value that changes nothing."""
+        return measurements
+
+    @abstractmethod
+    def begin(self, problem: "Problem") -> Array:
+        """Take the present value as the origin of the coordinates, and return those."""
+
+    @abstractmethod
+    def values(self, coordinates: Array) -> Values:
+        """Its values at these coordinates, for the frames of all ranks."""
+
+    def from_slope(self, slope: Array, site: Site) -> Totals:
+        """A block's share of the gradient, from the cost's derivative in each mean count."""
+        return Totals()
+
+    @abstractmethod
+    def gradient(self, model: Measurements, x: Array, coordinates: Array, totals: Totals) -> Array:
+        """Half the gradient in the coordinates, from the ``totals`` of a sweep over ``model``."""
+
+    @abstractmethod
+    def curvature(self, model: Measurements, x: Array, coordinates: Array) -> Any:
+        """The positive diagonal of its metric."""
+
+
+#: The metric for x, at the present values of the parameters and of x.
+MetricOfX: TypeAlias = Callable[[Measurements, Array], Metric]
+
+
+class Layout:
+    """Where x and each of a problem's parameters lie in the vector."""
+
+    def __init__(self, problem: "Problem") -> None:
+        self._problem = problem
+        parameters = [copy.copy(parameter) for parameter in problem.parameters]
+        self._starts = [parameter.begin(problem).ravel() for parameter in parameters]
+        sizes = [problem.domain.size, *(start.size for start in self._starts)]
+        edges = [0, *itertools.accumulate(sizes)]
+        self.x, *others = itertools.starmap(slice, itertools.pairwise(edges))
+        self.parts = list(zip(parameters, others, strict=True))
+        self.domain = Domain((edges[-1],), problem.domain.dtype)
+
+    def pack(self, x: Array) -> Array:
+        """The vector of ``x`` and the parameters' present values."""
+        return np.concatenate([x, *self._starts], dtype=self.domain.dtype)
+
+    def values(self, vector: Array) -> Values:
+        """Those of all parameters."""
+        own = (parameter.values(vector[part]) for parameter, part in self.parts)
+        return {name: value for values in own for name, value in values.items()}
+
+    def model(self, vector: Array) -> Measurements:
+        """The measurements with every parameter at its value in ``vector``."""
+        return self._problem.measurements.at(self.values(vector))
+
+    def evaluate(self, vector: Array) -> tuple[float, Array]:
+        """The smooth part of the cost, and half its gradient in every part, from one sweep."""
+        model, x = self.model(vector), vector[self.x]
+        in_the_mean = [parameter for parameter, _ in self.parts if parameter.in_the_mean]
+        names = {name for parameter, _ in self.parts for name in parameter.learns}
+
+        def kernel(field: Array, site: Site) -> Totals:
+            if not in_the_mean:
+                return Totals(loss=poisson_gradient(field, site.read(), model.floor))
+            loss, slope = gradient_and_slope(field, site.read(), model.floor)
+            shares = (parameter.from_slope(slope, site) for parameter in in_the_mean)
+            return sum(shares, Totals(loss=loss))
+
+        learning = model.with_blocks([p.blocks.with_settings({}, names) for p in model.parts])
+        totals, gradient = learning.sweep(x, kernel)
+        others = [p.gradient(model, x, vector[part], totals).ravel() for p, part in self.parts]
+        loss = max(totals["loss"], 0.0) + self._problem.add_quadratics(x, gradient)
+        return loss, np.concatenate([gradient, *others], dtype=vector.dtype)
+
+    def curvatures(self, vector: Array) -> list[Array]:
+        """The diagonal of each parameter's metric."""
+        model, x = self.model(vector), vector[self.x]
+        return [
+            np.broadcast_to(
+                np.ravel(p.curvature(model, x, vector[part])), vector[part].shape
+            ).copy()
+            for p, part in self.parts
+        ]
+
+    def metric(self, vector: Array, x_metric: MetricOfX) -> BlockDiagonal:
+        """A metric for each part, at ``vector``."""
+        parts = [(self.x, x_metric(self.model(vector), vector[self.x]))]
+        for (_, part), values in zip(self.parts, self.curvatures(vector), strict=True):
+            parts.append((part, Diagonal(values, Domain(values.shape, vector.dtype))))
+        return BlockDiagonal(parts, self.domain)

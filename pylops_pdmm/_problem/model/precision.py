@@ -1,0 +1,58 @@
+"""A problem in single precision: for the start, the weight search and all but the last steps."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._core.arrays import Array, real_type, single_type
+from ..._engine.data.measurements import Measurements, Part
+from ..priors.norms import Norm
+from .problem import Problem
+
+#: With fewer measurements, or entries of a matrix, the time goes to the interpreter.
+_LEAST_MEASUREMENTS, _LEAST_ENTRIES = 2**18, 2**19
+#: Above this many photons a measurement, the noise nears the rounding of a single-precision field.
+_MOST_PHOTONS = 1e6
+#: The counts and the squared scale of the operator must be this near to one, so that no product
+#: leaves the range of single precision.
+_RANGE = 1e8
+
+
+def roughened(problem: Problem) -> Problem:
+    """``problem`` in single precision where the answer does not suffer, or else itself."""
+    summary, matrix = problem.measurements.summary, problem.measurements.matrix
+    suitable = (
+        real_type(problem.domain.dtype) == np.float64
+        and (summary.used >= _LEAST_MEASUREMENTS or np.size(matrix) >= _LEAST_ENTRIES)
+        and problem.measurements.transmission is None
+        and (problem.gram.route == "diagonal" or not (matrix is None or problem.gram.forced))
+        and 1 / _RANGE < summary.mean < _MOST_PHOTONS
+        and 1 / _RANGE < problem.gram.mean < _RANGE
+        and all(isinstance(penalty, Norm) for penalty in problem.terms)
+    )
+    if not suitable or (single := _in_single_precision(problem.measurements)) is None:
+        return problem
+    penalties = tuple(penalty.with_domain(single.domain) for penalty in problem.penalties)
+    gram = problem.gram.for_measurements(single)
+    return replace(problem, measurements=single, survey=lambda: gram, terms=penalties)
+
+
+def in_own_precision(x: Array, problem: Problem) -> Array:
+    """An ``x`` that was found for the `roughened` problem, for ``problem`` itself."""
+    return x if x.dtype == problem.domain.dtype else problem.admit(x.astype(problem.domain.dtype))
+
+
+def _in_single_precision(measurements: Measurements) -> Measurements | None:
+    """None unless every operator allows it."""
+    parts = [
+        Part(blocks, replace(part.counts, precision=np.dtype(np.float32)), part.response)
+        for part in measurements.parts
+        if (blocks := part.blocks.in_single_precision())
+    ]
+    if not all(measurements.ranks.gather(len(parts) == len(measurements.parts), "precision")):
+        return None
+    dtype, held = single_type(measurements.domain.dtype), measurements.domain.held
+    domain = replace(
+        measurements.domain, dtype=dtype, held=None if held is None else held.astype(dtype)
+    )
+    return replace(measurements, parts=parts, domain=domain)

@@ -1,0 +1,65 @@
+"""The Gram solve for an operator that can only be applied."""
+
+import math
+
+import numpy as np
+import scipy.sparse.linalg
+
+from ..._core.arrays import Array, as_real, real_type
+from ..._core.metric import Metric
+from ..._engine.data import whole_field
+from ..._engine.data.measurements import Measurements
+from ..._engine.kernels.vectors import norm
+
+
+class Lsqr(Metric):
+    """``G + shift base``, solved without forming it: inexactly, by LSQR.
+
+    ``M x = v`` are the normal equations of ``[A; S] x = [0; v / S]`` with ``S**2 = shift base``.
+    Columns are scaled by ``base``, and vectors are taken as real so that a real x needs no case
+    of its own.
+    """
+
+    #: A solve need only cut its residual by this factor: the next one starts from its answer.
+    _REDUCTION = 0.02
+    #: The most steps in one solve, each of which is a sweep.
+    _STEPS = 100
+
+    def __init__(self, measurements: Measurements, base: Array, shift: float) -> None:
+        self.domain, self._measurements = measurements.domain, measurements
+        self._root, self._shift = np.sqrt(base), shift
+
+    def apply(self, vector: Array) -> Array:
+        return self._measurements.gram(vector) + self._shift * self._root**2 * vector
+
+    def solve(self, vector: Array, guess: Array | None = None) -> Array:
+        domain, field = self.domain, self._measurements.parts[0].blocks
+        start = np.zeros_like(vector) if guess is None else guess
+        residual = domain.restrict((vector if guess is None else vector - self.apply(guess)).copy())
+        residual /= self._root
+        if (size := norm(residual)) == 0:
+            return start.copy()
+        rows = math.prod(field.dimsd) * (2 if field.dtype.kind == "c" else 1)
+        damping, precision = math.sqrt(self._shift), real_type(domain.dtype)
+
+        def forward(model: Array) -> Array:
+            scaled = model.astype(precision).view(domain.dtype) / self._root
+            return np.concatenate(
+                [as_real(whole_field.forward(self._measurements, scaled)), damping * model]
+            )
+
+        def adjoint(data: Array) -> Array:
+            image = whole_field.adjoint(
+                self._measurements, data[:rows].astype(precision).view(field.dtype)
+            )
+            return as_real(image / self._root) + damping * data[rows:]
+
+        target = np.concatenate([np.zeros(rows), as_real(residual / size)])
+        shape = (target.size, target.size - rows)
+        stacked = scipy.sparse.linalg.LinearOperator(shape, forward, adjoint, dtype=np.float64)
+        # LSQR compares its gradient with the norm of the target, which is 1/damping times larger.
+        solution = scipy.sparse.linalg.lsqr(
+            stacked, target, atol=0.1 * self._REDUCTION * damping, btol=0, iter_lim=self._STEPS
+        )[0]
+        step = (solution * (size / damping)).astype(precision).view(domain.dtype)
+        return start + step / self._root

@@ -1,0 +1,232 @@
+"""The Gram solve: which of its three routes fits an operator, and the metric that each gives.
+
+A diagonal G is divided by, also one that is diagonal in the Fourier basis. A G that is small enough
+is formed and factorised. Any other is left to LSQR. The accelerated steps need only the rough shape
+of G, at no passes a step: the survey's deflated diagonal or, where that is far from G, gains on a
+basis of waves. They move to the factors if they prove slow, but to LSQR only if it was asked for.
+"""
+
+import copy
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ..._core.arrays import Array, epsilon, real_type, total
+from ..._core.metric import Diagonal, Metric
+from ..._engine.data.measurements import Measurements
+from ..._engine.machine import checks
+from .dense import MEMORY_LIMIT, dense_bytes, dense_gram, require_room
+from .factorised import Factorised
+from .fourier_metrics import Contrast, Spectral, contrast_metric
+from .lsqr import Lsqr
+from .probed import PROBES, Probed, probed_metric
+from .survey import deflate, noise_images, survey_gram
+
+#: The automatic choice factorises only in this many bytes: time grows faster than memory.
+_AUTOMATIC_LIMIT = 2**28
+#: Forming G from an operator takes one sweep for each unknown.
+_SMALL_OPERATOR = 128
+#: The share of its diagonal that is added to G for a dual iteration, whose speed falls with the
+#: condition number. It is left out if the scaled G has no eigenvalue below `_WELL_CONDITIONED`.
+_DAMPING, _WELL_CONDITIONED = 0.1, 0.02
+#: Otherwise the shift is this many square roots of the rounding unit: enough for a stable solve.
+_LEAST_SHIFT = 10
+#: Frequencies that pass with less than this share of the largest gain are held back, lest they fit
+#: noise.
+_LEAST_GAIN = 0.01
+#: The mean of the diagonal must lie within this power of the type's range, so that its products
+#: with x and with the counts still fit.
+_RANGE_USED = 2 / 3
+#: Forming G takes as long as a step for every ten unknowns; most runs end within the least number.
+_UNKNOWNS_PER_STEP, _LEAST_STEPS_BEFORE_FACTORS = 10, 40
+
+
+class Gram:
+    """``G = A^H A`` on the allowed x; its real part, for a real x.
+
+    Nothing costly is built until a metric is asked for. A ``damped`` metric is one that a dual
+    iteration runs in, and is kept well conditioned. Any ``M >= G`` still majorises the cost.
+    """
+
+    _spectrum: Array | None = None
+    _in_single: Any = None
+
+    def __init__(self, measurements: Measurements, route: str) -> None:
+        checks.choice(route, "gram", ("auto", "diagonal", "cholesky", "lsqr"))
+        self._measurements, self._domain = measurements, measurements.domain
+        self._matrix, self.forced = measurements.matrix, route != "auto"
+        self._rng = np.random.default_rng(0)
+        self._exact: dict[bool, Metric] = {}
+        if route == "cholesky":
+            require_room(self._factor_bytes(MEMORY_LIMIT), 'gram="cholesky"', 'Use gram="auto".')
+        if route == "lsqr" and measurements.ranks.distributed:
+            raise ValueError('gram="lsqr" cannot run distributed. Leave gram="auto".')
+        survey = survey_gram(measurements, self._rng)
+        diagonal, is_diagonal, self._sample = survey.diagonal, survey.is_diagonal, survey.sample
+        self._spectrum = survey.spectrum
+        if route == "diagonal" and not is_diagonal:
+            raise ValueError(
+                'gram="diagonal" does not fit this operator: A^H A is not diagonal. Use "auto".'
+            )
+        if route == "auto":
+            small = self._matrix is not None or self._domain.count <= _SMALL_OPERATOR
+            fits = not is_diagonal and small
+            fits = fits and self._factor_bytes(_AUTOMATIC_LIMIT) <= _AUTOMATIC_LIMIT
+            route = "diagonal" if is_diagonal else "cholesky" if fits else "lsqr"
+        self.route = route
+        #: The unknowns that some measurement sees.
+        self.seen = diagonal > 0
+        if self._domain.support is not None:
+            self.seen &= self._domain.support
+        #: How many elements of x, or of its spectrum, none sees.
+        self.unseen = self._domain.count - int(np.count_nonzero(self.seen))
+        if self._spectrum is not None and self._domain.support is None:
+            self.unseen = int(np.count_nonzero(self._spectrum == 0))
+        self.mean = total(diagonal * self.seen) / max(int(np.count_nonzero(self.seen)), 1)
+        limits = np.finfo(diagonal.dtype)
+        if not limits.tiny**_RANGE_USED < self.mean < limits.max**_RANGE_USED:
+            raise ValueError(
+                f"Op is zero, or too small or large for {self._domain.dtype}: the mean squared "
+                f"norm of its columns is {self.mean:.3g}. Rescale it, or use double precision."
+            )
+        floors = [part.blocks.gram_floor for part in measurements.parts]
+        self._floor = max(measurements.ranks.gather(max(floors), "floor"))
+        least = self._floor * diagonal.max()
+        #: The diagonal of G, or an estimate, made positive.
+        self.diagonal = np.maximum(np.where(self.seen, diagonal, self.mean), least)
+
+    def for_measurements(self, measurements: Measurements) -> Self:
+        """The same G, for the same operators in single precision. It is made once."""
+        if self._in_single is not None:
+            return self._in_single
+        other, dtype = copy.copy(self), measurements.domain.dtype
+        other._measurements, other._domain = measurements, measurements.domain
+        other._matrix, self._in_single = measurements.matrix, other
+        if self._sample is not None:
+            other._sample = self._sample[0].astype(dtype), self._sample[1].astype(dtype)
+        other.diagonal = self.diagonal.astype(real_type(dtype))
+        other._exact = {}
+        for name in ("diagonal_metric", "_deflated", "_probed", "contrast"):
+            other.__dict__.pop(name, None)
+        return other
+
+    def exact(self, damped: bool = False) -> Metric:
+        """The route's own solve: G, shifted no more than it has to be."""
+        if self.route == "diagonal" and self._spectrum is None:
+            return self.diagonal_metric
+        if damped not in self._exact:
+            self._exact[damped] = self._build(damped)
+        return self._exact[damped]
+
+    def _build(self, damped: bool) -> Metric:
+        least = _LEAST_SHIFT * math.sqrt(epsilon(self._domain.dtype))
+        if self.route == "diagonal" and self._spectrum is not None:
+            largest = float(self._spectrum.max())
+            if damped:  # A dual iteration is far quicker in a metric that needs no FFTs.
+                return Diagonal(np.full(self._domain.size, largest), self._domain)
+            return Spectral(self._spectrum, max(self._floor, _LEAST_GAIN), self._domain)
+        if self.route == "lsqr":
+            return Lsqr(self._measurements, self.diagonal, _DAMPING if damped else least)
+        gram, order = self._sparse if scipy.sparse.issparse(self._matrix) else self._dense()
+        try:
+            metric = Factorised(gram, self.diagonal, order, 0.0, self._domain)
+            if metric.smallest_eigenvalue() > (_WELL_CONDITIONED if damped else least):
+                return metric
+        except np.linalg.LinAlgError:
+            pass
+        return Factorised(gram, self.diagonal, order, _DAMPING if damped else least, self._domain)
+
+    def approximate(self, damped: bool = False) -> Metric:
+        """A metric for accelerated steps, which need its shape only roughly and make no passes."""
+        if self.route == "diagonal":
+            return self.exact(damped)
+        if self.route == "cholesky":
+            wide = damped and self._measurements.summary.used < self._domain.count
+            cheap = self._matrix is not None and self._domain.count <= _SMALL_OPERATOR
+            if self.forced or (not wide and (cheap or not self._deflated[1])):
+                return self.exact(damped)
+        return (not damped and self._probed) or self._deflated[0]
+
+    @cached_property
+    def _probed(self) -> Probed | None:
+        if self._deflated[1] or self._domain.count <= _SMALL_OPERATOR:
+            return None
+        return probed_metric(self.diagonal_metric, self.draws(PROBES))
+
+    def draws(self, count: int) -> Iterator[Array]:
+        """Noise whose covariance is G. Unless that is diagonal, each draw takes a pass."""
+        if self.route != "diagonal" or self._spectrum is not None:
+            return noise_images(self._measurements, range(count))
+        rng, roots = np.random.default_rng(0), np.sqrt(self.diagonal)
+        return (roots * self._domain.random(rng) for _ in range(count))
+
+    @property
+    def spectrum(self) -> Array | None:
+        """The eigenvalues of G, if they are those of waves and have been found."""
+        probed = vars(self).get("_probed")
+        return self._spectrum if probed is None else probed.spectrum
+
+    @property
+    def uneven(self) -> bool:
+        """Whether the eigenvalues of G, scaled by its diagonal, are widely spread."""
+        return self._deflated != (self.diagonal_metric, True)
+
+    @property
+    def steps_before_exact(self) -> float:
+        """The unpenalised steps in the approximate metric after which the exact one pays."""
+        if self.route != "lsqr":
+            return max(_LEAST_STEPS_BEFORE_FACTORS, self._domain.count // _UNKNOWNS_PER_STEP)
+        return 0 if self.forced else math.inf
+
+    @cached_property
+    def contrast(self) -> Contrast | None:
+        """A better metric than G for smooth steps on holograms, unless the user has chosen one."""
+        return None if self.forced else contrast_metric(self._measurements)
+
+    def nbytes(self) -> int:
+        """The memory that the metrics built so far hold."""
+        built = [vars(self).get("diagonal_metric"), *self._exact.values()]
+        return self.seen.nbytes + sum(metric.nbytes() for metric in built if metric is not None)
+
+    @cached_property
+    def diagonal_metric(self) -> Diagonal:
+        """The diagonal of G alone."""
+        return Diagonal(self.diagonal, self._domain)
+
+    @cached_property
+    def _deflated(self) -> tuple[Metric, bool]:
+        """The diagonal with the outlying eigenvalues, and whether that is close to G."""
+        if self._sample is None:
+            return self.diagonal_metric, True
+        return deflate(self._measurements, self.diagonal_metric, self.seen, self._sample, self._rng)
+
+    def _factor_bytes(self, limit: int) -> float:
+        """The memory that factorising takes, found without using more than ``limit``."""
+        entry = 16 if self._domain.is_complex else 8
+        if not scipy.sparse.issparse(self._matrix):
+            return dense_bytes(self._domain)
+        products = min(total(np.diff(self._matrix.indptr) ** 2.0), self._domain.count**2)
+        if 3 * entry * products > limit:
+            return 3 * entry * products
+        gram = self._sparse[0].tocoo()
+        first = np.arange(gram.shape[0])
+        np.minimum.at(first, gram.row, gram.col)
+        return 3 * entry * total(np.arange(gram.shape[0]) - first + 1)
+
+    @cached_property
+    def _sparse(self) -> tuple[Any, Array]:
+        """G, in an order that keeps its factors inside a narrow band."""
+        free = self._domain.free
+        columns = self._matrix[:, free].astype(np.result_type(self._matrix.dtype, np.float64))
+        gram = (columns.conj().T @ columns).tocsr()
+        gram = gram if self._domain.is_complex else gram.real
+        order = reverse_cuthill_mckee(gram, symmetric_mode=True)
+        return gram[order][:, order], free[order]
+
+    def _dense(self) -> tuple[Array, Array]:
+        return dense_gram(self._measurements), self._domain.free

@@ -1,0 +1,174 @@
+"""What a few products with random vectors tell about the Gram matrix ``G = A^H A``.
+
+Is it diagonal? If so, ``G v`` is ``diag(G) v`` for every ``v``, and one random ``v`` is enough to
+show otherwise (Freivalds' test). The diagonal is known for this package's operators and for
+matrices. For any other operator the only candidate is ``G 1``.
+
+What is its diagonal, if not? For white noise ``n`` the mean of ``|A^H n|**2`` is ``diag(G)``. A few
+draws leave much scatter, so the logarithms are shrunk towards their mean by the share of their
+variance that chance explains, as in the James-Stein estimator.
+
+Has it outlying eigenvalues? Entries with a common mean give one. It dominates ``G v``, so a single
+step of the power method finds it. It is taken out of ``v``, and the search repeats until the rest
+of the spectrum is flat. Those directions then go into the metric: deflation.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.arrays import Array, abs2, epsilon, gaussian, real_type, unit_phase
+from ..._core.domain import Domain
+from ..._core.metric import Deflated, Diagonal, Metric
+from ..._engine.data.measurements import Measurements, Part, Site
+from ..._engine.kernels.vectors import inner, norm
+from .dense import column_power
+
+#: Products in double precision often pass through single-precision constants, such as masks.
+_LEAST_TOLERANCE = 1e-6
+#: Rounding units by which two ways of computing ``G v`` may differ.
+_ROUNDING_UNITS = 1e3
+#: An entry of the diagonal that is reproduced no better than this is rounding, and not signal.
+_ENTRY_TOLERANCE = 0.01
+#: Draws of noise for the diagonal. A preconditioner needs it only to within a factor.
+DRAWS = 8
+#: The draws times the variance of the logarithm that chance alone leaves. It is about 1 for a
+#: complex x and 2 for a real one; the margin keeps a constant diagonal constant.
+_CHANCE_VARIANCE = {"c": 1.3, "f": 2.8}
+#: Up to this mean square of the eigenvalues, over their squared mean, G is as good as diagonal.
+_FLAT_SPECTRUM = 1.3
+#: An eigenvalue this many times the mean of the others is separate enough for one power step.
+_OUTLIER = 16
+#: Each outlier costs a sweep and two images.
+_MOST_OUTLIERS = 3
+#: Up to this ratio within the diagonal, the first test vector is white enough to be used again.
+_EVEN_DIAGONAL = 2
+#: Up to this ratio of its largest to its mean, ``R^T 1`` is replaced by its largest: a flat field
+#: should not cost an operator its diagonal route.
+_EVEN_RESPONSE = 4
+
+
+class Survey(NamedTuple):
+    """What is known about G."""
+
+    #: Its diagonal, or an estimate.
+    diagonal: Array
+    #: A random vector and G times it. None if G is diagonal.
+    sample: tuple[Array, Array] | None
+    #: Its diagonal in the Fourier basis, if that is where it is diagonal.
+    spectrum: Array | None = None
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether the diagonal is all of G."""
+        return self.sample is None
+
+
+def survey_gram(measurements: Measurements, rng: np.random.Generator) -> Survey:
+    """Find the diagonal of G, and whether it is all of G."""
+    domain, matrix = measurements.domain, measurements.matrix
+    known = [_known_diagonal(part, part.blocks.gram_diagonal) for part in measurements.parts]
+    if all(measurements.ranks.gather(all(part is not None for part in known), "gram")):
+        diagonal = np.sum([part for part in known if part is not None], axis=0)
+        measurements.ranks.add(0.0, diagonal)
+        return Survey(diagonal, None)
+    known = [_known_diagonal(part, part.blocks.gram_spectrum) for part in measurements.parts]
+    usable = domain.support is None and all(part is not None for part in known)
+    if all(measurements.ranks.gather(usable, "gram")):
+        spectrum = np.sum([part for part in known if part is not None], axis=0)
+        measurements.ranks.add(0.0, spectrum)
+        return Survey(np.full(domain.size, spectrum.mean()), None, spectrum)
+    vector = domain.restrict(unit_phase(domain.random(rng)))
+    if not domain.is_complex:  # Elements of equal sign would hide their coupling.
+        vector *= rng.uniform(0.5, 1.5, domain.size)
+    image = measurements.gram(vector)
+    if matrix is not None:
+        diagonal = column_power(matrix)
+    else:
+        diagonal = measurements.gram(domain.restrict(np.ones_like(vector))).real.copy()
+    error = np.abs(image - diagonal * vector)
+    agrees = error < _ENTRY_TOLERANCE * diagonal
+    tolerance = max(_LEAST_TOLERANCE, _ROUNDING_UNITS * epsilon(domain.dtype))
+    if norm(error) <= tolerance * norm(image):
+        if matrix is None:  # Where rounding is all that there is, the unknown is not seen.
+            return Survey(np.where(agrees, diagonal, 0), None)
+        if agrees[(diagonal > 0) & (vector != 0)].all():
+            return Survey(diagonal, None)
+    if matrix is None:
+        diagonal = diagonal_from(noise_images(measurements, range(DRAWS)), domain)
+    return Survey(diagonal, (vector, image))
+
+
+def _known_diagonal(part: Part, of_operator: Callable[[], Array | None]) -> Array | None:
+    """A diagonal that is G, or lies above it by little. Any such ``M`` still majorises the cost."""
+    mean, largest = (1.0, 1.0) if part.response is None else part.response.weight_range
+    is_good_enough = largest <= _EVEN_RESPONSE * mean or not part.blocks.is_linear
+    diagonal = of_operator() if is_good_enough else None
+    return diagonal if diagonal is None or largest == 1 else diagonal * largest
+
+
+def noise_images(measurements: Measurements, draws: range) -> Iterator[Array]:
+    """``A^H n`` for white noise n, whose covariance is G. Each takes a pass."""
+    for draw in draws:
+
+        def fill(field: Array, site: Site, draw: int = draw) -> float:
+            field[...] = gaussian(measurements.generator(site, draw), field.shape, field.dtype)
+            field *= np.sqrt(site.response.weights(field.real.dtype))
+            if field.dtype.kind == "c" and not measurements.domain.is_complex:
+                field *= math.sqrt(2)  # A real x sees half of it.
+            return 0.0
+
+        yield measurements.sweep(None, fill)[1]
+
+
+def diagonal_from(images: Iterable[Array], domain: Domain) -> Array:
+    """The diagonal of G, from `DRAWS` vectors whose covariance it is."""
+    power = np.zeros(domain.size, real_type(domain.dtype))
+    for image in images:
+        power += abs2(image) / DRAWS
+    seen = power > 0
+    if not seen.any():
+        return power
+    logs = np.log(power[seen])
+    chance = _CHANCE_VARIANCE[domain.dtype.kind] / DRAWS
+    kept = 1 - chance / max(float(logs.var()), chance)
+    power[seen] = np.exp(logs.mean() + kept * (logs - logs.mean()))
+    return power
+
+
+def deflate(
+    measurements: Measurements,
+    diagonal: Diagonal,
+    seen: Array,
+    sample: tuple[Array, Array],
+    rng: np.random.Generator,
+) -> tuple[Metric, bool]:
+    """The diagonal with the outlying eigenvalues of G, and whether that is close to G."""
+    metric: Metric = diagonal
+    vector, image = sample
+    if diagonal.values.max() > _EVEN_DIAGONAL * diagonal.values.min():
+        vector = measurements.domain.random(rng) * seen / np.sqrt(diagonal.values)
+        image = measurements.gram(vector)
+    for _ in range(_MOST_OUTLIERS):
+        leading = metric.solve(image)
+        length = inner(vector, metric.apply(vector))
+        mean, mean_square = inner(vector, image) / length, inner(image, leading) / length
+        if mean_square <= _FLAT_SPECTRUM * mean**2:
+            return metric, True
+        leading_image = measurements.gram(leading)
+        weight = inner(leading_image, leading)
+        value = inner(leading_image, metric.solve(leading_image)) / weight
+        along = np.vdot(leading_image, vector).item() / weight
+        vector, image = vector - along * leading, image - along * leading_image
+        rest = inner(vector, image) / length
+        if not _is_outlier(value, rest, epsilon(vector.dtype)):
+            break
+        metric = Deflated(metric, metric.solve(leading_image), value, rest)
+    return metric, False
+
+
+def _is_outlier(value: float, rest: float, rounding: float) -> bool:
+    """Whether ``value`` stands clear of the other eigenvalues, whose mean is more than rounding."""
+    return _OUTLIER * rest < value < rest / math.sqrt(rounding)

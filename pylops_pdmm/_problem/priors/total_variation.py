@@ -1,0 +1,106 @@
+"""Total variation. ``pylops.FirstDerivative`` would allocate whole images, so it has kernels."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._core.arrays import Array, Shape, epsilon, gaussian, real_type
+from ..._core.domain import Domain
+from ..._core.metric import Diagonal, Metric
+from ..._engine.kernels.l1_steps import DualStep
+from ..._engine.kernels.total_variation import Grid, tv_ascend, tv_iterate, tv_norm, tv_shifted
+from ..._engine.kernels.vectors import inner, norm
+from ..._engine.operators.blocks import Blocks
+from .norms import Norm
+
+#: Two ways to take the same differences agree to this many rounding units.
+_ROUNDING_UNITS = 30
+
+
+class TotalVariation(Norm):
+    """Forward differences along each axis, with zero past the last element."""
+
+    is_identity = False
+
+    def __init__(
+        self,
+        domain: Domain,
+        dims: Shape,
+        isotropic: bool,
+        factors: Mapping[int, float] | None = None,
+    ) -> None:
+        """``factors`` names the axes, if not all, and scales the differences along each."""
+        super().__init__(domain)
+        factors = dict.fromkeys(range(len(dims)), 1.0) if factors is None else factors
+        kept = [axis for axis, size in enumerate(dims) if size > 1] or [0]
+        along = {new: factors[old] for new, old in enumerate(kept) if old in factors}
+        self._grid = Grid(tuple(dims[axis] for axis in kept), along or {0: 0.0}, isotropic)
+        self.isotropic, self.shape = self._grid.isotropic, (len(self._grid.strides), domain.size)
+        self.parts = self._grid.parts
+
+    def transform(self, x: Array, part: slice) -> Array:
+        return self._grid.differences(x, part)
+
+    def adjoint(self, dual: Array, part: slice) -> Array:
+        return self._grid.adjoint(dual, part)
+
+    def _norm(self, x: Array, part: slice) -> float:
+        return tv_norm(self._grid, x, part)
+
+    def ascend(self, x: Array, dual: Array, lead: Array, step: DualStep, part: slice) -> None:
+        tv_ascend(self._grid, x, dual, lead, step, self.weight / 2, part)
+
+    def primal(
+        self, centre: Array, dual: Array, metric: Diagonal, length: float, out: Array, part: slice
+    ) -> None:
+        clip = self.domain.nonnegative
+        tv_shifted(self._grid, centre, dual, metric.inverse, length, clip, out, part)
+
+    def iterate(
+        self,
+        centre: Array,
+        metric: Diagonal,
+        x: Array,
+        dual: Array,
+        lead: Array,
+        steps: Sequence[DualStep],
+    ) -> None:
+        clip, radius = self.domain.nonnegative, self.weight / 2
+        tv_iterate(self._grid, centre, metric.inverse, clip, x, dual, lead, steps, radius)
+
+    def dual_step(self, metric: Metric) -> Any:
+        if not isinstance(metric, Diagonal):
+            return self._eigenvalue_step(metric)
+        # Gershgorin's bound on each row of T M^-1 T^H, and the worst of a pixel's rows.
+        own, factors = 1 / metric.values, np.abs(self._grid.factors)
+        neighbour = own.copy()
+        for stride in self._grid.strides:
+            np.maximum(neighbour[:-stride], own[stride:], out=neighbour[:-stride])
+        return 1 / ((float(2 * factors.max() * factors.sum()) or 1.0) * (own + neighbour))
+
+
+def as_total_variation(blocks: Blocks, dims: Shape, domain: Domain) -> TotalVariation | None:
+    """The same penalty as the l1 norm of ``blocks``, if they prove to be forward differences."""
+    slabs, rest = divmod(math.prod(blocks.dimsd), domain.size)
+    if rest or not blocks.clinear or not 0 < slabs <= 2 * len(dims):
+        return None
+    image = gaussian(np.random.default_rng(0), dims, real_type(domain.dtype))
+    steps = {
+        a: np.diff(image, axis=a, append=image.take([-1], a)).ravel()
+        for a, n in enumerate(dims)
+        if n > 1
+    }
+    tolerance = _ROUNDING_UNITS * max(epsilon(domain.dtype), epsilon(blocks.dtype))
+    factors: dict[int, float] = {}
+    for slab in blocks.forward(image.ravel()).reshape(slabs, -1):
+        for axis, step in steps.items():
+            factor = inner(step, slab.real.astype(step.dtype)) / inner(step, step)
+            if norm(slab - factor * step) <= tolerance * norm(slab):
+                size = 1.0 if abs(abs(factor) - 1) < tolerance else abs(factor)
+                factors[axis] = factors.get(axis, 0.0) + size
+                break
+        else:
+            return None
+    return TotalVariation(domain, dims, False, factors)

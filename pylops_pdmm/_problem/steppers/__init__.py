@@ -1,0 +1,1 @@
+"""The steppers that are built on the core, and the baselines."""

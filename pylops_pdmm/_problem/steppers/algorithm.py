@@ -1,0 +1,35 @@
+"""An algorithm as a solver chooses it: its name, its own options, its steps and its memory."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from ..._core.arrays import Array
+from ..._core.stepper import Stepper
+from ..model.problem import Problem
+from .memory import Footprint
+
+
+class Algorithm(ABC):
+    """Its options are the fields of a dataclass, which checks them."""
+
+    #: The function that runs it.
+    name: ClassVar[str]
+    #: Whether its cost never rises, so that a small fall means that it is nearly done.
+    is_monotone: ClassVar[bool] = False
+    refine: tuple[str, ...] = ()
+
+    @property
+    def features(self) -> set[str]:
+        """What it brings to the table of options."""
+        return {self.name, "refine"} if self.refine else {self.name}
+
+    def check(self, problem: Problem) -> None:  # noqa: B027
+        """Raise if the numbers of this problem are beyond it, although the options go together."""
+
+    @abstractmethod
+    def stepper(self, problem: Problem, x: Array) -> Stepper:
+        """The algorithm, about to take its first step from ``x``."""
+
+    @abstractmethod
+    def memory(self, sizes: Footprint) -> float:
+        """The peak bytes in the algorithm's own arrays."""

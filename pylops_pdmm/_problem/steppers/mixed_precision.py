@@ -1,0 +1,40 @@
+"""The accelerated steps in single precision, for as long as its rounding cannot matter.
+
+Photon noise is far above that rounding, so most runs end there, in half the time. Sums are still
+taken in double precision. Once a step gains too little to stand clear of the rounding, the run goes
+on in its own precision, so a tight ``tol`` still gives that optimum.
+"""
+
+from ..._core.arrays import Array, epsilon
+from ..._core.stepper import Stepper, Stop
+from ..model.precision import in_own_precision
+from ..model.problem import Problem
+from .accelerated import Accelerated
+
+#: A step must gain this many times the cost's rounding, and ``tol`` be so many times that of x.
+_CLEAR = 30
+
+
+class MixedPrecision(Stepper):
+    """Steps on ``rough``, which is ``problem`` in single precision, and then on that itself."""
+
+    def __init__(self, problem: Problem, rough: Problem, x: Array) -> None:
+        self._problem, self._rough, self._is_rough = problem, rough, True
+        self._steps = Accelerated(rough, rough.admit(x.astype(rough.domain.dtype)))
+        self.x, self.cost, self._is_due = x, self._steps.cost, False
+
+    def advance(self, tol: float) -> Stop | None:
+        if self._is_due:
+            del self._steps  # Both would not fit in the memory that one has been promised.
+            self._steps = Accelerated(self._problem, self.x, opens=False)
+            self._is_rough = self._is_due = False
+        stop, before = self._steps.advance(tol), self.cost
+        # The two precisions round the cost of one x differently.
+        self.x, self.cost = (
+            in_own_precision(self._steps.x, self._problem),
+            min(before, self._steps.cost),
+        )
+        if not self._is_rough or (stop is Stop.TOL and tol > _CLEAR * epsilon(self._steps.x.dtype)):
+            return stop
+        self._is_due = bool(stop) or before - self.cost < _CLEAR * self._rough.resolution(self.cost)
+        return None

@@ -1,0 +1,68 @@
+"""Quasi-Newton steps on ``x = z * exp(1j * phi)``: on z, and on a smooth phase phi of its own.
+
+The two are redundant, which does no harm. The cost is that of x, so it still never rises.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._core.arrays import Array
+from ..._core.domain import Domain
+from ..._core.lbfgs import QuasiNewton
+from ..._core.metric import BlockDiagonal, Diagonal, Metric
+from ..._core.stepper import Loss, Stepper, Stop
+from ..._engine.machine.ranks import Ranks
+from ..preconditioners.smooth_phase import SmoothPhase
+
+
+class _Loss:
+    """The cost of z and phi together. It remembers the last x, which is costly to make again."""
+
+    def __init__(self, loss: Loss, phase: SmoothPhase, vector: Array) -> None:
+        self._loss, self._phase, self._size = loss, phase, vector.size
+        self.latest = vector, vector
+
+    def __call__(self, both: Array) -> tuple[float, Array]:
+        vector, factor = both[: self._size].copy(), self._phase.factor(both[self._size :])
+        image = vector[: factor.size]
+        image *= factor
+        cost, gradient = self._loss(vector)
+        self.latest = both, vector
+        coarse = self._phase.gradient(image, gradient[: factor.size])
+        gradient[: factor.size] *= np.conjugate(factor, out=factor)
+        return cost, np.concatenate([gradient, coarse], dtype=both.dtype)
+
+
+class TwoLevel(Stepper):
+    """Steps on a ``vector`` that begins with the image whose ``phase`` is smooth."""
+
+    def __init__(
+        self,
+        loss: Loss,
+        vector: Array,
+        metric: Metric,
+        resolution: Callable[[float], float],
+        phase: SmoothPhase,
+        ranks: Ranks,
+    ) -> None:
+        self._loss, curvatures = _Loss(loss, phase, vector), phase.curvatures.ravel()
+        self._coarse = Diagonal(curvatures, Domain(curvatures.shape, vector.dtype))
+        both = np.concatenate([vector, np.zeros(curvatures.size)], dtype=vector.dtype)
+        self.x, self._domain = vector, Domain(both.shape, both.dtype)
+        self._steps = QuasiNewton(self._loss, both, self._both(metric), resolution, None, ranks)
+        self.cost = self._steps.cost
+
+    def _both(self, metric: Metric) -> Metric:
+        first, second = slice(0, self.x.size), slice(self.x.size, self._domain.size)
+        return BlockDiagonal([(first, metric), (second, self._coarse)], self._domain)
+
+    def use(self, metric: Metric) -> None:
+        """Go on in another metric for the first level."""
+        self._steps.use(self._both(metric))
+
+    def advance(self, tol: float) -> Stop | None:
+        stop, (both, vector) = self._steps.advance(tol), self._loss.latest
+        if both is self._steps.x:  # Otherwise no step was taken.
+            self.x, self.cost = vector, self._steps.cost
+        return stop

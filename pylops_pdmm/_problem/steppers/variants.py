@@ -1,0 +1,61 @@
+"""Which form of PDMM takes the steps: the paper's double loop, or the accelerated one."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..._core.arrays import Array
+from ..._core.pdmm import DoubleLoop
+from ..._core.stepper import Stepper
+from ..._engine.machine import checks
+from ..model.options import DOUBLE_LOOP
+from ..model.precision import roughened
+from ..model.problem import Problem
+from .accelerated import Accelerated
+from .algorithm import Algorithm
+from .joint import Joint
+from .memory import Footprint
+from .mixed_precision import MixedPrecision
+
+
+@dataclass
+class PDMMOptions(Algorithm):
+    """See `pdmm`."""
+
+    name, is_monotone = "pdmm", True
+    accelerate: bool = True
+    inner_tol: float | None = None
+    refine: Any = ()
+
+    def __post_init__(self) -> None:
+        self.refine = checks.names(self.refine, "refine")
+        if self.inner_tol is not None:
+            self.inner_tol = checks.number(self.inner_tol, "inner_tol", positive=True)
+            if self.accelerate:
+                checks.warn(
+                    "inner_tol belongs to the double loop; pass accelerate=False to use it."
+                )
+
+    @property
+    def features(self) -> set[str]:
+        return super().features | (set() if self.accelerate else {DOUBLE_LOOP})
+
+    def check(self, problem: Problem) -> None:
+        if not (self.accelerate or problem.domain.is_convex or problem.gram.route == "diagonal"):
+            raise ValueError(
+                "accelerate=False cannot honour a lower bound in magnitude, unless "
+                "A^H A is diagonal."
+            )
+
+    def stepper(self, problem: Problem, x: Array) -> Stepper:
+        if not self.accelerate:
+            return DoubleLoop(problem, x, self.inner_tol)
+        if problem.parameters:
+            return Joint(problem, x)
+        if (rough := roughened(problem)) is problem:
+            return Accelerated(problem, x)
+        return MixedPrecision(problem, rough, x)
+
+    def memory(self, sizes: Footprint) -> float:
+        if self.accelerate:
+            return sizes.accelerated
+        return 2 * sizes.field + sizes.data + 9 * sizes.image + sizes.dual

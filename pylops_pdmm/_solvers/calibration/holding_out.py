@@ -1,0 +1,80 @@
+"""Two independent data sets from one: the first to fit, and the second to score the fit."""
+
+import functools
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from ..._core.arrays import Array
+from ..._engine.data.counts import Counts
+from ..._engine.data.measurements import Measurements, Site
+
+#: The share of the photons that is fitted.
+TRAINING_SHARE = 0.8
+#: Counts below the first number are dealt by a table of so many quantiles, several times as fast as
+#: by NumPy's binomial.
+_SMALL, _QUANTILES = 32, 2**11
+
+
+class Split(NamedTuple):
+    """Two independent data sets."""
+
+    training: Measurements
+    held_out: Measurements
+    #: The factor on a penalty's weight that suits the greater noise of the first.
+    factor: float
+
+
+@functools.cache
+def _table() -> Array:
+    counts, chances = np.arange(_SMALL), (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    below = scipy.special.bdtr(np.minimum.outer(counts, counts), counts[:, None], TRAINING_SHARE)
+    return np.array([np.searchsorted(row, chances) for row in below], np.uint8).ravel()
+
+
+def _thinned(counts: Array, rng: np.random.Generator) -> Array:
+    """The photons that go to the first set."""
+    places = np.minimum(counts, counts.dtype.type(_SMALL - 1)).astype(np.uint16)
+    places *= np.uint16(_QUANTILES)
+    places += rng.integers(_QUANTILES, size=counts.shape, dtype=np.uint16)
+    first = _table().take(places).astype(counts.dtype)
+    if (large := counts >= _SMALL).any():
+        first[large] = rng.binomial(counts[large].astype(np.int64), TRAINING_SHARE)
+    return first
+
+
+def split_counts(measurements: Measurements, rng: np.random.Generator) -> Split:
+    """Deal the photons or, if the values are not whole photons, the measurements."""
+    seed, sources = int(rng.integers(2**63)), [part.counts for part in measurements.parts]
+    rescaled = measurements.ranks.gather(any(source.calibrated for source in sources), "units")
+    thin = not (measurements.summary.fractional or any(rescaled))
+    kinds = [c.values.dtype.newbyteorder("=") if thin else np.dtype(bool) for c in sources]
+    kept = [np.empty(c.values.shape, kind) for c, kind in zip(sources, kinds, strict=True)]
+    rest = [np.empty_like(part) for part in kept]
+
+    def deal(site: Site) -> float:
+        data, draw = site.read(), measurements.generator(site, seed)
+        if thin:
+            # Each photon goes one way or the other, which leaves two independent Poisson counts.
+            whole = data.clear(site.source.values[site.place].astype(kinds[site.part]))
+            first = _thinned(whole, draw)
+        else:
+            whole = data.clear(np.ones(data.counts.shape, np.int64))
+            first = whole * (draw.random(whole.shape) < TRAINING_SHARE)
+        kept[site.part][site.place], rest[site.part][site.place] = first, whole - first
+        return 0.0
+
+    def dealt(source: Counts, values: Array, share: float) -> Counts:
+        return source.with_photons(values, share) if thin else replace(source, valid=values)
+
+    measurements.scan(deal)
+    fitted, held_out = (
+        measurements.with_counts([dealt(*pair, share) for pair in zip(sources, parts, strict=True)])
+        for parts, share in ((kept, TRAINING_SHARE), (rest, 1 - TRAINING_SHARE))
+    )
+    if not (fitted.summary.used and held_out.summary.used):
+        raise ValueError('There are too few measurements to hold some out for "auto".')
+    return Split(fitted, held_out, math.sqrt(1 / TRAINING_SHARE if thin else TRAINING_SHARE))

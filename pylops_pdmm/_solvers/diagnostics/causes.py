@@ -1,0 +1,122 @@
+"""What may have left a misfit, with the likeliest cause first.
+
+Each cause comes with the argument that mends it, in brackets. It is named only if the same call
+would accept that argument. The causes that the score test or the counts point to come first.
+"""
+
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
+
+from ..._core.arrays import Array
+from ..._problem.model import options
+from ..._problem.model.background import Level
+from ..._problem.model.parameters import Parameter
+from ..._problem.model.problem import Problem, loss_of
+from ..calibration.scores import significant_scores
+
+#: More causes than this would hide the first.
+_MOST_CAUSES = 4
+#: A score that explains this share of the cost outranks what the counts betray.
+_EXPLAINS_MOST = 0.5
+
+
+class Cause(NamedTuple):
+    """A fault, the argument that mends it, and that argument's name in the table of options."""
+
+    fault: str
+    remedy: str = ""
+    feature: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.fault} ({self.remedy})" if self.remedy else self.fault
+
+
+def _cause_of(parameter: Parameter) -> Cause:
+    if isinstance(parameter, Level):
+        return Cause(parameter.fault, options.LEVEL, options.LEVEL)
+    return Cause(parameter.fault, f'refine="{parameter.name}"', "refine")
+
+
+def accepts(features: Collection[str], feature: str) -> bool:
+    """Whether a call with these ``features`` could take one more."""
+    return not options.refusal({*features, feature})
+
+
+def _suggested(problem: Problem, x: Array, suspects: list[Parameter]) -> list[Parameter]:
+    """The suspects that the residual or the counts point to."""
+    if not suspects:
+        return []
+    scores = significant_scores(problem, x, suspects)
+    betrayed = [suspect for suspect in suspects if suspect.shows_in_the_counts(problem)]
+    if betrayed and scores and scores[0].gain > _EXPLAINS_MOST * loss_of(problem.measurements, x):
+        betrayed = []
+    names = dict.fromkeys(p.key for p in (*betrayed, *(score.parameter for score in scores)))
+    return [next(suspect for suspect in suspects if suspect.key == name) for name in names]
+
+
+def _of_the_call(problem: Problem, features: Collection[str], is_gross: bool) -> Iterable[Cause]:
+    """What no test can point to, with what the user has chosen first."""
+    domain, blocks = problem.wave_domain, problem.measurements.parts[0].blocks
+    if domain.constraint in ("real", "nonnegative"):
+        yield Cause("the counts come from an x that is complex, against the constraint")
+    elif not domain.is_complex:
+        yield Cause("the counts come from an x that is complex", options.COMPLEX, options.COMPLEX)
+    if problem.terms and problem.automatic is None:
+        yield Cause("the penalty is too strong")
+    elif problem.terms and not is_gross:
+        yield Cause("the penalty smooths away some detail, as the best weight may")
+    if "magnitude" in features:
+        yield Cause("the magnitude is not as given")
+    if blocks.suspect and is_gross:
+        yield Cause(blocks.suspect)
+    if "blind_pdmm" in features and blocks.modes == 1 and not problem.measurements.has_response:
+        yield Cause("the beam is only partly coherent", "modes=3")
+    if "blind_pdmm" in features and is_gross and "oversampling" not in blocks.settings:
+        yield Cause("the fringes are finer than the pixels", "oversampling=2")
+    detector = Cause("the values are not photons, but have a gain or read noise", "detector=")
+    minimum = Cause("the run is in a local minimum", "nstarts=4", "nstarts")
+    yield from (
+        (detector, minimum) if problem.measurements.summary.fractional else (minimum, detector)
+    )
+    if blocks.fourier and is_gross:
+        yield Cause("the frames are centred otherwise", "fftshift=")
+
+
+def causes_of_misfit(
+    problem: Problem,
+    x: Array,
+    features: Collection[str],
+    suspects: Iterable[Parameter] = (),
+    is_gross: bool = True,
+) -> str:
+    """What may have left a misfit. ``suspects`` are the parameters that were not free.
+
+    A mistake in the geometry is named only if the misfit ``is_gross``, as it then would be.
+    """
+    allowed = [suspect for suspect in suspects if accepts(features, _cause_of(suspect).feature)]
+    suggested = [_cause_of(suspect) for suspect in _suggested(problem, x, allowed)]
+    general = [c for c in _of_the_call(problem, features, is_gross) if accepts(features, c.feature)]
+    if not suggested:
+        return f"Suspect that {_either(general[:_MOST_CAUSES])}."
+    others = [*suggested[1:2], *general][: _MOST_CAUSES - 1]
+    return f"The residual suggests that {suggested[0]}. Else suspect that {_either(others)}."
+
+
+def causes_of_overfit(
+    problem: Problem, features: Collection[str], suspects: Iterable[Parameter]
+) -> str:
+    """What may have let x fit the noise."""
+    settings = [s for s in suspects if not s.in_the_mean and accepts(features, "refine")]
+    # The flux comes last, unless the counts betray it: they would if it were off.
+    settings.sort(key=lambda s: (not s.shows_in_the_counts(problem), s.name == "brightness"))
+    causes = [_cause_of(setting) for setting in settings]
+    if problem.terms and problem.automatic is None:
+        causes.insert(0, Cause("the weight is too small"))
+    causes[_MOST_CAUSES - 1 :] = [
+        Cause("the values are not photons, or were smoothed", "detector=")
+    ]
+    return f"Suspect that {_either(causes)}."
+
+
+def _either(causes: Iterable[Cause]) -> str:
+    return ", or that ".join(map(str, causes))

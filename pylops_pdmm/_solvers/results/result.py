@@ -1,0 +1,144 @@
+"""What a solver returns."""
+
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+from ..._core.arrays import Array
+from ..._engine.data.detector import Detector
+from ..run.search import WeightSearch
+from ..run.state import State
+from .call import Call
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of a run. Like PyLops' solvers, it unpacks and indexes as ``x, iiter, cost``.
+
+    Attributes
+    ----------
+    x : numpy.ndarray
+        The estimate, shaped ``Op.dims``; flat if ``x0`` was flat or ``Op.forceflat`` is set.
+    iiter : int
+        The iterations done.
+    cost : numpy.ndarray
+        The cost at the start and after each iteration: the sum over valid measurements of
+        ``m - y + y log(y/m)``, with the mean counts ``m``, plus the penalty.
+    converged : bool
+        Whether the run stopped for ``tol``, at the noise, or at the limit of the precision. That
+        makes x a stationary point, which need not be the right one: compare ``deviance`` with
+        ``expected``.
+    message : str
+        Why it stopped, in words. It also says if the misfit is far above the noise, or if the data
+        cannot determine x.
+    passes : int
+        Applications of the operator and of its adjoint, those for the checks and start included.
+    weight : float or None
+        The regularisation weight: 0 without a regulariser, None for a PyProximal operator. Of
+        several, it is the one that was ``"auto"``, or None.
+    gram : str
+        The route of the Gram solve: ``"diagonal"``, ``"cholesky"`` or ``"lsqr"``.
+    search : WeightSearch or None
+        How the weight was chosen, if it was ``"auto"``.
+    deviance : float
+        Twice the cost without the penalty, for each valid measurement.
+    expected : float
+        About the deviance that noise alone would leave. Without a penalty or a bound, it allows for
+        the noise that x has fitted. :func:`goodness_of_fit` makes the comparison a test.
+    engine : str
+        ``"numba"`` or ``"numpy"``: see :class:`use_engine`.
+    background : float or numpy.ndarray
+        The background that was given or found, in photons.
+    refined : dict
+        What was found for each name in ``refine``: see ``docs/calibration.rst``.
+    Op : pylops.LinearOperator or matrix
+        The operator with what was refined. Pass it on, with ``detector`` and ``background``, to
+        judge the result.
+    detector : Detector or None
+        The one that goes with ``Op``. With ``oversampling`` it holds the :class:`Binning`.
+    pixel_size : float, numpy.ndarray or None
+        That of x in metres, if ``Op`` came from a :class:`Scan`; the height and the width if they
+        differ.
+    """
+
+    x: Array = field(repr=False)
+    iiter: int
+    cost: Array = field(repr=False)
+    converged: bool
+    message: str
+    passes: int
+    weight: float | None
+    gram: str
+    search: WeightSearch | None = field(repr=False)
+    _: KW_ONLY
+    deviance: float = math.nan
+    expected: float = math.nan
+    engine: str = "numpy"
+    background: Any = field(default=0.0, repr=False)
+    refined: dict[str, Any] = field(default_factory=dict, repr=False)
+    Op: Any = field(default=None, repr=False)
+    detector: Detector | None = field(default=None, repr=False)
+    pixel_size: Any = field(default=None, repr=False)
+    _state: State | None = field(default=None, repr=False)
+    _call: Call | None = field(default=None, repr=False)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to an HDF5 file, which :func:`load` reads. See ``docs/format.rst``.
+
+        An earlier result is replaced whole or not at all. Any other file is refused and left alone.
+        Under MPI only rank 0 writes, and the others do not wait for it.
+        """
+        from .saving import save
+
+        save(self, path)
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write x as a picture, in the format that the name of ``path`` ends in.
+
+        A ``.tif`` is for ImageJ: the magnitude and then the phase, in float32, with the pixel size.
+        A ``.png`` is a figure to look at. Only an earlier picture from this package is replaced.
+        """
+        from .pictures import export
+        from .saving import checked_path
+
+        export(self, checked_path(path, "path"))
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.x, self.iiter, self.cost))
+
+    def __getitem__(self, index: Any) -> Any:
+        return (self.x, self.iiter, self.cost)[index]
+
+    def __len__(self) -> int:
+        return 3
+
+
+@dataclass(frozen=True, eq=False)
+class BlindResult(Result):
+    """A :class:`Result` whose ``x`` is the object, with the probe beside it.
+
+    Attributes
+    ----------
+    probe : numpy.ndarray
+        The refined probe, in the square root of photons. Several modes lie along a first axis,
+        orthogonal, the strongest first.
+    illumination : numpy.ndarray
+        The photons that this probe sends through each pixel of the object, or of its first slice,
+        over the whole scan.
+    positions, moves : numpy.ndarray
+        Each frame's position, or shift, in the units given, and how far it was moved.
+    brightness : numpy.ndarray
+        Each frame's factor on the intensity, with a mean of one.
+    Op : Ptychography or FourierPtychography
+        The operator with all of these. ``abs(Op @ x)**2``, summed over the modes, plus
+        ``background`` is the fitted mean. Pass it on to judge the result, or to continue the run.
+    """
+
+    probe: Array = field(repr=False)
+    illumination: Array = field(repr=False)
+    _: KW_ONLY
+    positions: Any = field(default=None, repr=False)
+    moves: Any = field(default=None, repr=False)
+    brightness: Any = field(default=None, repr=False)

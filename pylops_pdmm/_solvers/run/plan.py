@@ -1,0 +1,179 @@
+"""The stages of a run on a known operator. `plan` lists them in the order in which they run."""
+
+import functools
+from dataclasses import replace
+
+from ..._core.arrays import Array
+from ..._engine.operators.parametrised import setting_name
+from ..._instruments.holography.parameters import (
+    Distances,
+    Drifts,
+    Magnifications,
+    search_distances,
+)
+from ..._problem.model.brightness import Brightness
+from ..._problem.model.parameters import Parameter, Refinable
+from ..._problem.model.precision import in_own_precision, roughened
+from ..._problem.model.problem import Problem
+from ..._problem.priors.learnt import Denoiser
+from ..calibration.background import (
+    ABSORBING,
+    BACKGROUNDS,
+    correct_background,
+    fit_background,
+    guess_background,
+    hold_background,
+)
+from ..calibration.outliers import Outliers, judge_frames
+from ..calibration.parametrised import OwnValue, search_value
+from ..calibration.weight import search_strength, search_weight
+from ..start.column_starts import find_column_starts
+from ..start.empty_space import has_a_free_level, lower_the_sample
+from ..start.shrink_wrap import find_support
+from ..start.start import find_start, fit_low_frequencies, leave_a_saddle, random_start
+from .run import Descent, Plan, Run, Stage
+from .state import State
+from .walk import Walk
+
+#: The most iterations of a pilot run, its ``tol``, and the gain in a review's interval that ends
+#: it.
+_PILOT = 200, 1e-6, 1e-3
+
+
+def refinable(problem: Problem) -> list[Refinable]:
+    """All that can be found of a known operator."""
+    blocks, prefix = problem.measurements.parts[0].blocks, setting_name("")
+    values = [OwnValue(n.removeprefix(prefix)) for n in blocks.settings if n.startswith(prefix)]
+    usual = blocks.own_parameters() or [Brightness(), Distances(), Drifts(), Magnifications()]
+    return [*usual, Outliers(), *values, *BACKGROUNDS]
+
+
+def plan(run: Run, x0: Array | None, nstarts: int = 1, niter: int = 0, tol: float = 0.0) -> Plan:
+    """The stages of `pdmm` and of the baselines. ``niter`` and ``tol`` are for ``nstarts``."""
+    request, problem, named = run.request, run.request.problem, run.named()
+    parameters = [entry for entry in named if isinstance(entry, Parameter)]
+    reviews = problem.measurements.parts[0].blocks.own_reviews()
+    if Outliers.name in request.refine:
+        reviews.append(Stage("judge the frames", judge_frames))
+    if problem.measurements.transmission is None and request.learnt is None:
+        reviews.append(Stage("leave a saddle", leave_a_saddle))
+    lowering = [Stage("lower the sample", lower_the_sample)] * has_a_free_level(problem)
+    descent = Descent("descend", reviews=(*reviews, *lowering))
+
+    stages: Plan = []
+    if request.background:
+        stages.append(Stage("guess the background", guess_background))
+
+    # A start and a weight that are chosen for the wrong instrument are wrong: out of focus, an
+    # automatic weight collapses. So a pilot run finds the instrument first, at the natural weight.
+    if Brightness.name in request.refine and not Brightness().holds_its_mean(problem):
+        stages.append(Stage("match the flux", _match_the_flux))
+    if named and x0 is None:
+        stages.append(Stage("find a rough start", _find_a_rough_start))
+    if parameters:
+        stages.append(freeing(parameters))
+    for parameter in parameters:
+        if isinstance(parameter, Distances):
+            stages.append(Stage("search the distances", search_distances))
+        elif isinstance(parameter, OwnValue):
+            stages.append(
+                Stage(f"search {parameter.name}", functools.partial(search_value, parameter))
+            )
+    if named:
+        stages.append(pilot([descent], *_PILOT))
+
+    if request.shrink_wrap:
+        stages.append(Stage("shrink-wrap", find_support))
+    elif x0 is None:
+        stages += [Stage("find the start", _find_the_start), *lowering]
+        if problem.penalties and problem.unpenalised().contrast is not None:
+            stages.append(Stage("fit the low frequencies", fit_low_frequencies))
+
+    priors = prior_stages(run)
+    if request.background == "auto" or (request.background and priors):
+        stages.append(Stage("fit the background", fit_background))
+    if request.background == "auto":
+        if problem.real_unknowns > ABSORBING * problem.measurements.summary.used:
+            stages.append(Stage("correct the background", correct_background))
+        stages.append(Stage("hold the background", hold_background))
+    stages += priors
+
+    if x0 is not None and stages and not request.shrink_wrap:
+        stages.append(returning_to(x0))
+    if nstarts > 1:
+        further = functools.partial(_best_of_starts, descent, nstarts, niter, tol)
+        stages.append(Stage("try further starts", further))
+    return [*stages, descent]
+
+
+def prior_stages(run: Run) -> list[Stage]:
+    """The search for the strength of a prior, if that was left open."""
+    learnt = run.request.learnt
+    if isinstance(learnt, Denoiser):
+        return [Stage("search the strength", search_strength)] * (learnt.strength == "auto")
+    return [Stage("search the weight", search_weight)] * (run.request.problem.automatic is not None)
+
+
+def freeing(parameters: list[Parameter], instead_of: tuple[str, ...] = ()) -> Stage:
+    """The stage from which on descent moves these ``parameters`` too."""
+    keys = [parameter.key for parameter in parameters]
+    name = f"free the {' and the '.join(keys)}"
+    return Stage(name, lambda _, state: state.freeing(*keys, instead_of=instead_of))
+
+
+def pilot(stages: Plan, niter: int, tol: float, gain: float, *, penalised: bool = True) -> Stage:
+    """The stage that goes through other ``stages``, whose iterations are not the run's."""
+
+    def act(run: Run, state: State) -> State:
+        walk = Walk(
+            run if penalised else run.unpenalised(), stages, replace(state, stage="", costs=())
+        )
+        found = walk.finish(niter, tol, gain)
+        run.report(f"Pilot run: cost {found.cost:.8g}")
+        return replace(found, count=0, stop=None)
+
+    return Stage("pilot run", act)
+
+
+def returning_to(x0: Array) -> Stage:
+    """The stage that makes the user's ``x0`` the start again, whatever was fitted meanwhile."""
+    return Stage("return to x0", lambda _, state: replace(state, x=x0))
+
+
+def _match_the_flux(run: Run, state: State) -> State:
+    problem, brightness = run.problem(state), Brightness()
+    x = state.x if state.x.size else problem.flat_x
+    return state.with_values(
+        brightness.from_the_counts(brightness.installed(problem.measurements), x)
+    )
+
+
+def _find_a_rough_start(run: Run, state: State) -> State:
+    return replace(state, x=find_start(run.problem(state), run.rng, run.report, patient=False))
+
+
+def _find_the_start(run: Run, state: State) -> State:
+    problem = run.problem(state)
+    if state.x.size:
+        return replace(state, x=find_start(problem, run.rng, run.report, pilot=state.x))
+    find = find_start if problem.domain.columns == 1 else find_column_starts
+    return replace(
+        state, x=in_own_precision(find(roughened(problem), run.rng, run.report), problem)
+    )
+
+
+def _best_of_starts(
+    descent: Descent, count: int, niter: int, tol: float, run: Run, state: State
+) -> State:
+    """Of this start and some random ones, the one whose whole run ends at the lowest cost."""
+    starts = (
+        replace(state, x=random_start(run.problem(state), run.rng)) if number else state
+        for number in range(count)
+    )
+
+    def final_cost(start: State) -> float:
+        return (
+            Walk(run, [descent], replace(start, stage="", costs=()), True).finish(niter, tol).cost
+        )
+
+    return min(starts, key=final_cost)

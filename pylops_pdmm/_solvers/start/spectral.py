@@ -1,0 +1,186 @@
+"""The spectral start: the leading eigenvector of ``A^H diag(weights) A``.
+
+The weights are ``(y - mean) / (y + offset)``, which rise with the counts and tame the largest. An
+offset of one photon needs the fewest measurements. The paper's weights are the limit of a large
+one. Many columns each have their own matrix, and only the power method can serve them all in one
+product. It needs weights within a narrow range, so there the offset is the mean.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from ..._core.arrays import CHUNK, Array, Seed, abs2, spans, total
+from ..._core.metric import Diagonal, Metric
+from ..._engine.data.detector import Detector
+from ..._engine.data.distributed import ranks_of
+from ..._engine.data.measurements import Measurements, Site
+from ..._engine.kernels.readout import Readout
+from ..._problem.model.arguments import checked_problem
+from ..._problem.model.problem import Problem
+from ..._problem.preconditioners.columns import of_columns
+from ..._problem.preconditioners.eigenvector import leading_eigenpair
+
+#: Screening an operator takes one pass for each unknown.
+_SCREENED_OPERATOR = 2048
+#: The numbers of non-zeros to try, the likeliest first.
+_SPARSITIES = (8, 4, 16, 32)
+#: The weight ``1 - 1/ratio`` has no lower bound, and LOBPCG slows with the spread of the spectrum.
+_LEAST_RATIO = 0.05
+#: The residual and the most steps for a candidate, which the warm-up refines, and for the paper's
+#: start, which is returned as it is.
+_ROUGH, _PRECISE = (3e-3, 150), (1e-8, 1000)
+#: The steps of the power method, and what is added to its weights: that centres the lesser
+#: eigenvalues on zero, where they die out fastest.
+_POWER_STEPS, _SHIFT = 30, 0.4
+
+
+def spectral_init(
+    Op: Any,
+    y: ArrayLike,
+    background: ArrayLike = 0.0,
+    *,
+    detector: Detector | None = None,
+    valid: ArrayLike | None = None,
+    rng: Seed = 0,
+) -> Array:
+    r"""The paper's start: a leading eigenvector, scaled to the counts.
+
+    Solvers use :func:`initial_guess` by default, which succeeds from far fewer measurements.
+
+    Parameters
+    ----------
+    Op, y, background, detector, valid, rng
+        As in :func:`pdmm`.
+
+    Returns
+    -------
+    numpy.ndarray
+        The start, shaped ``Op.dims``.
+
+    Notes
+    -----
+    With :math:`v` the eigenvector of :math:`A^H \operatorname{diag}(y - b) A` that has the largest
+    eigenvalue, the start is :math:`\alpha v`, where
+    :math:`\alpha^2 = (y - b)^T |A v|^2 / \|A v\|_4^4`. It is zero if that is negative.
+
+    Examples
+    --------
+    >>> Op, y, x, b = pp.datasets.random_matrix(2000, 10, entries="gaussian", photons=10)
+    >>> pp.nrmse(pp.spectral_init(Op, y, b), x) < 0.3
+    True
+    """
+    problem = checked_problem(
+        Op, y, ranks_of(Op), background=background, valid=valid, detector=detector
+    )
+    measurements, columns = problem.measurements, range(problem.domain.columns)
+    with measurements.working():
+        generator = measurements.ranks.generator(rng)
+        singles = (
+            of_columns(measurements, [j]) if len(columns) > 1 else measurements for j in columns
+        )
+        starts = [_papers_start(single, problem.gram.mean, generator) for single in singles]
+    return problem.domain.shaped(np.stack(starts, axis=1).ravel())
+
+
+def _papers_start(measurements: Measurements, scale: float, rng: np.random.Generator) -> Array:
+    domain, unit = measurements.domain, measurements.summary.mean or 1.0
+
+    def excess(data: Readout) -> Array:
+        return data.clear((data.counts - data.background) / unit)
+
+    def moments(field: Array, site: Site) -> Array:
+        data, power = site.read(), abs2(field).astype(np.float64)
+        return np.array([total(excess(data) * power) * unit, data.sum(power * power)])
+
+    metric = Diagonal(np.full(domain.size, scale), domain)
+    x = leading_eigenpair(
+        _weighted_gram(measurements, excess), metric, domain.random(rng), *_PRECISE
+    )[1]
+    fit, size = measurements.total(x, moments)
+    return x * math.sqrt(max(fit, 0) / size if size else 0)
+
+
+def _weighted_gram(
+    measurements: Measurements, weights: Callable[[Readout], Array]
+) -> Callable[[Array], Array]:
+    measurements.require_linear("A spectral start")
+
+    def weigh(field: Array, site: Site) -> float:
+        field *= weights(site.read())
+        return 0.0
+
+    return lambda x: measurements.sweep(x, weigh)[1]
+
+
+def spectral_candidate(measurements: Measurements, metric: Metric, start: Array) -> Array:
+    """The eigenvector relative to ``metric``, in each column."""
+    summary, domain = measurements.summary, measurements.domain
+    # One photon is the offset that suits Poisson noise; it means nothing in other units.
+    signal: Any = summary.signal / summary.used
+    offset: Any = 0.0 if summary.fractional else 1.0
+    if domain.columns > 1:
+        photons = measurements.scan(lambda site: domain.by_column(site.read().counts))
+        signal = offset = (photons * (domain.columns / summary.used)).reshape(domain.dims[1:])
+        offset = offset + measurements.floor
+
+    def weights(data: Readout) -> Array:
+        ratio = (data.counts + offset) / (signal + data.background + offset)
+        values = 1 - 1 / np.maximum(ratio, _LEAST_RATIO)
+        # Below the leading eigenvalue, so that what no valid measurement sees cannot lead.
+        return values if data.skip is None else np.where(data.skip, -1, values)
+
+    if domain.columns == 1:
+        return leading_eigenpair(_weighted_gram(measurements, weights), metric, start, *_ROUGH)[1]
+    product = _weighted_gram(measurements, lambda data: weights(data) + _SHIFT)
+    for _ in range(_POWER_STEPS):
+        table = metric.solve(product(start)).reshape(-1, domain.columns)
+        start = (table / (np.abs(table).max(axis=0) + np.finfo(table.dtype).tiny)).ravel()
+    return start
+
+
+def screened_candidates(problem: Problem, rng: np.random.Generator) -> Iterator[Array]:
+    """For a sparse x: eigenvectors on the few columns whose power follows the counts best."""
+    measurements, domain = problem.measurements, problem.domain
+    if measurements.matrix is None and domain.count > _SCREENED_OPERATOR:
+        return
+    scores = np.where(problem.gram.seen, _column_scores(measurements), -np.inf)
+    ranking = np.argsort(-scores, kind="stable")
+    for count in _SPARSITIES:
+        if count < np.count_nonzero(problem.gram.seen) / 2:
+            support = np.zeros(domain.size, bool)
+            support[ranking[:count]] = True
+            few = replace(domain, support=support, magnitude=None)
+            metric = Diagonal(problem.gram.diagonal, few)
+            yield spectral_candidate(replace(measurements, domain=few), metric, few.random(rng))
+
+
+def _column_scores(measurements: Measurements) -> Array:
+    """``sum_i (y_i - mean y) |a_ij|**2``, over the squared norm of column ``j``."""
+    domain, matrix, summary = measurements.domain, measurements.matrix, measurements.summary
+    level = (summary.photons - summary.background) / summary.used
+
+    def rows(data: Readout) -> Array:
+        excess = data.clear(data.counts - data.background - level)
+        return np.stack([excess.ravel(), data.clear(np.ones_like(excess)).ravel()])
+
+    sums = np.zeros((2, domain.size))
+    if matrix is None:
+        for j in domain.free:
+            sums[:, j] = measurements.total(
+                np.eye(1, domain.size, j, domain.dtype)[0],
+                lambda field, site: rows(site.read()) @ abs2(field).ravel(),
+            )
+    else:
+        weights = np.concatenate([rows(site.read()) for site in measurements.sites()], axis=1)
+        step = matrix.shape[0] if scipy.sparse.issparse(matrix) else CHUNK // domain.size
+        for part in spans(matrix.shape[0], step):
+            sums += weights[:, part] @ abs(matrix[part]) ** 2
+    return np.divide(sums[0], sums[1], out=np.full(domain.size, -np.inf), where=sums[1] > 0)

@@ -1,1 +1,0 @@
-"""A run as a list of stages over one state, and the searches that stages make."""
