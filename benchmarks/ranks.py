@@ -14,7 +14,7 @@ from large import BACKGROUND, coded_camera
 from report import hardware, seconds, table
 
 import pylops_pdmm as pp
-from pylops_pdmm._engine.data import measurements
+from pylops_pdmm._engine.data import likelihood as measurements
 
 MASKS, NITER = 16, 12
 

@@ -196,12 +196,12 @@ def ptychography(
     ((48, 48), (16, 16))
     """
     rng = np.random.default_rng(rng)
-    room = checks.integer(size, "size", checks.integer(width, "width", 8)) - width
+    buffer = checks.integer(size, "size", checks.integer(width, "width", 8)) - width
     picture = camera(size)
     x = (0.7 + 0.3 * picture) * np.exp(1.5j * (picture - picture.mean()))
-    line = np.linspace(0, room, 1 + round(6 * room / width))
+    line = np.linspace(0, buffer, 1 + round(6 * buffer / width))
     grid = np.stack(np.meshgrid(line, line, indexing="ij"), axis=-1).reshape(-1, 2)
-    positions = np.clip(np.round(grid + rng.uniform(-1, 1, grid.shape) * width / 16), 0, room)
+    positions = np.clip(np.round(grid + rng.uniform(-1, 1, grid.shape) * width / 16), 0, buffer)
     down, across = np.meshgrid(*[np.linspace(-1, 1, width)] * 2, indexing="ij")
 
     def beam(radius: float, stretch: float, defocus: float) -> Array:

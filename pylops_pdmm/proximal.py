@@ -9,10 +9,10 @@ import pylops
 from numpy.typing import ArrayLike
 
 from ._core.arrays import Array
-from ._core.lbfgs import QuasiNewton
+from ._core.lbfgs import LBFGS
 from ._core.metric import Diagonal
 from ._engine.data.detector import Detector
-from ._engine.data.measurements import Site
+from ._engine.data.likelihood import Batch
 from ._engine.data.stored import in_blocks
 from ._engine.kernels.likelihood import poisson_prox
 from ._engine.kernels.vectors import inner
@@ -95,13 +95,13 @@ class PoissonIntensity(ProxOperator):
     def __call__(self, x: Array) -> float:
         """The cost at ``x``."""
         problem = self._problem(x)
-        with problem.measurements.working():
+        with problem.likelihood.working():
             return problem.cost(problem.domain.checked(np.ravel(x), "x"))
 
     def grad(self, x: Array) -> Array:
         """The gradient at ``x``, in its shape."""
         problem = self._problem(x)
-        with problem.measurements.working():
+        with problem.likelihood.working():
             half = problem.evaluate(problem.domain.checked(np.ravel(x), "x"))[1]
         return 2 * half.reshape(np.shape(x))
 
@@ -111,8 +111,8 @@ class PoissonIntensity(ProxOperator):
         rho = 1 / checks.number(np.asarray(tau).item(), "tau", positive=True)
         centre = problem.domain.checked(np.ravel(x), "x")
 
-        def exact(field: Array, site: Site) -> float:
-            field[...] = poisson_prox(field, site.read(), rho)
+        def exact(field: Array, batch: Batch) -> float:
+            field[...] = poisson_prox(field, batch.read(), rho)
             return 0.0
 
         def loss(v: Array) -> tuple[float, Array]:
@@ -120,10 +120,10 @@ class PoissonIntensity(ProxOperator):
             offset = v - centre
             return cost + rho / 2 * inner(offset, offset), gradient + rho / 2 * offset
 
-        with problem.measurements.working():
-            if self.Op is None and not problem.measurements.has_response:
-                point = problem.measurements.sweep(centre, exact)[1]
+        with problem.likelihood.working():
+            if self.Op is None and not problem.likelihood.has_response:
+                point = problem.likelihood.sweep(centre, exact)[1]
             else:
                 metric = Diagonal(problem.gram.diagonal + rho / 2, problem.domain)
-                point = QuasiNewton(loss, centre, metric, problem.resolution).descend(200, 1e-8)
+                point = LBFGS(loss, centre, metric, problem.roundoff).descend(200, 1e-8)
         return point.reshape(np.shape(x))

@@ -19,7 +19,7 @@ from simulators import FarField, beam, cells
 import pylops_pdmm as pp
 from pylops_pdmm._core import metric as preconditioners
 from pylops_pdmm._engine.machine.threads import thread_count
-from pylops_pdmm._instruments.ptychography import instruments
+from pylops_pdmm._instruments.ptychography import models as instruments
 from pylops_pdmm._solvers.calibration import background
 
 comm = MPI.COMM_WORLD

@@ -10,7 +10,7 @@ import scipy.constants
 
 import pylops_pdmm as pp
 
-from .._instruments.ptychography.field import Field, UndecidedError, objection, typical_step
+from .._instruments.ptychography.field import Field, UndecidedError, typical_step, why_unavailable
 from .._instruments.ptychography.geometry import is_raster, warn_if_off_centre
 from .._instruments.ptychography.reading import Found
 from .._instruments.ptychography.stem.scan import ElectronScan
@@ -65,7 +65,7 @@ def _suspicions(scan: pp.Scan, field: Field | None) -> Iterator[str]:
         yield f"{dim} of {len(sums)} frames that were looked at are nearly empty."
     if field is None or isinstance(scan, ElectronScan):
         return
-    if fault := objection(scan, field.pixel):
+    if fault := why_unavailable(scan, field.pixel):
         yield f"In this field {fault}. Check the units."
     if is_raster(scan.positions / field.pixel):
         yield "The positions form a perfect raster, which may leave a grid in the picture."

@@ -47,7 +47,7 @@ class Domain:
     columns: int = 1
     magnitude: Magnitude | None = None
     #: The values that are known, and zero elsewhere. They lie outside the ``support``.
-    held: Array | None = None
+    known: Array | None = None
 
     @property
     def nonnegative(self) -> bool:
@@ -67,7 +67,7 @@ class Domain:
     @property
     def has_a_scale(self) -> bool:
         """Whether the allowed x fix the factor that it could trade with the flux."""
-        return self.held is not None or (
+        return self.known is not None or (
             self.magnitude is not None and bool(self.magnitude.low.any())
         )
 
@@ -87,15 +87,15 @@ class Domain:
     def real_unknowns(self) -> int:
         """The real numbers that make up x, less the global phases, which no count can tell."""
         known = 0 if self.magnitude is None else int(np.count_nonzero(self.fixed))
-        phases = self.columns * (self.held is None)
+        phases = self.columns * (self.known is None)
         return (2 * self.count - phases if self.is_complex else self.count) - known
 
     def regridded(self, dims: Shape, carry: Callable[[Array], Array]) -> "Domain":
         """The same set on another grid, to which ``carry`` takes a flat array."""
         magnitude = None if self.magnitude is None else Magnitude(*map(carry, self.magnitude))
         support = None if self.support is None else carry(self.support)
-        held = None if self.held is None else carry(self.held)
-        return replace(self, dims=dims, support=support, magnitude=magnitude, held=held)
+        known = None if self.known is None else carry(self.known)
+        return replace(self, dims=dims, support=support, magnitude=magnitude, known=known)
 
     def shaped(self, x: Array) -> Array:
         """``x`` as the user gets it."""
@@ -137,7 +137,7 @@ class Domain:
         vector = self.restrict(vector)
         vector = np.maximum(vector, 0, out=vector) if self.nonnegative else vector
         vector = vector if self.magnitude is None else self.magnitude.project(vector)
-        return vector if self.held is None else np.add(vector, self.held, out=vector)
+        return vector if self.known is None else np.add(vector, self.known, out=vector)
 
     def random(self, rng: np.random.Generator) -> Array:
         """Gaussian noise in the allowed subspace."""
@@ -228,6 +228,8 @@ def with_known(domain: Domain, known: Any) -> Domain:
             raise ValueError(f"known {fault}.")
     if free.all():
         return domain
-    held = (values if domain.is_complex else values.real).astype(domain.dtype)
+    values = (values if domain.is_complex else values.real).astype(domain.dtype)
     bounds = magnitude and Magnitude(magnitude.low * support, magnitude.high)
-    return replace(domain, support=support, magnitude=bounds, held=held if held.any() else None)
+    return replace(
+        domain, support=support, magnitude=bounds, known=values if values.any() else None
+    )

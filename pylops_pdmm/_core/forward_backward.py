@@ -47,10 +47,10 @@ class ForwardBackward(Stepper):
         loss: Loss,
         x: Array,
         prox: Prox | PartProx,
-        resolution: Callable[[float], float],
+        roundoff: Callable[[float], float],
         budget: int,
     ) -> None:
-        self._loss, self.prox, self._resolution, self._budget = loss, prox, resolution, budget
+        self._loss, self.prox, self._roundoff, self._budget = loss, prox, roundoff, budget
         self.x = x
         smooth, self._gradient = loss(x)
         self._penalty = prox.value(x)
@@ -74,7 +74,7 @@ class ForwardBackward(Stepper):
 
     def advance(self, tol: float) -> Stop | None:
         near = tol * norm(self.x)
-        noise = self._resolution(self.cost) + epsilon(self.x.dtype) * abs(self._penalty)
+        noise = self._roundoff(self.cost) + epsilon(self.x.dtype) * abs(self._penalty)
         present, effort = Proposal(self.x, self._penalty), Effort(self._budget, noise, near)
         while True:
             extrapolated = self._count > 0

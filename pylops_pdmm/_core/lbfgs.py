@@ -55,7 +55,7 @@ def has_usable_curvature(curvature: float, change_size: float) -> bool:
     return 0 < change_size < MAX_CURVATURE * curvature
 
 
-class QuasiNewton(Stepper):
+class LBFGS(Stepper):
     """L-BFGS in a metric. A trial is kept only if the cost falls."""
 
     def __init__(
@@ -63,13 +63,13 @@ class QuasiNewton(Stepper):
         loss: Loss,
         x: Array,
         metric: Metric,
-        resolution: Callable[[float], float],
+        roundoff: Callable[[float], float],
         metric_about: Callable[[Array], Metric] | None = None,
         ranks: Ranks | None = None,
     ) -> None:
         """``metric_about``, if it is given, makes the metric afresh at each iterate."""
         self._metric_about = metric_about
-        self._loss, self.metric, self._resolution = loss, metric, resolution
+        self._loss, self.metric, self._roundoff = loss, metric, roundoff
         self._ranks = ranks or Ranks()
         self.x, self._share = x, Share(metric, self._ranks)
         self.cost, self._gradient = loss(x)
@@ -97,7 +97,7 @@ class QuasiNewton(Stepper):
         trial, promised = self._pdmm_trial()
         if found := self._search(trial, promised):
             return self._accept(*found, tol)
-        hidden = max(_STALL * self._resolution(self.cost), self.cost / MAX_CURVATURE)
+        hidden = max(_STALL * self._roundoff(self.cost), self.cost / MAX_CURVATURE)
         return Stop.STALLED if promised > hidden else Stop.PRECISION
 
     def _next_row(self) -> int:
@@ -141,7 +141,7 @@ class QuasiNewton(Stepper):
 
     def _search(self, x: Array, slope: float) -> tuple[Array, float, Array] | None:
         """Shorten the move until the cost falls, or its fall would not show."""
-        noise = self._resolution(self.cost)
+        noise = self._roundoff(self.cost)
         while math.isfinite(slope) and slope > 0:
             self._share.complete(x)
             cost, gradient = self._loss(x)

@@ -17,10 +17,10 @@ accelerated form of these steps, in ``accelerated.py``.
 import numpy as np
 
 from .._engine.data import whole_field
-from .._engine.data.measurements import Measurements, Site
+from .._engine.data.likelihood import Batch, BatchedLikelihood
 from .._engine.data.response import BlockResponse
+from .._engine.kernels.batch_data import BatchData
 from .._engine.kernels.likelihood import expected_counts, poisson_cost
-from .._engine.kernels.readout import Readout
 from .._engine.kernels.vectors import inner, norm
 from .._problem.model.problem import Problem
 from .arrays import Array, epsilon, real_type
@@ -33,7 +33,7 @@ _MOST_INNER_STEPS, _LEAST_INNER_STEPS = 500, 10
 _LARGEST_START = 1e4
 
 
-def best_z(field: Array, data: Readout, floor: float) -> Array:
+def best_z(field: Array, data: BatchData, floor: float) -> Array:
     """(12): ``z = y / m``, at which the maximum over z is the cost itself."""
     return _hold_skipped(data.counts / expected_counts(field, data, floor), data)
 
@@ -42,7 +42,7 @@ def update_z(
     z: Array,
     d: Array,
     u: Array,
-    data: Readout,
+    data: BatchData,
     floor: float,
     response: BlockResponse | None = None,
 ) -> Array:
@@ -73,23 +73,23 @@ def update_x(prox: Prox, unpenalised: Array) -> Array:
     return prox.point(unpenalised, 1.0, prox.duals, unpenalised.copy())
 
 
-def _hold_skipped(z: Array, data: Readout) -> Array:
+def _hold_skipped(z: Array, data: BatchData) -> Array:
     """With ``z = 1`` a measurement that is not valid pulls on nothing, and G need not change."""
     if data.skip is not None:
         z[data.skip] = 1
     return z
 
 
-def dual_variable(measurements: Measurements, x: Array) -> Array:
+def dual_variable(likelihood: BatchedLikelihood, x: Array) -> Array:
     """(12) for this process's counts, flat."""
     precision = real_type(x.dtype)
-    parts = [np.empty(part.counts.values.shape, precision) for part in measurements.parts]
+    parts = [np.empty(source.values.shape, precision) for source in likelihood.sources]
 
-    def kernel(field: Array, site: Site) -> float:
-        parts[site.part][site.place] = best_z(field, site.read(), measurements.floor)
+    def kernel(field: Array, batch: Batch) -> float:
+        parts[batch.part][batch.place] = best_z(field, batch.read(), likelihood.floor)
         return 0.0
 
-    measurements.total(x, kernel)
+    likelihood.total(x, kernel)
     return np.concatenate(parts, axis=None)
 
 
@@ -98,12 +98,12 @@ class DoubleLoop(Stepper):
 
     def __init__(self, problem: Problem, x: Array, inner_tol: float | None) -> None:
         self._problem, self._inner_tol = problem, inner_tol
-        self._measurements = measurements = problem.measurements
+        self._likelihood = likelihood = problem.likelihood
         self._gram = problem.gram.exact(damped=not problem.smooth)
         #: It holds w, which is carried from one outer step to the next.
         self.prox = Prox(problem.penalties, self._gram)
-        self._d, self._u = whole_field.new_field(measurements), whole_field.new_field(measurements)
-        self.z = np.zeros(measurements.parts[0].counts.values.shape, real_type(x.dtype))
+        self._d, self._u = whole_field.new_field(likelihood), whole_field.new_field(likelihood)
+        self.z = np.zeros(likelihood.counts.values.shape, real_type(x.dtype))
         self._move_to(x, self._cost_at(x))
 
     def advance(self, tol: float) -> Stop | None:
@@ -125,7 +125,7 @@ class DoubleLoop(Stepper):
             if cost < self.cost and (is_solved or is_stuck or count == _MOST_INNER_STEPS - 1):
                 self._move_to(x, cost)
                 return Stop.TOL if is_near else None
-            is_level = abs(cost - self.cost) <= self._problem.resolution(self.cost)
+            is_level = abs(cost - self.cost) <= self._problem.roundoff(self.cost)
             has_nothing_left = cost >= self.cost and (is_near or is_stuck or is_level)
             if count >= _LEAST_INNER_STEPS and has_nothing_left:
                 return Stop.TOL if is_near else Stop.PRECISION
@@ -139,20 +139,20 @@ class DoubleLoop(Stepper):
 
     def _cost_at(self, x: Array) -> float:
         """(45). It keeps the field of ``x`` as u."""
-        floor = self._measurements.floor
+        floor = self._likelihood.floor
 
-        def kernel(field: Array, site: Site) -> float:
-            self._u[site.response.field_place] = field
-            return poisson_cost(site.response.effective(field), site.read(), floor)
+        def kernel(field: Array, batch: Batch) -> float:
+            self._u[batch.response.field_place] = field
+            return poisson_cost(batch.response.effective(field), batch.read(), floor)
 
-        return max(self._measurements.total(x, kernel, raw=True), 0.0) + self.prox.value(x)
+        return max(self._likelihood.total(x, kernel, raw=True), 0.0) + self.prox.value(x)
 
     def _sweep_z(self, restart: bool) -> tuple[float, Array]:
         """Update z in every block. Returns its relative change, and ``A^H (d (z - 1))``."""
-        floor = self._measurements.floor
+        floor = self._likelihood.floor
 
-        def kernel(field: Array, site: Site) -> Array:
-            data, z, response = site.read(), self.z[site.place], site.response
+        def kernel(field: Array, batch: Batch) -> Array:
+            data, z, response = batch.read(), self.z[batch.place], batch.response
             d, u = self._d[response.field_place], self._u[response.field_place]
             if restart:
                 new = np.minimum(best_z(response.effective(d), data, floor), _LARGEST_START)
@@ -166,5 +166,5 @@ class DoubleLoop(Stepper):
             z[...] = new
             return sizes
 
-        (change, size), pull = self._measurements.sweep(None, kernel)
+        (change, size), pull = self._likelihood.sweep(None, kernel)
         return float(np.sqrt(change / size)) if size else 0.0, pull

@@ -118,7 +118,7 @@ class Penalty(ABC):
         """The conjugate at the dual variable that `project` last made."""
         return 0.0
 
-    def admit(self, x: Array) -> Array:
+    def project_feasible(self, x: Array) -> Array:
         """``x`` if the penalty is finite there, or else the nearest point where it is."""
         return x
 
@@ -167,7 +167,7 @@ class Bounds(Penalty):
         return 0.0
 
     def project(self, dual: Array, step: Any) -> None:
-        if self.domain.magnitude is None and self.domain.held is None:
+        if self.domain.magnitude is None and self.domain.known is None:
             np.minimum(dual, 0, out=dual)
             return
         point = self.domain.project(dual[0] / step)  # Moreau's identity.
@@ -178,15 +178,15 @@ class Bounds(Penalty):
         return self._support_function
 
 
-def admitted(x: Array, penalties: Sequence[Penalty], domain: Domain) -> Array:
+def nearest_feasible(x: Array, penalties: Sequence[Penalty], domain: Domain) -> Array:
     """A point near ``x`` that the domain allows, and at which every penalty is finite."""
-    x = x if domain.magnitude is None and domain.held is None else domain.project(x.copy())
+    x = x if domain.magnitude is None and domain.known is None else domain.project(x.copy())
     sets = [penalty for penalty in penalties if penalty.is_constraint]
     before = math.inf
     while True:  # Alternating projections.
         moves = []
         for penalty in sets:
-            x, previous = penalty.admit(x), x
+            x, previous = penalty.project_feasible(x), x
             moves.append(norm(x - previous))
         if (distance := sum(moves[1:])) <= PROJECTIONS_MET * norm(x):
             return x

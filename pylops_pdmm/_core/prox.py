@@ -23,7 +23,7 @@ from .._engine.kernels.vectors import inner, norm
 from .._engine.machine.threads import copy_on_threads, parallel_map
 from .arrays import Array
 from .metric import Diagonal, Metric
-from .penalty import Bounds, Penalty, admitted
+from .penalty import Bounds, Penalty, nearest_feasible
 
 #: The step is accurate enough once the gap is this share of the gain.
 _GAP_SHARE = 0.2
@@ -134,7 +134,7 @@ class Prox:
         for penalty in sets[:1] if len(self._penalties) > 1 else self._penalties:
             x = penalty.settle(x)
         x = self._domain.project(x.copy()) if self._dual_bounds else x
-        return admitted(x, sets, self._domain) if len(sets) > 1 else x
+        return nearest_feasible(x, sets, self._domain) if len(sets) > 1 else x
 
     def solve(self, centre: Array, length: float, present: Proposal, effort: Effort) -> Proposal:
         """An approximate minimiser. Its gain is counted on top of that of ``present``."""
@@ -187,9 +187,9 @@ class Prox:
             # The move from the centre also holds what the bounds took off, so it is not T^H w.
             gap = inner(self.metric.apply(x - raw), (x - centre) + (raw - centre)) / length
             gap -= 2 * inner(self._force(self.duals), raw) if self._terms else 0.0
-        if (held := self._domain.held) is not None:  # No move shows T^H w at the known values.
+        if (known := self._domain.known) is not None:  # No move shows T^H w at the known values.
             pairs = zip(self._terms, self.duals, strict=True)
-            gap -= 2 * sum(inner(term.transform(held, term.whole), dual) for term, dual in pairs)
+            gap -= 2 * sum(inner(term.transform(known, term.whole), dual) for term, dual in pairs)
         penalty, conjugate = self.value(x), sum(term.conjugate() for term in self._terms)
         gain += present.gain + present.penalty - penalty
         return Proposal(x, penalty, gain, penalty + conjugate + gap)

@@ -53,9 +53,9 @@ class PDMM(KnownOperatorSolver):
         It is one where a measurement is not valid. Under MPI it is this rank's share, flat, and
         every rank must ask for it.
         """
-        measurements = self._fitted
-        with measurements.working():
-            z = dual_variable(measurements, self._walking.state.x)
+        likelihood = self._fitted
+        with likelihood.working():
+            z = dual_variable(likelihood, self._walking.state.x)
         return z if self._ranks.distributed else np.reshape(z, self._shape_of_y)
 
 

@@ -25,11 +25,11 @@ from .run.walk import Walk
 def _prepared(Op: Any, y: ArrayLike, rng: Seed, x0: Any = None, **known: Any) -> Walk:
     request = checked_request(Op, y, ranks_of(Op), x=x0, **known)
     problem = request.problem
-    with problem.measurements.working():
+    with problem.likelihood.working():
         if request.background == "pattern":
             require_distinct_frames(problem)
         run = Run(
-            request, PDMMOptions(), refinable(problem), problem.measurements.ranks.generator(rng)
+            request, PDMMOptions(), refinable(problem), problem.likelihood.ranks.generator(rng)
         )
         start = None if x0 is None else checked_start(x0, problem)
         walk = Walk(run, plan(run, start), State() if start is None else State(start))

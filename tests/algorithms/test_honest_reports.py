@@ -6,7 +6,7 @@ from reference import cost, noise
 
 import pylops_pdmm as pp
 from pylops_pdmm._core.domain import Domain
-from pylops_pdmm._core.lbfgs import QuasiNewton
+from pylops_pdmm._core.lbfgs import LBFGS
 from pylops_pdmm._core.metric import Diagonal
 from pylops_pdmm._core.stepper import Stop
 from pylops_pdmm._engine.machine.totals import Totals
@@ -33,7 +33,7 @@ def test_a_stall_is_not_convergence():
         return 100 - 2 * x[0] + 1000 * (x[0] > 0), np.array([-1.0])
 
     metric = Diagonal(np.ones(1), Domain((1,), np.dtype(float)))
-    stop = QuasiNewton(cliff, np.zeros(1), metric, lambda _: 1e-12).advance(1e-6)
+    stop = LBFGS(cliff, np.zeros(1), metric, lambda _: 1e-12).advance(1e-6)
     assert stop is Stop.STALLED
     assert not stop.converged
 

@@ -65,8 +65,10 @@ def test_auto_takes_nothing_from_a_good_scan():
 @pytest.mark.parametrize("fault", ["brightness", "outliers"])
 def test_auto_takes_what_is_wrong_and_says_so(fault, perfect):
     scan = FarField()
-    flickering = scan.rng.uniform(0.85, 1.15, (100, 1, 1)) * scan.mean()
-    result = scan.solve(flickering if fault == "brightness" else glitched(scan), refine="auto")
+    with_frame_gains = scan.rng.uniform(0.85, 1.15, (100, 1, 1)) * scan.mean()
+    result = scan.solve(
+        with_frame_gains if fault == "brightness" else glitched(scan), refine="auto"
+    )
     assert set(result.refined) == {fault} and f"took {fault}" in result.message
     assert scan.error(result) < 1.5 * perfect
 

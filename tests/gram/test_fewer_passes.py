@@ -33,7 +33,7 @@ def blurred(seed):
 def test_a_probed_metric_takes_a_third_of_the_steps_behind_a_blur(seed, monkeypatch):
     Op, x, y = blurred(seed)
     probed = pp.pdmm(Op, y, x, 50, background=0.1, tol=0)
-    monkeypatch.setattr(routes, "probed_metric", lambda *_: None)
+    monkeypatch.setattr(routes, "circulant_estimate", lambda *_: None)
     assert probed.cost[-1] < pp.pdmm(Op, y, x, 150, background=0.1, tol=0).cost[-1]
     assert probed.passes < 2.6 * 50 + 30
 

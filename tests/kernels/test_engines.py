@@ -17,9 +17,9 @@ from pylops_pdmm._engine.kernels import (
     transforms,
     vectors,
 )
+from pylops_pdmm._engine.kernels.batch_data import BatchData
 from pylops_pdmm._engine.kernels.engine import RUNNING_ENGINE
 from pylops_pdmm._engine.kernels.l1_steps import DualStep, sparse_iterate
-from pylops_pdmm._engine.kernels.readout import Readout
 from pylops_pdmm._engine.machine.scratch import Scratch
 from pylops_pdmm._instruments.ptychography import kernels as scans
 
@@ -141,7 +141,7 @@ def test_the_likelihood(name, shape, photons, masked, strided, dtype, seed):
 
     def task(guarded):
         field = guarded(values(seed, dtype, *shape) * real.type(photons**0.5), strided)
-        data = Readout(guarded(counts, strided), background, skip)
+        data = BatchData(guarded(counts, strided), background, skip)
         mean = likelihood.expected_counts(field, data, 1e-9).copy()
         nearest, sums = (
             likelihood.poisson_prox(field, data, 3.0),

@@ -9,7 +9,7 @@ from reference import cost, noise, opaque, propagator
 
 import pylops_pdmm as pp
 from pylops_pdmm._core.domain import Domain
-from pylops_pdmm._engine.operators.intake import Intake
+from pylops_pdmm._engine.operators.info import OperatorInfo
 from pylops_pdmm._problem.priors.regularisers import checked_penalties
 
 rng = np.random.default_rng(0)
@@ -81,7 +81,7 @@ STACKS = {
 def test_a_stack_is_applied_as_written_and_tuned_if_it_can_be(name, constraint):
     Op, kind = STACKS[name][0](), STACKS[name][1]
     kind = "MaskedBlocks" if (kind, constraint) == ("_HalfBlocks", "complex") else kind
-    assert type(Intake(Op, tuned=True).blocks(constraint == "complex")).__name__ == kind
+    assert type(OperatorInfo(Op, tuned=True).blocks(constraint == "complex")).__name__ == kind
     x = 9 * (noise(rng, 64) if constraint == "complex" else rng.random(64))
     y = rng.poisson(abs(Op.matvec(x + 0j)) ** 2 + 1)
     result = pp.pdmm(Op, y, x, 4, background=1, constraint=constraint)

@@ -16,7 +16,7 @@ from pylops_pdmm._instruments.ptychography.centres import Centres
 from pylops_pdmm._instruments.ptychography.distances import Distances, Gaps
 from pylops_pdmm._instruments.ptychography.fourier.aberrations import Aberrations
 from pylops_pdmm._instruments.ptychography.fourier.board import Board
-from pylops_pdmm._instruments.ptychography.instruments import scans_of
+from pylops_pdmm._instruments.ptychography.models import scans_of
 from pylops_pdmm._instruments.ptychography.parameters import Positions, Probe, ScanBrightness
 from pylops_pdmm._instruments.ptychography.slices import Differences, _with_stack, checked_stack
 from pylops_pdmm._instruments.ptychography.sweep import Element
@@ -83,15 +83,15 @@ def problem_of(name, unknowns):
     y = pp.simulate_counts(Op, x, 2.0, rng)
     level = 2.0 if any(type(u) is Level for u in unknowns) else rng.uniform(1, 3, y.shape[1:])
     problem = checked_problem(Op, y, Ranks(), background=level)
-    model = problem.measurements
+    model = problem.likelihood
     if name == "leds":
         model = model.at({"support": np.ones(PUPIL.shape, bool)})
     for unknown in unknowns:
         model = unknown.installed(model)
-    if "anchors" in model.parts[0].blocks.settings:  # Not the nearest, so fractions pass a half.
+    if "anchors" in model.operator.settings:  # Not the nearest, so fractions pass a half.
         model = model.at({"anchors": POSITIONS.astype(int)})
     ties = (Differences(3, 5.0),) * (name in THICK)
-    problem = replace(problem, measurements=model, parameters=tuple(unknowns), terms=ties)
+    problem = replace(problem, likelihood=model, parameters=tuple(unknowns), terms=ties)
     return problem, x.ravel()
 
 
@@ -103,7 +103,7 @@ def descendants(kind):
 
 def test_no_element_and_no_unknown_is_left_out():
     problems = [problem_of(*case)[0] for case in ALL_CASES if case[0] not in KNOWN]
-    elements = {kind for p in problems for kind in scans_of(p.measurements)[0].elements}
+    elements = {kind for p in problems for kind in scans_of(p.likelihood)[0].elements}
     assert elements | {Ramps} == set(descendants(Element))
     tried = {kind for _, own in ALL_CASES for unknown in own for kind in type(unknown).__mro__}
     assert tried >= set(descendants(Parameter))
@@ -112,7 +112,7 @@ def test_no_element_and_no_unknown_is_left_out():
 @pytest.mark.parametrize(("name", "unknowns"), ALL_CASES)
 def test_every_gradient_against_finite_differences(name, unknowns):
     (problem, x), rng = problem_of(name, unknowns), np.random.default_rng(2)
-    with problem.measurements.working():
+    with problem.likelihood.working():
         layout = Layout(problem)
         point = layout.pack(x)
         point += 0.02 * noise(rng, point.size)
@@ -138,11 +138,11 @@ def test_the_cost_is_smooth_where_a_position_passes_a_half():
     for name in OPERATORS:
         problem, x = problem_of(name, [Positions()])
         layout, costs = Layout(problem), []
-        start = setting_of(problem.measurements, "positions")[3, 0]
+        start = setting_of(problem.likelihood, "positions")[3, 0]
         for offset in (-3e-6, -1e-6, 1e-6, 3e-6):
             point = layout.pack(x)
             point[x.size + 6] = (np.floor(start) + 0.5 + offset - start) / (
-                1 - 1 / problem.measurements.frames
+                1 - 1 / problem.likelihood.frames
             )
             costs.append(layout.evaluate(point)[0])
         before, across, after = np.diff(costs)
@@ -155,7 +155,7 @@ class Absorber(Element):
     unknowns = ("passed",)
 
     def forward(self, waves, frames):
-        out = self.room(len(waves))
+        out = self.buffer(len(waves))
         out[...] = waves
         out[:, :, :6] *= self.settings["passed"]
         return out
@@ -167,11 +167,11 @@ class Absorber(Element):
 
 
 class Passed(Setting):
-    name, learns = "absorber", ("passed",)
+    name, requires_grad = "absorber", ("passed",)
 
-    def installed(self, measurements):
-        scans = scans_of(measurements)
-        return measurements.with_blocks(
+    def installed(self, likelihood):
+        scans = scans_of(likelihood)
+        return likelihood.with_blocks(
             [s.with_element(Absorber, len(s.elements), passed=np.ones(1)) for s in scans]
         )
 

@@ -9,8 +9,8 @@ from scipy.special import xlogy
 
 import pylops_pdmm as pp
 from pylops_pdmm._core.pdmm import DoubleLoop, update_z
+from pylops_pdmm._engine.kernels.batch_data import BatchData
 from pylops_pdmm._engine.kernels.likelihood import poisson_prox
-from pylops_pdmm._engine.kernels.readout import Readout
 from pylops_pdmm._engine.machine.ranks import Ranks
 from pylops_pdmm._problem.model.arguments import checked_problem
 from pylops_pdmm._problem.steppers.quadratic_mm import improved_curvature, maximum_curvature
@@ -62,7 +62,7 @@ def test_the_inner_loop_solves_the_dual_problem(b, weight):
     best = scipy.optimize.minimize(dual, start, jac=True, bounds=bounds, options=tight).x
     problem = checked_problem(A, y, Ranks(), background=b, reg=pp.L1(weight, T))
     loop = DoubleLoop(problem, x, inner_tol=1e-12)
-    with problem.measurements.working():
+    with problem.likelihood.working():
         loop.advance(0.0)
     assert_allclose(loop.z[lit], best[:-2], rtol=1e-4)
     assert not loop.z[~lit].any()
@@ -71,7 +71,7 @@ def test_the_inner_loop_solves_the_dual_problem(b, weight):
 
 
 def test_the_root_does_not_cancel_for_a_tiny_field():
-    d, data = np.array([1e-12, 0.0]), Readout(np.array([3.0, 3.0]), 0.1, None)
+    d, data = np.array([1e-12, 0.0]), BatchData(np.array([3.0, 3.0]), 0.1, None)
     with np.errstate(all="ignore"):
         assert_allclose(update_z(np.ones(2), d, d, data, 0.0), 30)
 
@@ -88,7 +88,7 @@ def test_the_gradient_matches_finite_differences():
 @pytest.mark.parametrize("d", [0.0, 0.05, 0.7, 4.0])
 def test_the_quadratic_majorisers_bound_the_likelihood(curvature, d):
     v, y, b = np.linspace(-9, 9, 2001), 5.0, 0.1
-    W = curvature(np.array([d]), Readout(np.array([y]), b, None), 0.0)
+    W = curvature(np.array([d]), BatchData(np.array([y]), b, None), 0.0)
     slope = 2 * d * (1 - y / (d**2 + b))
     parabola = d**2 - y * np.log(d**2 + b) + slope * (v - d) + W / 2 * (v - d) ** 2
     assert (parabola >= v**2 - y * np.log(v**2 + b) - 1e-9).all()
@@ -104,5 +104,5 @@ def test_the_proximal_step_is_the_best_of_a_fine_grid(b, rho):
         return abs(v) ** 2 - xlogy(y, abs(v) ** 2 + b) + rho / 2 * abs(v - target) ** 2
 
     grid = np.linspace(1e-6, 8, 8000)[:, None] * np.exp(1j * np.angle(target))
-    found = objective(poisson_prox(target, Readout(y, b, None), rho))
+    found = objective(poisson_prox(target, BatchData(y, b, None), rho))
     assert (found <= objective(grid).min(axis=0) + 1e-9).all()

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.arrays import CHUNK, Array, Index, Shape, chunks, total
+from ..kernels.batch_data import BatchData, CountBuffers
 from ..kernels.detectors import calibrate
-from ..kernels.readout import CountBuffers, Readout
 from ..machine import checks
 from ..machine.hdf5 import is_dataset, never_written, recorded, survey
 from ..machine.scratch import Scratch
@@ -42,7 +42,7 @@ class Counts:
     buffers: CountBuffers = field(default_factory=CountBuffers)
 
     @cached_property
-    def _whole(self) -> Readout:
+    def _whole(self) -> BatchData:
         return self._convert((slice(None),), Scratch())
 
     def of_columns(self, chosen: Array | int, columns: int) -> "Counts":
@@ -73,19 +73,19 @@ class Counts:
         skip = functools.reduce(np.logical_or, reasons) if reasons else None
         return skip if skip is not None and skip.any() else None
 
-    def read(self, index: Index) -> Readout:
+    def read(self, index: Index) -> BatchData:
         """One block of the data. Data that are a single small block are converted only once."""
         if self.values.size <= CHUNK and self.values[index].size == self.values.size:
             return self._whole
         return self._convert(index, self.buffers.counts)
 
-    def _convert(self, index: Index, room: Scratch) -> Readout:
+    def _convert(self, index: Index, buffer: Scratch) -> BatchData:
         values, skip, precision = self.values[index], self.skip(index), self.precision
         counts, background = values, self.background
         if isinstance(background, np.ndarray):
             background = background[index].astype(precision, copy=False)
         if skip is not None or self._is_rescaled or values.dtype != precision:
-            counts = room.get(values.shape, precision)
+            counts = buffer.get(values.shape, precision)
             if not self._is_rescaled:
                 np.copyto(counts, values, casting="unsafe")
         if self._is_rescaled:
@@ -97,7 +97,7 @@ class Counts:
             np.copyto(counts, 0, where=skip)
             if isinstance(background, np.ndarray) and not self.clean_background:
                 background = np.where(skip, 0, background)
-        return Readout(counts, background, skip, self.buffers)
+        return BatchData(counts, background, skip, self.buffers)
 
     @cached_property
     def _is_rescaled(self) -> bool:
@@ -231,7 +231,7 @@ def summarise(counts: Counts) -> Array:
     dtype = counts.values.dtype
     ceiling = np.iinfo(dtype).max if dtype.kind in "iu" else None
 
-    def survey(index: Index) -> Array | None:
+    def summary_of(index: Index) -> Array | None:
         with np.errstate(all="ignore"):
             data = counts.read(index)
         values, background, skip = data.counts, data.background, data.skip
@@ -258,7 +258,7 @@ def summarise(counts: Counts) -> Array:
             ]
         )
 
-    sums = parallel_map(survey, list(chunks(counts.values.shape)))
+    sums = parallel_map(summary_of, list(chunks(counts.values.shape)))
     if any(part is None for part in sums):
         raise ValueError(_bad_values_message(counts))
     return combined([part for part in sums if part is not None])

@@ -11,7 +11,7 @@ from ..machine import checks
 from ..operators.binning import Binning
 from ..operators.blocks import Blocks, applies_as
 from ..operators.composition import factors_of
-from ..operators.intake import Intake, is_operator, model_shape
+from ..operators.info import OperatorInfo, is_operator, model_shape
 from .counts import spread_over_the_data
 from .response import NEGATIVE_RESPONSE, Bins, Mixing, Response, Scale, Stage
 
@@ -95,7 +95,7 @@ def _factors_on(binning: Binning, shape: Shape) -> Shape | None:
 
 
 def _mixing(response: Any, shape: Shape, counts_shape: Shape | None) -> Mixing:
-    given = Intake(response, "response")
+    given = OperatorInfo(response, "response")
     if not given.is_real:
         raise ValueError("response must be real: it acts on intensities, and not on the field.")
     operator = given.blocks(False, counts_shape)

@@ -3,31 +3,31 @@
 import numpy as np
 
 from ..._core.arrays import Array
-from .measurements import Measurements
+from .likelihood import BatchedLikelihood
 from .response import BlockResponse
 
 
-def new_field(measurements: Measurements) -> Array:
+def new_field(likelihood: BatchedLikelihood) -> Array:
     """Zeros in the shape and type of ``A x``."""
-    blocks = measurements.parts[0].blocks
+    blocks = likelihood.operator
     return np.zeros(blocks.dimsd, blocks.dtype)
 
 
-def forward(measurements: Measurements, x: Array) -> Array:
+def forward(likelihood: BatchedLikelihood, x: Array) -> Array:
     """``A x``; behind a response, with its rows scaled so that their Gram matrix is G."""
-    measurements.spend(1)
-    return _rows_scaled(measurements, measurements.parts[0].blocks.forward(x))
+    likelihood.spend(1)
+    return _rows_scaled(likelihood, likelihood.operator.forward(x))
 
 
-def adjoint(measurements: Measurements, field: Array) -> Array:
+def adjoint(likelihood: BatchedLikelihood, field: Array) -> Array:
     """The adjoint of `forward`, in the allowed subspace."""
-    measurements.spend(1)
-    image = measurements.parts[0].blocks.adjoint(_rows_scaled(measurements, field))
-    return measurements.domain.restrict(image)
+    likelihood.spend(1)
+    image = likelihood.operator.adjoint(_rows_scaled(likelihood, field))
+    return likelihood.domain.restrict(image)
 
 
-def _rows_scaled(measurements: Measurements, field: Array) -> Array:
-    blocks, _, response = measurements.parts[0]
+def _rows_scaled(likelihood: BatchedLikelihood, field: Array) -> Array:
+    blocks, response = likelihood.operator, likelihood.responses[0]
     if response is None:
         return field
     whole = BlockResponse(response, (slice(0, blocks.dimsd[0]),))

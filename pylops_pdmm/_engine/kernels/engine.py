@@ -1,8 +1,8 @@
 """Which engine runs the hot loops.
 
-Each loop is a NumPy function here, marked `compilable`. That is the reference. Its twin has
-the same module and name under ``compiled``, and is tried first while the Numba engine is running. A
-twin returns ``NotImplemented`` for arrays that it cannot take, and NumPy then does the work.
+Each loop is a NumPy function here, marked `compilable`. That is the reference. Its compiled form has
+the same module and name under ``compiled``, and is tried first while the Numba engine is running. That
+returns ``NotImplemented`` for arrays that it cannot take, and NumPy then does the work.
 
 Compiling takes far longer than a first small solve. So unless the user has asked for Numba, a
 kernel that is not yet on disk is left to another process, and NumPy stands in meanwhile.
@@ -27,12 +27,12 @@ _WORTH_WAITING = 2**24
 ASKED_ENGINE: Setting[str] = Setting("asked engine", "auto")
 RUNNING_ENGINE: Setting[str] = Setting("running engine", "numpy")
 #: The kernels that the present computation does without, or None if it waits for every one. None
-#: of them comes back before its end, so that no twin is ever left half done.
+#: of them comes back before its end, so that no loop is ever left half done.
 DONE_WITHOUT: Setting[set[Any] | None] = Setting("done without", None)
 
 
 class NotYetCompiledError(Exception):
-    """A twin needs a kernel that is still being compiled. It has changed nothing."""
+    """A compiled loop needs a kernel that is still being compiled. It has changed nothing."""
 
 
 class use_engine(Choice[str]):
@@ -106,18 +106,18 @@ def is_compiled() -> bool:
 
 
 def compilable(reference: _Function) -> _Function:
-    """Give a NumPy function its compiled twin. Arguments are passed by position."""
+    """Give a NumPy function its compiled form. Arguments are passed by position."""
     package, _, module = reference.__module__.rpartition(".")
 
     @functools.cache
-    def twin() -> Any:
+    def compiled() -> Any:
         return getattr(importlib.import_module(f"{package}.compiled.{module}"), reference.__name__)
 
     @functools.wraps(reference)
     def call(*arguments: Any) -> Any:
         if RUNNING_ENGINE.get() == "numba":
             try:
-                if (value := twin()(*arguments)) is not NotImplemented:
+                if (value := compiled()(*arguments)) is not NotImplemented:
                     return value
             except NotYetCompiledError:
                 pass

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._core.arrays import Array, abs2, unit_phase
+from .batch_data import BatchData
 from .engine import compilable
-from .readout import Readout
 from .vectors import inner
 
 #: Added to ``y/m`` before its logarithm is taken, so that a count of zero contributes zero.
@@ -17,7 +17,7 @@ NEWTON_PRECISION, NEWTON_STEPS = 0.1, 60
 
 
 @compilable
-def expected_counts(field: Array, data: Readout, floor: float) -> Array:
+def expected_counts(field: Array, data: BatchData, floor: float) -> Array:
     """``m = |field|**2 + b``, at least ``floor``, in a buffer that the next block reuses."""
     mean = abs2(field, out=data.buffers.mean.get(field.shape, data.counts.dtype))
     mean += data.background + floor
@@ -25,7 +25,7 @@ def expected_counts(field: Array, data: Readout, floor: float) -> Array:
 
 
 @compilable
-def cost_and_slope(mean: Array, data: Readout) -> tuple[float, Array]:
+def cost_and_slope(mean: Array, data: BatchData) -> tuple[float, Array]:
     """The sum of ``m - y + y log(y/m)``, and its derivative ``1 - y/m``; zero where skipped.
 
     The sum is taken as ``y log r + m (1 - r)`` with ``r = y/m``, in which the rounding of ``r``
@@ -41,13 +41,13 @@ def cost_and_slope(mean: Array, data: Readout) -> tuple[float, Array]:
 
 
 @compilable
-def poisson_cost(field: Array, data: Readout, floor: float) -> float:
+def poisson_cost(field: Array, data: BatchData, floor: float) -> float:
     """The cost of a block."""
     return cost_and_slope(expected_counts(field, data, floor), data)[0]
 
 
 @compilable
-def poisson_gradient(field: Array, data: Readout, floor: float) -> float:
+def poisson_gradient(field: Array, data: BatchData, floor: float) -> float:
     """The cost of a block, which is replaced by ``d (1 - y/m)``, half the gradient."""
     cost, slope = cost_and_slope(expected_counts(field, data, floor), data)
     field *= slope
@@ -55,7 +55,7 @@ def poisson_gradient(field: Array, data: Readout, floor: float) -> float:
 
 
 @compilable
-def tempered_gradient(field: Array, data: Readout, floor: float) -> float:
+def tempered_gradient(field: Array, data: BatchData, floor: float) -> float:
     """As `poisson_gradient`, but with the dual ``z = y/m`` bent so that it stays below 11.
 
     Far from the answer, a few huge values of ``y/m`` swamp the gradient. The paper's inner loop
@@ -71,7 +71,7 @@ def tempered_gradient(field: Array, data: Readout, floor: float) -> float:
 
 
 @compilable
-def smoothed_gradient(field: Array, data: Readout, offset: float) -> float:
+def smoothed_gradient(field: Array, data: BatchData, offset: float) -> float:
     """As `poisson_gradient`, for ``2 (sqrt(m + offset) - sqrt(y + offset))**2``.
 
     This loss has the Poisson curvature at ``m = y`` but no pole at ``m = 0``.
@@ -88,7 +88,7 @@ def smoothed_gradient(field: Array, data: Readout, offset: float) -> float:
 
 
 @compilable
-def poisson_prox(target: Array, data: Readout, rho: float) -> Array:
+def poisson_prox(target: Array, data: BatchData, rho: float) -> Array:
     """The field ``v`` that minimises the cost plus ``rho/2 |v - target|**2``.
 
     Its magnitude solves ``(2 + rho) - 2y/(r**2 + b) - rho |target|/r = 0``. The left side rises
@@ -121,7 +121,7 @@ def poisson_prox(target: Array, data: Readout, rho: float) -> Array:
 
 
 @compilable
-def gradient_and_slope(field: Array, data: Readout, floor: float) -> tuple[float, Array]:
+def gradient_and_slope(field: Array, data: BatchData, floor: float) -> tuple[float, Array]:
     """As `poisson_gradient`, and also ``1 - y/m``, the derivative in the background."""
     cost, slope = cost_and_slope(expected_counts(field, data, floor), data)
     field *= slope

@@ -53,15 +53,15 @@ def _assign(target: Array, values: Array) -> None:
 
 
 @compilable
-def real_transform(values: Array, room: Scratch) -> Array:
+def real_transform(values: Array, buffer: Scratch) -> Array:
     """The first half of the FFT of real ``values`` along axis 1. They may be overwritten."""
     return scipy.fft.rfft(values, axis=1, norm="ortho", workers=thread_count())
 
 
 @compilable
-def real_inverse(spectrum: Array, room: Array) -> Array:
-    """The inverse of `real_transform`, in the shape of ``room`` and perhaps in its place."""
-    return scipy.fft.irfft(spectrum, room.shape[1], axis=1, norm="ortho", workers=thread_count())
+def real_inverse(spectrum: Array, buffer: Array) -> Array:
+    """The inverse of `real_transform`, in the shape of ``buffer`` and perhaps in its place."""
+    return scipy.fft.irfft(spectrum, buffer.shape[1], axis=1, norm="ortho", workers=thread_count())
 
 
 def _mirror_pieces(ndim: int) -> list[tuple[Index, Index]]:

@@ -16,7 +16,7 @@ from ..machine.threads import in_runs, run_lanes
 
 #: Takes one block of the field ``A x`` and its place in the data. It may overwrite the block, which
 #: may be a strided view, and returns a number, or a small array, to be summed over the blocks.
-FieldKernel: TypeAlias = Callable[[Array, Index], Any]
+FieldFunction: TypeAlias = Callable[[Array, Index], Any]
 
 
 class Blocks(ABC):
@@ -43,7 +43,7 @@ class Blocks(ABC):
     settings: Mapping[str, Array] = MappingProxyType({})
     per_frame: Collection[str] = ()
     #: The settings whose half gradients a sweep adds, by name, to the kernel's `Totals`.
-    learning: Collection[str] = ()
+    requires_grad: Collection[str] = ()
     #: What is most often wrong with such an operator if no x fits.
     suspect = ""
     #: The dense or sparse matrix, if the operator is one.
@@ -51,7 +51,7 @@ class Blocks(ABC):
 
     @abstractmethod
     def sweep(
-        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+        self, x: Array | None, kernel: FieldFunction, adjoint: bool
     ) -> tuple[Any, Array | None]:
         """For each block: apply it to ``x``, call ``kernel`` on the result, apply its adjoint.
 
@@ -59,7 +59,9 @@ class Blocks(ABC):
         returned and, if ``adjoint``, the sum of the adjoints as a new flat array.
         """
 
-    def with_settings(self, values: Mapping[str, Array], learning: Collection[str] = ()) -> Self:
+    def with_settings(
+        self, values: Mapping[str, Array], requires_grad: Collection[str] = ()
+    ) -> Self:
         """The same operator with other values for some of its `settings`."""
         return self
 
@@ -68,7 +70,7 @@ class Blocks(ABC):
         """The blocks inside any that only wrap them."""
         return self
 
-    def flickering(self) -> "Blocks | None":
+    def with_frame_gains(self) -> "Blocks | None":
         """The same with a setting ``amplitudes``, a factor on each frame, if it can have one."""
         return None
 
@@ -114,7 +116,7 @@ class Blocks(ABC):
         """The bytes that a sweep holds at once, beside its result and the kernel's buffers."""
 
     def sweep_whole(
-        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+        self, x: Array | None, kernel: FieldFunction, adjoint: bool
     ) -> tuple[Any, Array | None]:
         """As `sweep`, with the whole field as one block."""
         field = np.empty(self.dimsd, self.dtype) if x is None else self.forward(x)
@@ -126,7 +128,7 @@ class Blocks(ABC):
             block[...] = field[index]
             return 0.0
 
-        needs_x = self.learning or not self.is_linear
+        needs_x = self.requires_grad or not self.is_linear
         own, image = self.sweep(x if needs_x else None, load, adjoint=True)
         return value + own, image
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..._core.arrays import CHUNK, Array, Index, Shape, spans
 from ..kernels.transforms import transform
 from ..kernels.vectors import norm
-from .blocks import Blocks, FieldKernel
+from .blocks import Blocks, FieldFunction
 from .fourier import opposite
 from .masked_sweep import MaskedBlocks
 
@@ -64,7 +64,7 @@ class FilterBlocks(MaskedBlocks):
         return all(norm(h - opposite(h).conj()) <= _EVEN * norm(h) for h in transfers)
 
     def sweep(
-        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+        self, x: Array | None, kernel: FieldFunction, adjoint: bool
     ) -> tuple[Any, Array | None]:
         axes = range(len(self.dims))
         if x is not None:
@@ -75,7 +75,7 @@ class FilterBlocks(MaskedBlocks):
             transform(image.reshape(self.dims), axes, inverse=True)
         return value, image
 
-    def _meet(self, kernel: FieldKernel, field: Array, index: Index) -> Any:
+    def _meet(self, kernel: FieldFunction, field: Array, index: Index) -> Any:
         (frames, rows), top = index, self._crop[0].start
         value = kernel(
             field[:, :, *self._crop[1:]], (frames, slice(rows.start - top, rows.stop - top))

@@ -17,7 +17,7 @@ from ..kernels.masks import add_masked, apply_masks
 from ..kernels.transforms import fold, real_inverse, real_transform, reflect, transform_axis
 from ..machine.scratch import Scratch
 from ..machine.threads import parallel_map, thread_count
-from .blocks import Blocks, FieldKernel, FourierBlocks, sweep_lanes
+from .blocks import Blocks, FieldFunction, FourierBlocks, sweep_lanes
 from .fourier import centring_ramp
 
 #: Above this many pixels all threads share one frame, so memory does not grow with the cores.
@@ -100,7 +100,7 @@ class MaskedBlocks(FourierBlocks):
         return 1 if pixels > _SHARED_FRAME or (few and pixels >= 4 * CHUNK) else threads
 
     def sweep(
-        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+        self, x: Array | None, kernel: FieldFunction, adjoint: bool
     ) -> tuple[Any, Array | None]:
         factor: Any = self.scale
         if self.fftshift:
@@ -144,7 +144,7 @@ class MaskedBlocks(FourierBlocks):
     def _visit(
         self,
         x: Array | None,
-        kernel: FieldKernel,
+        kernel: FieldFunction,
         image: Array | None,
         store: Array,
         frames: slice,
@@ -179,7 +179,7 @@ class MaskedBlocks(FourierBlocks):
         value = sum(parallel_map(visit_rows, self._rows))
         if image is not None:
             columns = self._up(spectrum, columns)
-            if x is not None and self.learning:
+            if x is not None and self.requires_grad:
                 value = value + self._slopes(masks * x, columns, frames)
             parallel_map(add_rows, runs)
         return value
@@ -198,7 +198,7 @@ class MaskedBlocks(FourierBlocks):
         transform_axis(spectrum, spectrum[:, : self.dims[0]], 1, not self._inverse)
         return spectrum
 
-    def _meet(self, kernel: FieldKernel, field: Array, index: Index) -> Any:
+    def _meet(self, kernel: FieldFunction, field: Array, index: Index) -> Any:
         return kernel(field, index)
 
 
@@ -229,7 +229,7 @@ class _HalfBlocks(MaskedBlocks):
     def _up(self, spectrum: Array, columns: Array) -> Array:
         return real_inverse(spectrum, columns)
 
-    def _meet(self, kernel: FieldKernel, field: Array, index: Index) -> Any:
+    def _meet(self, kernel: FieldFunction, field: Array, index: Index) -> Any:
         (frames, rows), size = index, self.dimsd[1]
         first, last = max(rows.start, 1), min(rows.stop, (size + 1) // 2)
         if first >= last:  # These rows are their own mirror image.

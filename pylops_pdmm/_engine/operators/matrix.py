@@ -9,7 +9,7 @@ import scipy.sparse
 
 from ..._core.arrays import CHUNK, Array, Shape, complex_type, precision_of, single_type, spans
 from ..machine import checks
-from .blocks import Blocks, FieldKernel
+from .blocks import Blocks, FieldFunction
 
 #: A block of rows is still in the last-level cache when its adjoint is applied.
 _BLOCK_BYTES = 6 * 2**20
@@ -97,7 +97,7 @@ class MatrixBlocks(Blocks):
         return 2 * sum(self._blocks[0][1].shape) * self.dtype.itemsize
 
     def sweep(
-        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+        self, x: Array | None, kernel: FieldFunction, adjoint: bool
     ) -> tuple[Any, Array | None]:
         value: Any = 0.0
         image: Any = None
@@ -134,7 +134,7 @@ class ColumnBlocks(Blocks):
         return 2 * sum(self._blocks[0][1].shape) * self._width * self.dtype.itemsize
 
     def sweep(
-        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+        self, x: Array | None, kernel: FieldFunction, adjoint: bool
     ) -> tuple[Any, Array | None]:
         value: Any = 0.0
         image: Any = None

@@ -9,7 +9,7 @@ import pylops
 from ..._core.arrays import Array, Shape
 from ..machine import checks
 from .blocks import Blocks
-from .intake import Intake
+from .info import OperatorInfo
 from .wrapped import Wrapped, as_pylops
 
 
@@ -101,12 +101,16 @@ class BuiltBlocks(Wrapped):
         other._factors = factors
         return other
 
-    def with_settings(self, values: Mapping[str, Array], learning: Collection[str] = ()) -> Self:
+    def with_settings(
+        self, values: Mapping[str, Array], requires_grad: Collection[str] = ()
+    ) -> Self:
         if all(np.array_equal(value, self.settings[name]) for name, value in values.items()):
             return self
         settings = {**self.settings, **values}
         Op = self._Op._at({name: settings[setting_name(name)] for name in self.names})
-        inner = Intake(Op.built, tuned=True).blocks(self._complex_model, self.dimsd, trusted=True)
+        inner = OperatorInfo(Op.built, tuned=True).blocks(
+            self._complex_model, self.dimsd, trusted=True
+        )
         other = self.around(inner if self._factors is None else inner.aligned(self._factors))
         other._Op, other.settings = Op, settings
         return other

@@ -15,23 +15,23 @@ import numpy as np
 
 from ..._core.arrays import CHUNK, Array, Index, Shape, chunks, spans
 from ..machine.threads import parallel_map, thread_count
-from .blocks import Blocks, FieldKernel, sweep_lanes
-from .foreign import ForeignOperator
+from .black_box import BlackBoxOperator
+from .blocks import Blocks, FieldFunction, sweep_lanes
 
 #: With fewer measurements in a group, the kernel's time would go to the interpreter.
 _LEAST_GROUP = CHUNK // 4
 
 
-class ForeignBlocks(Blocks):
+class BlackBoxBlocks(Blocks):
     """``scale`` times the stack of ``operators``, after an ``inner`` one if there is any."""
 
     def __init__(
         self,
-        operators: Sequence[ForeignOperator],
+        operators: Sequence[BlackBoxOperator],
         shapes: tuple[Shape, Shape],
         dtype: np.dtype[Any],
         scale: complex = 1.0,
-        inner: ForeignOperator | None = None,
+        inner: BlackBoxOperator | None = None,
     ) -> None:
         self._operators, self._scale, self._inner = operators, scale, inner
         (self.dims, self.dimsd), self.dtype = shapes, dtype
@@ -45,7 +45,7 @@ class ForeignBlocks(Blocks):
         other._multiple = factors[0]
         return other
 
-    def _groups(self) -> Iterator[tuple[slice, Sequence[ForeignOperator]]]:
+    def _groups(self) -> Iterator[tuple[slice, Sequence[BlackBoxOperator]]]:
         """Runs of operators that end where the first axis of the data may be cut."""
         frame, first, start, stop = math.prod(self.dimsd[1:]), 0, 0, 0
         for number, operator in enumerate(self._operators, 1):
@@ -61,7 +61,7 @@ class ForeignBlocks(Blocks):
         return 3 * lanes * frames * math.prod(self.dimsd[1:]) * self.dtype.itemsize
 
     def sweep(
-        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+        self, x: Array | None, kernel: FieldFunction, adjoint: bool
     ) -> tuple[Any, Array | None]:
         if x is not None:
             x = x if self._inner is None else self._inner.forward(x)
@@ -88,12 +88,12 @@ class ForeignBlocks(Blocks):
             image = image if self._inner is None else self._inner.adjoint(image)
         return value, image
 
-    def _field(self, operators: Sequence[ForeignOperator], x: Array) -> Array:
+    def _field(self, operators: Sequence[BlackBoxOperator], x: Array) -> Array:
         if len(operators) == 1:
             return operators[0].forward(x).astype(self.dtype, copy=False)
         return np.concatenate([operator.forward(x) for operator in operators], dtype=self.dtype)
 
-    def _show(self, kernel: FieldKernel, field: Array, offset: int) -> Any:
+    def _show(self, kernel: FieldFunction, field: Array, offset: int) -> Any:
         """Call the kernel on pieces that fit the cache."""
         pieces = list(chunks(field.shape))
         if self._multiple:

@@ -42,6 +42,6 @@ def as_stencil(blocks: Blocks, dims: Shape) -> Any:
         entries.append((values[rows], rows, columns.astype(int)))
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
     matrix = scipy.sparse.csr_array((values, (rows, columns)), (math.prod(blocks.dimsd), size))
-    image = blocks.forward(probe := gaussian(np.random.default_rng(0), size, real)).ravel()
-    is_proven = norm(image - matrix @ probe) < _ROUNDING_UNITS * epsilon(real) * norm(image)
+    image = blocks.forward(test_vector := gaussian(np.random.default_rng(0), size, real)).ravel()
+    is_proven = norm(image - matrix @ test_vector) < _ROUNDING_UNITS * epsilon(real) * norm(image)
     return matrix if is_proven else None

@@ -9,7 +9,7 @@ import pylops
 
 from ..._core.arrays import Array, Index, Shape, abs2, real_type
 from ..machine.totals import Totals
-from .blocks import Blocks, FieldKernel, own_blocks
+from .blocks import Blocks, FieldFunction, own_blocks
 from .masked_sweep import MaskedBlocks
 from .recognition import MaskList
 
@@ -33,7 +33,7 @@ class Wrapped(Blocks):
         return self.inner.core
 
     def sweep(
-        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+        self, x: Array | None, kernel: FieldFunction, adjoint: bool
     ) -> tuple[Any, Array | None]:
         return self.inner.sweep(x, kernel, adjoint)
 
@@ -52,10 +52,14 @@ class Wrapped(Blocks):
 
 def with_amplitudes(blocks: Blocks) -> Blocks:
     """``blocks`` with the setting ``amplitudes``."""
-    return blocks if "amplitudes" in blocks.settings else blocks.flickering() or _Flickering(blocks)
+    return (
+        blocks
+        if "amplitudes" in blocks.settings
+        else blocks.with_frame_gains() or _FrameGains(blocks)
+    )
 
 
-class _Flickering(Wrapped):
+class _FrameGains(Wrapped):
     """A factor on each frame of the field."""
 
     per_frame = ("amplitudes",)
@@ -64,21 +68,23 @@ class _Flickering(Wrapped):
         super().__init__(inner)
         self.settings = {**inner.settings, "amplitudes": np.ones(inner.dimsd[0])}
 
-    def with_settings(self, values: Mapping[str, Array], learning: Collection[str] = ()) -> Self:
+    def with_settings(
+        self, values: Mapping[str, Array], requires_grad: Collection[str] = ()
+    ) -> Self:
         rest = {name: value for name, value in values.items() if name != "amplitudes"}
         other = self.around(self.inner.with_settings(rest))
-        other.settings, other.learning = {**self.settings, **values}, learning
+        other.settings, other.requires_grad = {**self.settings, **values}, requires_grad
         return other
 
     def sweep(
-        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+        self, x: Array | None, kernel: FieldFunction, adjoint: bool
     ) -> tuple[Any, Array | None]:
         amplitudes = self.settings["amplitudes"].astype(real_type(self.dtype))
-        is_learning = adjoint and "amplitudes" in self.learning
+        needs_gradient = adjoint and "amplitudes" in self.requires_grad
 
         def scaled(field: Array, index: Index) -> Any:
             factors = amplitudes[index[0]].reshape(-1, *(1,) * (field.ndim - 1))
-            bare = field.reshape(len(field), -1).copy() if is_learning else None
+            bare = field.reshape(len(field), -1).copy() if needs_gradient else None
             if x is not None:
                 field *= factors
             value = kernel(field, index)

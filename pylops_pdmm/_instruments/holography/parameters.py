@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import Array, abs2, total
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._problem.model.problem import Problem
 from ..._problem.model.settings import Setting, common_moves, of_all_frames, setting_of
 from ..._solvers.calibration.settings import search_setting
@@ -22,26 +22,26 @@ from .sweep import FresnelBlocks, with_magnifications
 _LEAST_CONTRAST = 1e-3
 
 
-def _filters(measurements: Measurements) -> list[Any]:
-    return [part.blocks for part in measurements.parts]
+def _filters(likelihood: BatchedLikelihood) -> list[Any]:
+    return likelihood.operators
 
 
 class _OfHolograms(Setting):
-    def objection(self, problem: Problem) -> str:
-        mine = all(isinstance(b, FresnelBlocks) for b in _filters(problem.measurements))
-        if not all(problem.measurements.ranks.gather(mine, "holograms")):
+    def why_unavailable(self, problem: Problem) -> str:
+        mine = all(isinstance(b, FresnelBlocks) for b in _filters(problem.likelihood))
+        if not all(problem.likelihood.ranks.gather(mine, "holograms")):
             return (
                 "Op is not a Fresnel operator. For a scan, call blind_pdmm; for an operator of "
                 "your own, see Parametrised"
             )
-        if problem.measurements.frames == 1 and self.held(problem) is not None:
+        if problem.likelihood.frames == 1 and self.gauge(problem) is not None:
             return "x could take over any change in a single frame. Say what is known of x"
         return ""
 
     def _rates(self, blocks: FresnelBlocks) -> Sequence[Array]:
         return blocks.rates(self.name)
 
-    def curvature(self, model: Measurements, x: Array, coordinates: Array) -> Array:
+    def curvature(self, model: BatchedLikelihood, x: Array, coordinates: Array) -> Array:
         rows = []
         for blocks in _filters(model):
             planes = model.wave(x).reshape(-1, *blocks.plane) * blocks.scale
@@ -55,40 +55,40 @@ class _OfHolograms(Setting):
 class Drifts(_OfHolograms):
     """How far each frame's image has moved, in pixels. x takes the mean, if it is free to."""
 
-    name, learns, fault = "positions", ("positions",), "the frames have drifted sideways"
+    name, requires_grad, fault = "positions", ("positions",), "the frames have drifted sideways"
 
-    def held(self, problem: Problem) -> Array | None:
-        moves = common_moves(problem.measurements.frames, len(problem.wave_domain.dims[-2:]))
+    def gauge(self, problem: Problem) -> Array | None:
+        moves = common_moves(problem.likelihood.frames, len(problem.wave_domain.dims[-2:]))
         return None if problem.wave_domain.has_a_place else moves
 
 
 class Distances(_OfHolograms):
     """Each frame's distance. Where nothing is known of x, it is as good in any plane."""
 
-    name, learns, fault = "distances", ("distances",), "the distance is off"
+    name, requires_grad, fault = "distances", ("distances",), "the distance is off"
 
-    def held(self, problem: Problem) -> Array | None:
+    def gauge(self, problem: Problem) -> Array | None:
         domain = problem.wave_domain
         is_free = domain.is_complex and not (
             problem.has_a_prior or domain.is_bounded or domain.has_a_place
         )
-        return common_moves(problem.measurements.frames, 1) if is_free else None
+        return common_moves(problem.likelihood.frames, 1) if is_free else None
 
 
 class Magnifications(_OfHolograms):
     """Each frame's magnification. The first is held, since x could take over a common one."""
 
-    name, learns = "magnifications", ("magnifications",)
+    name, requires_grad = "magnifications", ("magnifications",)
     fault = "the frames differ in their magnification"
 
-    def installed(self, measurements: Measurements) -> Measurements:
-        filters = _filters(measurements)
-        return measurements.with_blocks(
+    def installed(self, likelihood: BatchedLikelihood) -> BatchedLikelihood:
+        filters = _filters(likelihood)
+        return likelihood.with_blocks(
             [with_magnifications(b, np.ones(b.dimsd[0])) for b in filters]
         )
 
-    def held(self, problem: Problem) -> Array:
-        return np.eye(problem.measurements.frames, 1)
+    def gauge(self, problem: Problem) -> Array:
+        return np.eye(problem.likelihood.frames, 1)
 
     def _rates(self, blocks: FresnelBlocks) -> Sequence[Array]:
         # A pixel moves by its distance from the middle, whose mean square is a twelfth of the
@@ -100,10 +100,10 @@ class Magnifications(_OfHolograms):
 def search_distances(run: Run, state: State) -> State:
     """The stage that brings the holograms within their depth of focus."""
     problem, distances = run.problem(state), Distances()
-    given = setting_of(problem.measurements, distances.name)
-    origin = 0.0 if distances.held(problem) is None else given.mean()
+    given = setting_of(problem.likelihood, distances.name)
+    origin = 0.0 if distances.gauge(problem) is None else given.mean()
     # Over the depth of focus, the finest detail gains a phase of one radian.
-    depth = 1 / np.abs(_filters(problem.measurements)[0].rates(distances.name)[0]).max()
+    depth = 1 / np.abs(_filters(problem.likelihood)[0].rates(distances.name)[0]).max()
     if not (reach := np.abs(given - origin).max()):
         return state
     return search_setting(

@@ -13,7 +13,7 @@ from ..._core.arrays import CHUNK, Array, Shape, abs2, real_type, spans
 from ..._engine.kernels.transforms import transform
 from ..._engine.machine.threads import parallel_map, thread_count
 from ..._engine.machine.totals import Totals
-from ..._engine.operators.blocks import Blocks, FieldKernel
+from ..._engine.operators.blocks import Blocks, FieldFunction
 from ..._engine.operators.filter_sweep import FilterBlocks
 from .free_space import FreeSpace, sideways_rates
 
@@ -54,14 +54,16 @@ class FresnelBlocks(FilterBlocks):
         }
         super().__init__(_Transfers(self)[:], frame, dtype)
 
-    def with_settings(self, values: Mapping[str, Array], learning: Collection[str] = ()) -> Self:
+    def with_settings(
+        self, values: Mapping[str, Array], requires_grad: Collection[str] = ()
+    ) -> Self:
         other = copy.copy(self)
-        other.settings, other.learning = {**self.settings, **values}, learning
+        other.settings, other.requires_grad = {**self.settings, **values}, requires_grad
         if values:
             other.masks = _Transfers(other)
         return other
 
-    def flickering(self) -> Self:
+    def with_frame_gains(self) -> Self:
         return self.with_settings({"amplitudes": np.ones(self.dimsd[0])})
 
     def rates(self, name: str) -> Sequence[Array]:
@@ -72,7 +74,7 @@ class FresnelBlocks(FilterBlocks):
 
     def _slopes(self, masked: Array, gradient: Array, frames: slice) -> Totals:
         products, axes, totals = masked.conj() * gradient, tuple(range(1, masked.ndim)), Totals()
-        for name in sorted({*self.learning} - {"magnifications"}):
+        for name in sorted({*self.requires_grad} - {"magnifications"}):
             if name == "amplitudes":
                 slopes = products.real.sum(axes) / self.settings[name][frames]
             else:
@@ -190,7 +192,7 @@ class PlaneBlocks(FresnelBlocks):
         totals = self._slopes(
             np.ones((1, *self.plane)), (masked.conj() * back).sum(0)[None], frames
         )
-        if "magnifications" not in self.learning:
+        if "magnifications" not in self.requires_grad:
             return totals
         slope = 0.0
         for axis, zoom, rate in zip(self._axes, zooms, sideways_rates(self.plane), strict=True):
@@ -199,7 +201,7 @@ class PlaneBlocks(FresnelBlocks):
         return totals + Totals.of_part("magnifications", (frames,), np.array([slope]))
 
     def sweep(
-        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+        self, x: Array | None, kernel: FieldFunction, adjoint: bool
     ) -> tuple[Any, Array | None]:
         planes = None if x is None else x.reshape(-1, *self.plane)
         image = np.zeros((math.prod(self._stack), *self.plane), self.dtype)
@@ -221,7 +223,7 @@ class PlaneBlocks(FresnelBlocks):
                 if adjoint:
                     back = self._from_the_camera(field, zooms)
                     image[batch] += back * transfer.conj()
-                    if planes is not None and self.learning:
+                    if planes is not None and self.requires_grad:
                         value = value + self._own_slopes(masked, field, back, number)
             if adjoint:
                 transform(image[batch], self._axes, inverse=True)

@@ -9,7 +9,7 @@ import numpy as np
 from ..._core.arrays import Array
 from ..._core.metric import Metric
 from ..._core.stepper import Stepper
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.machine import checks
 from ..._engine.machine.memory import require_memory
 from ..._engine.machine.threads import thread_count
@@ -19,7 +19,7 @@ from ..._problem.steppers.algorithm import Algorithm
 from ..._problem.steppers.joint import Joint
 from ..._problem.steppers.memory import Footprint
 from .fourier.elements import LedScan
-from .instruments import illumination, scans_of
+from .models import illumination, scans_of
 from .slices import checked_stack, with_slices
 
 #: Far more than any instrument calls for.
@@ -59,10 +59,10 @@ class Blind(Algorithm):
         slices = 1 if self.slices is None else len(self.slices.gaps) + 1
         return {"modes": self.modes or 1, "oversampling": self.oversampling or 1, "slices": slices}
 
-    def applied_to(self, measurements: Measurements) -> Measurements:
-        """``measurements`` with the probe's support and the slices."""
-        scan, support = scans_of(measurements)[0], self.probe_support
-        self._require_room(measurements)
+    def applied_to(self, likelihood: BatchedLikelihood) -> BatchedLikelihood:
+        """``likelihood`` with the probe's support and the slices."""
+        scan, support = scans_of(likelihood)[0], self.probe_support
+        self._require_room(likelihood)
         probe = scan.settings["probe"]
         if support is None:
             is_pupil = isinstance(scan, LedScan)
@@ -72,11 +72,11 @@ class Blind(Algorithm):
                 f"probe_support must have the shape of a frame, {scan.frame}, and hold some "
                 f"of the probe; it has shape {support.shape}."
             )
-        measurements = measurements.at({"support": support})
-        return measurements if self.slices is None else with_slices(measurements, self.slices)
+        likelihood = likelihood.at({"support": support})
+        return likelihood if self.slices is None else with_slices(likelihood, self.slices)
 
-    def _require_room(self, measurements: Measurements) -> None:
-        scan, (modes, factor, slices) = scans_of(measurements)[0], self._sizes.values()
+    def _require_room(self, likelihood: BatchedLikelihood) -> None:
+        scan, (modes, factor, slices) = scans_of(likelihood)[0], self._sizes.values()
         pixels = factor**2 * math.prod(scan.frame)
         if modes > pixels:
             raise ValueError(f"modes={modes} is more than the {pixels} pixels of the probe.")
@@ -87,19 +87,19 @@ class Blind(Algorithm):
             require_memory(needed, " with ".join(asked), "Ask for fewer.")
 
     def check(self, problem: Problem) -> None:
-        measurements = problem.measurements
-        probes = [scan.settings["probe"] for scan in scans_of(measurements)]
-        everyone = [probe for rank in measurements.ranks.gather(probes, "probes") for probe in rank]
+        likelihood = problem.likelihood
+        probes = [scan.settings["probe"] for scan in scans_of(likelihood)]
+        everyone = [probe for rank in likelihood.ranks.gather(probes, "probes") for probe in rank]
         if not all(np.array_equal(probe, everyone[0]) for probe in everyone):
             raise ValueError("blind_pdmm refines one probe, so every operator must have the same.")
-        if measurements.summary.photons == 0:
+        if likelihood.summary.photons == 0:
             raise ValueError("y holds no photons, so there is no probe to recover.")
 
     def stepper(self, problem: Problem, x: Array) -> Stepper:
-        def object_metric(model: Measurements, x: Array) -> Metric:
+        def object_metric(model: BatchedLikelihood, x: Array) -> Metric:
             return scans_of(model)[0].object_metric(illumination(model), model, not problem.smooth)
 
-        model, phase = problem.measurements, None
+        model, phase = problem.likelihood, None
         # Under LEDs every frame sees the whole field.
         if (
             self.has_a_coarse_level

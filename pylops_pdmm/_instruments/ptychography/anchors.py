@@ -15,7 +15,7 @@ from ..._problem.model.deviance import frame_deviance
 from ..._problem.model.settings import setting_of
 from ..._solvers.run.run import Run, Stage
 from ..._solvers.run.state import State
-from .instruments import scans_of
+from .models import scans_of
 from .parameters import Positions
 from .start import share_on_the_edge
 
@@ -33,7 +33,7 @@ def slide_or_anchor(run: Run, state: State) -> State:
     """The review that takes the other form of window, if that fits better."""
     if Positions.name not in state.free or state.iterations < _COMPARED:
         return state
-    model = run.problem(state).measurements
+    model = run.problem(state).likelihood
     scan = scans_of(model)[0]
     if (
         not state.is_worth_trying("windows")
@@ -52,7 +52,7 @@ def slide_or_anchor(run: Run, state: State) -> State:
 
 def move_the_anchors(run: Run, state: State) -> State:
     """The review that gives each frame its best anchor."""
-    model = run.problem(state).measurements
+    model = run.problem(state).likelihood
     if Positions.name not in state.free or not (scan := scans_of(model)[0]).is_anchored:
         return state
     positions, anchors = setting_of(model, "positions"), setting_of(model, "anchors")
@@ -72,7 +72,7 @@ def move_the_anchors(run: Run, state: State) -> State:
     return state.with_values({"anchors": anchors})
 
 
-REVIEWS = (
+PERIODIC_STAGES = (
     Stage("move the anchors", move_the_anchors),
     Stage("compare the forms of window", slide_or_anchor),
 )

@@ -33,13 +33,13 @@ from ..._solvers.calibration.scores import significant_scores
 from ..._solvers.run.resuming import has_no_background
 from ..._solvers.run.run import Run, Stage
 from ..._solvers.run.state import State
-from ..._solvers.run.walk import REVIEW_INTERVAL
+from ..._solvers.run.walk import PERIOD
 from . import rehearsal
 from .algorithm import Blind
 from .centres import Centres
 from .fourier.board import Board
 from .fourier.elements import LedScan
-from .instruments import absorbs_the_background, scans_of
+from .models import absorbs_the_background, scans_of
 from .orientation import better_orientation
 from .oversampling import finer
 from .patch import patch_of
@@ -75,7 +75,7 @@ _MOST_MODES = 5
 def take_if_gross(name: str, guess: Stage, run: Run, state: State) -> State:
     """Do the stage that makes a ``guess`` at ``name``, and keep it only for a gross gain."""
     if name == Centres.name and (
-        Centres().objection(problem := run.problem(state))
+        Centres().why_unavailable(problem := run.problem(state))
         or not Centres().shows_in_the_counts(problem)
     ):
         return state
@@ -85,7 +85,7 @@ def take_if_gross(name: str, guess: Stage, run: Run, state: State) -> State:
 
     def typical_deviance(start: State) -> float:
         found = run.trial(start, _GROSS_STEPS)
-        deviance = frame_deviance(run.problem(found).measurements, found.x, thorough=False)
+        deviance = frame_deviance(run.problem(found).likelihood, found.x, thorough=False)
         return float(np.median(deviance.observed))
 
     is_gross = typical_deviance(guessed) < (1 - _GROSS) * typical_deviance(state)
@@ -97,8 +97,8 @@ def take_what_the_counts_support(run: Run, state: State) -> State:
     if "orientation" in state.values:
         return state
     problem = run.problem(state)
-    found = frame_deviance(problem.measurements, state.x, thorough=False)
-    deviance, summary = float(found.observed.sum()), problem.measurements.summary
+    found = frame_deviance(problem.likelihood, state.x, thorough=False)
+    deviance, summary = float(found.observed.sum()), problem.likelihood.summary
     noise = 0.0 if summary.fractional else noise_in(problem, found)[1] * summary.used
     excess = 1 - noise / max(deviance, np.finfo(float).tiny)
     if "orientation" not in state.declined:
@@ -108,12 +108,12 @@ def take_what_the_counts_support(run: Run, state: State) -> State:
         if (matrix := better_orientation(run.instrument_at(descan, []))) is not None:
             return state.with_values({"orientation": matrix})
 
-    if Outliers.name not in run.request.refine and not Outliers().objection(problem):
+    if Outliers.name not in run.request.refine and not Outliers().why_unavailable(problem):
         judged = judge_frames(run, state, found)
         if not judged.is_at(state):
             return _taking(Outliers.name, run, judged)
     scored = _take_by_scores(run, state) if excess > _EXCESS else state
-    fall = state.costs[-REVIEW_INTERVAL - 1 :][0] - state.cost
+    fall = state.costs[-PERIOD - 1 :][0] - state.cost
     if not scored.is_at(state) or fall > _STILL_FALLING * max(excess, _EXCESS) * state.cost:
         return scored
     return _take_by_trials(run, scored, excess)
@@ -127,19 +127,19 @@ def _taking(name: str, run: Run, state: State) -> State:
 def _candidates(run: Run, state: State) -> list[Parameter]:
     """The parameters that are neither free nor named. Those that are named join in their turn."""
     problem, request = run.problem(state), run.request
-    found = [p for p in run.suspects(state) if p.name not in (*request.refine, Level.name)]
+    found = [p for p in run.candidates(state) if p.name not in (*request.refine, Level.name)]
     if Board.key in state.free and Board.name not in request.refine:
         found.append(run.parameters[Board.name])
-    if has_no_background(request.problem.measurements):
+    if has_no_background(request.problem.likelihood):
         found += [Level()] * ("background" not in state.values)
-        if np.ndim(state.values.get("background", 0)) == 0 and problem.measurements.frames > 1:
+        if np.ndim(state.values.get("background", 0)) == 0 and problem.likelihood.frames > 1:
             found.append(Pattern())
     return found
 
 
 def _take_by_scores(run: Run, state: State) -> State:
     # What x and the probe have yet to gain shows in every gradient, so a fault must promise more.
-    has_leds = isinstance(scans_of(run.request.problem.measurements)[0], LedScan)
+    has_leds = isinstance(scans_of(run.request.problem.likelihood)[0], LedScan)
     falling = state.costs[-1 - (_RECENT_UNDER_LEDS if has_leds else 1) :][0] - state.cost
     candidates, costs = _candidates(run, state), state.costs
     while candidates:
@@ -165,19 +165,19 @@ def _freeing(parameter: Parameter, run: Run, state: State) -> State:
             require_distinct_frames(problem)
         except ValueError:
             parameter = Level()
-    least = _FIRST_BACKGROUND * problem.measurements.summary.mean
+    least = _FIRST_BACKGROUND * problem.likelihood.summary.mean
     state = with_background(
         state, parameter, max(float(state.values.get("background", 0)), least), problem
     )
-    if not absorbs_the_background(problem.measurements):
+    if not absorbs_the_background(problem.likelihood):
         return state
     return replace(correct_background(run, fit_background(run, state)), costs=state.costs)
 
 
 def _take_by_trials(run: Run, state: State, excess: float) -> State:
-    options, model = run.algorithm, run.problem(state).measurements
+    options, model = run.algorithm, run.problem(state).likelihood
     assert isinstance(options, Blind)
-    scan, response = scans_of(model)[0], model.parts[0].response
+    scan, response = scans_of(model)[0], model.responses[0]
     changes: dict[str, Callable[[Run, State], State]] = {}
     takes_each_mode = response is not None and response.modes != scan.modes
     if options.modes is None and scan.modes + 2 <= _MOST_MODES and not takes_each_mode:
@@ -219,6 +219,6 @@ def _take_by_trials(run: Run, state: State, excess: float) -> State:
 
 def _oversampled(run: Run, state: State) -> State:
     """``state`` with two sub-pixels on a side."""
-    change = finer(run.request.problem.measurements, 2)
+    change = finer(run.request.problem.likelihood, 2)
     state = replace(state, values=change.values(state.values))
-    return replace(state, x=run.problem(state).admit(change.image(state.x)))
+    return replace(state, x=run.problem(state).project_feasible(change.image(state.x)))

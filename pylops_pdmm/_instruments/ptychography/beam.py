@@ -38,15 +38,15 @@ class Ramps(Element):
         return down, across
 
     def forward(self, waves: Array, frames: slice) -> Array:
-        out = self.room(frames.stop - frames.start)
+        out = self.buffer(frames.stop - frames.start)
         times_ramps(waves, *self._factors(frames), out)
         return out
 
     def backward(self, gradient: Array, waves: Array, frames: slice, sums: Sums) -> Array:
-        out = self.room_back(gradient, waves)
-        given = waves if self.is_learning else None
+        out = self.buffer_back(gradient, waves)
+        given = waves if self.needs_gradient else None
         by_factor = times_ramps_back(gradient, given, *self._factors(frames), out)
-        if self.is_learning:
+        if self.needs_gradient:
             (name,) = self.unknowns
             sums.of(name, self.settings[name].shape)[frames] += self.slopes(frames, *by_factor)
         return out
@@ -102,7 +102,7 @@ class Shift(Ramps):
     def _spectrum(self, waves: Array) -> Array:
         if self._shared is not None:
             return self._shared
-        spectrum = self.room(len(waves), "spectrum")
+        spectrum = self.buffer(len(waves), "spectrum")
         spectrum[...] = waves
         transform_waves(spectrum, None, False, None, False)
         return spectrum
@@ -118,7 +118,7 @@ class Shift(Ramps):
         if self._is_idle:
             return gradient
         transform_waves(gradient, None, False, None, False)
-        spectrum = self._spectrum(waves) if self.is_learning else waves
+        spectrum = self._spectrum(waves) if self.needs_gradient else waves
         out = super().backward(gradient, spectrum, frames, sums)
         if self._shared is None:
             transform_waves(out, None, True, None, False)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from ..._core.arrays import Array, Seed
 from ..._engine.data.detector import Detector
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.data.response_intake import is_flat_field
 from ..._engine.machine import checks
 from ..._engine.operators.binning import Binning
@@ -28,7 +28,7 @@ from ..._solvers.run.life_cycle import CountSolver
 from ..._solvers.run.run import Plan, Run
 from ..holography.fresnel import Fresnel
 from .algorithm import Blind
-from .instruments import illumination, scans_of
+from .models import illumination, scans_of
 from .oversampling import finer
 from .parameters import Positions
 from .plan import plan, refinable
@@ -96,17 +96,17 @@ class BlindPDMM(CountSolver):
             progress=progress, checkpoint=checkpoint, options=options,
         )  # fmt: skip
 
-    def _adapted(self, measurements: Measurements, earlier: Result | None) -> Measurements:
-        measurements = self._algorithm.applied_to(measurements)
-        frame, found = scans_of(measurements)[0].frame, getattr(earlier, "probe", None)
+    def _adapted(self, likelihood: BatchedLikelihood, earlier: Result | None) -> BatchedLikelihood:
+        likelihood = self._algorithm.applied_to(likelihood)
+        frame, found = scans_of(likelihood)[0].frame, getattr(earlier, "probe", None)
         factor = self._algorithm.oversampling or (
             1 if found is None else found.shape[-1] // frame[-1]
         )
         self._coarse, self._finer = (
-            measurements,
-            finer(measurements, factor) if factor > 1 else None,
+            likelihood,
+            finer(likelihood, factor) if factor > 1 else None,
         )
-        return measurements if self._finer is None else self._finer.measurements()
+        return likelihood if self._finer is None else self._finer.likelihood()
 
     def _carried(self, x0: Any, values: Values) -> tuple[Any, Values]:
         scan = scans_of(self._coarse)[0]
@@ -124,7 +124,7 @@ class BlindPDMM(CountSolver):
     def _plan(self, run: Run, x0: Array | None, nstarts: int) -> Plan:
         return plan(run, x0)
 
-    def _shown(self) -> Measurements:
+    def _shown(self) -> BatchedLikelihood:
         model = self._fitted
         for entry in self._walking.run.named():  # Those that have yet to join have a value too.
             model = entry.installed(model) if isinstance(entry, Parameter) else model
@@ -133,7 +133,7 @@ class BlindPDMM(CountSolver):
         light = in_orthogonal_modes(scan, modes)
         return model.with_blocks([scan.with_settings(light) for scan in scans_of(model)])
 
-    def _detector_of(self, model: Measurements) -> Detector | None:
+    def _detector_of(self, model: BatchedLikelihood) -> Detector | None:
         scan = scans_of(model)[0]
         if scan.oversampling == 1:
             return self._detector
@@ -141,11 +141,11 @@ class BlindPDMM(CountSolver):
         bins = Binning((len(scan.corners), *scan.frame), (1, factor, factor))
         response = given.response
         if is_flat_field(response, bins.shape[0]):
-            flat = self._asked.parts[0].response.own[-1].values  # type: ignore[union-attr]
+            flat = self._asked.responses[0].own[-1].values  # type: ignore[union-attr]
             response = pylops.Diagonal(flat.ravel())
         return replace(given, response=bins if response is None else as_pylops(response) @ bins)
 
-    def _result(self, model: Measurements, **fields: Any) -> BlindResult:
+    def _result(self, model: BatchedLikelihood, **fields: Any) -> BlindResult:
         scan = scans_of(model)[0]
         positions, before = (Positions().shown(m) for m in (model, self._given))
         flickers = "amplitudes" in scan.settings

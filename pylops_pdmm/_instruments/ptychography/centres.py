@@ -11,12 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._core.arrays import Array, abs2
-from ..._engine.data.measurements import Measurements, Site
+from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._engine.machine.totals import Totals
 from ..._problem.model.problem import Problem
 from ..._problem.model.settings import Setting, by_frame, common_moves, setting_of
 from .beam import Ramps
-from .instruments import scans_of
+from .models import scans_of
 from .parameters import photons_through
 
 #: A trend is plain to see from this many pixels on, if the frames scatter about it by less.
@@ -42,35 +42,35 @@ class Tilt(Ramps):
         return np.column_stack([(f.conj() * g).imag @ _rates(f.shape[1]) for f, g in pairs])
 
 
-def _weighted_sums(measurements: Measurements, weights: Sequence[Array]) -> Array:
+def _weighted_sums(likelihood: BatchedLikelihood, weights: Sequence[Array]) -> Array:
     """A row for each frame, with the sum of its signal under each of ``weights``."""
 
-    def sums(site: Site) -> Totals:
-        data = site.read()
+    def sums(batch: Batch) -> Totals:
+        data = batch.read()
         signal = data.clear(data.counts - data.background)
-        weighted = (signal * weight[site.place[1:]] for weight in weights)
+        weighted = (signal * weight[batch.place[1:]] for weight in weights)
         return sum(
-            (by_frame(w, site, measurements, str(k)) for k, w in enumerate(weighted)), Totals()
+            (by_frame(w, batch, likelihood, str(k)) for k, w in enumerate(weighted)), Totals()
         )
 
-    totals, shape = measurements.scan(sums), (measurements.frames,)
+    totals, shape = likelihood.reduce(sums), (likelihood.frames,)
     return np.column_stack([totals.assembled(str(k), shape) for k in range(len(weights))])
 
 
-def centres_of_mass(measurements: Measurements) -> Array:
+def centres_of_mass(likelihood: BatchedLikelihood) -> Array:
     """Each frame's, in pixels of the field from their mean. They are circular means."""
-    shape = measurements.parts[0].counts.values.shape[1:]
+    shape = likelihood.counts.values.shape[1:]
     angles = [2 * np.pi * index / n for index, n in zip(np.indices(shape), shape, strict=True)]
-    turns = _weighted_sums(measurements, [f(a) for a in angles for f in (np.cos, np.sin)]).view(
+    turns = _weighted_sums(likelihood, [f(a) for a in angles for f in (np.cos, np.sin)]).view(
         complex
     )
     offsets = np.angle(turns * turns.sum(axis=0).conj()) / (2 * np.pi)
-    return offsets * scans_of(measurements)[0].frame
+    return offsets * scans_of(likelihood)[0].frame
 
 
-def measured_and_trend(measurements: Measurements) -> tuple[Array, Array]:
+def measured_and_trend(likelihood: BatchedLikelihood) -> tuple[Array, Array]:
     """The centres of mass, and the part of them that is linear in the positions."""
-    found, positions = centres_of_mass(measurements), setting_of(measurements, "positions")
+    found, positions = centres_of_mass(likelihood), setting_of(likelihood, "positions")
     offsets = positions - positions.mean(axis=0)
     return found - found.mean(axis=0), offsets @ np.linalg.lstsq(offsets, found)[0]
 
@@ -78,33 +78,33 @@ def measured_and_trend(measurements: Measurements) -> tuple[Array, Array]:
 class Centres(Setting):
     """Each frame's shift on the detector."""
 
-    name, learns = "centres", ("centres",)
+    name, requires_grad = "centres", ("centres",)
     fault = "the beam walks over the detector as it is scanned, which is called descan"
 
-    def objection(self, problem: Problem) -> str:
-        scan, counts = scans_of(problem.measurements)[0], problem.measurements.parts[0].counts
+    def why_unavailable(self, problem: Problem) -> str:
+        scan, counts = scans_of(problem.likelihood)[0], problem.likelihood.counts
         if not scan.fourier or len(counts.values.shape) != 3:
             return "only far-field frames have a centre"
         return ""
 
-    def installed(self, measurements: Measurements) -> Measurements:
-        return measurements.with_blocks(
+    def installed(self, likelihood: BatchedLikelihood) -> BatchedLikelihood:
+        return likelihood.with_blocks(
             [
                 scan.with_element(
                     Tilt, len(scan.elements) - 1, centres=np.zeros(scan.corners.shape)
                 )
-                for scan in scans_of(measurements)
+                for scan in scans_of(likelihood)
             ]
         )
 
-    def shown(self, measurements: Measurements) -> Array:
-        centres = setting_of(measurements, "centres")
-        return (centres - centres.mean(axis=0)) / scans_of(measurements)[0].oversampling
+    def shown(self, likelihood: BatchedLikelihood) -> Array:
+        centres = setting_of(likelihood, "centres")
+        return (centres - centres.mean(axis=0)) / scans_of(likelihood)[0].oversampling
 
-    def held(self, problem: Problem) -> Array:
+    def gauge(self, problem: Problem) -> Array:
         positions, frame = (
-            setting_of(problem.measurements, "positions"),
-            scans_of(problem.measurements)[0].frame,
+            setting_of(problem.likelihood, "positions"),
+            scans_of(problem.likelihood)[0].frame,
         )
         offsets = positions - positions.mean(axis=0)
         gradients = offsets * (1, 0), offsets * (0, 1), offsets[:, ::-1]
@@ -113,10 +113,10 @@ class Centres(Setting):
         )
 
     def shows_in_the_counts(self, problem: Problem) -> bool:
-        found, trend = measured_and_trend(problem.measurements)
+        found, trend = measured_and_trend(problem.likelihood)
         return float(np.median(abs(trend))) > max(_PLAIN, float(np.median(abs(found - trend))))
 
-    def curvature(self, model: Measurements, x: Array, coordinates: Array) -> Array:
+    def curvature(self, model: BatchedLikelihood, x: Array, coordinates: Array) -> Array:
         scan = scans_of(model)[0]
         power = abs2(scan.settings["probe"]).reshape(-1, *scan.frame).sum(axis=0)
         spreads = [

@@ -11,14 +11,14 @@ import scipy.fft
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._core.arrays import Array, abs2
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._problem.model.problem import loss_of
 from ..._problem.model.settings import setting_of
 from ..._solvers.run.run import Run
 from ..._solvers.run.state import State
 from .centres import Centres, centres_of_mass, measured_and_trend
-from .instruments import scans_of
 from .kernels import spread_over_windows
+from .models import scans_of
 
 #: The steps after which the guesses at a descan are compared.
 _STEPS = 8
@@ -33,17 +33,17 @@ _INTEGRATION_STEPS, _ACCURACY = 10, 1e-2
 def start_from_the_centres(run: Run, state: State) -> State:
     """The stage that gives the transparent object the integrated phase, if that fits better."""
     problem = run.problem(state)
-    model, domain = problem.measurements, problem.domain
-    is_frame_by_frame = len(model.parts[0].counts.values) == len(scans_of(model)[0].corners)
+    model, domain = problem.likelihood, problem.domain
+    is_frame_by_frame = len(model.counts.values) == len(scans_of(model)[0].corners)
     if (
-        Centres().objection(problem)
-        or domain.held is not None
+        Centres().why_unavailable(problem)
+        or domain.known is not None
         or not all(model.ranks.gather(is_frame_by_frame, "frames"))
     ):
         return state
     flat, slices = problem.flat_x.reshape(domain.dims), domain.size // np.prod(domain.dims[-2:])
     wound = (flat * np.exp(1j / slices * _integrated_phase(model))).astype(domain.dtype)
-    starts = flat.ravel(), problem.admit(wound.ravel())
+    starts = flat.ravel(), problem.project_feasible(wound.ravel())
     return replace(state, x=min(starts, key=lambda x: loss_of(model, x)))
 
 
@@ -53,7 +53,7 @@ def guess_descan(is_fresh: bool, run: Run, state: State) -> State:
     Unless the object ``is_fresh``, it is the user's, and stays.
     """
     centres = Centres()
-    model = centres.installed(run.problem(state).measurements)
+    model = centres.installed(run.problem(state).likelihood)
     axis = setting_of(model, "centres").mean(axis=0)
     guesses = [guess for guess in measured_and_trend(model) if np.median(abs(guess)) > _VISIBLE]
     free = state.freeing(centres.key)
@@ -62,14 +62,14 @@ def guess_descan(is_fresh: bool, run: Run, state: State) -> State:
     return run.best_of([free, *starts], _STEPS) if starts else free
 
 
-def _integrated_phase(measurements: Measurements) -> Array:
+def _integrated_phase(likelihood: BatchedLikelihood) -> Array:
     """A fit by least squares, weighted by the light, with the Laplacian as its preconditioner."""
-    scan, moves = scans_of(measurements)[0], centres_of_mass(measurements)
+    scan, moves = scans_of(likelihood)[0], centres_of_mass(likelihood)
     if "centres" in scan.settings:
-        moves = moves - setting_of(measurements, "centres")
+        moves = moves - setting_of(likelihood, "centres")
     dims, slopes = scan.dims[-2:], 2 * np.pi * (moves - moves.mean(axis=0)) / scan.frame
     power = abs2(scan.settings["probe"]).reshape(-1, *scan.frame).sum(axis=0, keepdims=True)
-    corners = scan.nearest_corners(setting_of(measurements, "positions"))
+    corners = scan.nearest_corners(setting_of(likelihood, "positions"))
     light, down, across = images = np.zeros((3, *dims), power.dtype)
     for image, values in zip(images, (np.ones(len(corners)), *slopes.T), strict=True):
         spread_over_windows(power / power.sum(), values.astype(power.dtype), corners, image)

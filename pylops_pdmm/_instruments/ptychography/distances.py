@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..._core.arrays import Array, abs2
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._problem.model.problem import Problem
 from ..._problem.model.settings import Setting, setting_of
-from .instruments import illumination, scans_of
+from .models import illumination, scans_of
 from .optics import rates_of
 
 #: The windows whose spectra stand for all.
@@ -18,18 +18,18 @@ _LEAST_CONTRAST = 0.01
 class Distances(Setting):
     """The rows of a scan's `Propagation` elements."""
 
-    name, learns, fault = "distances", ("distances",), "the distance is off"
+    name, requires_grad, fault = "distances", ("distances",), "the distance is off"
 
-    def objection(self, problem: Problem) -> str:
-        if self.learns[0] not in scans_of(problem.measurements)[0].settings:
+    def why_unavailable(self, problem: Problem) -> str:
+        if self.requires_grad[0] not in scans_of(problem.likelihood)[0].settings:
             return "Op has no propagator, and there are no slices"
         return ""
 
-    def shown(self, measurements: Measurements) -> Array:
-        ((distance, straight, oblique),) = setting_of(measurements, "distances")
+    def shown(self, likelihood: BatchedLikelihood) -> Array:
+        ((distance, straight, oblique),) = setting_of(likelihood, "distances")
         return np.array([[distance + straight, oblique], [oblique, distance - straight]])
 
-    def curvature(self, model: Measurements, x: Array, coordinates: Array) -> Array:
+    def curvature(self, model: BatchedLikelihood, x: Array, coordinates: Array) -> Array:
         scan, positions = scans_of(model)[0], setting_of(model, "positions")
         image, (rows, columns) = scan.source_of(x), scan.frame
         corners = positions[:: max(len(positions) // _SAMPLE, 1)].astype(int)
@@ -39,7 +39,7 @@ class Distances(Setting):
             abs2(np.fft.fft2(wave, norm="ortho")).reshape(-1, rows, columns).sum(0)
             for wave in waves
         )
-        rates = rates_of(scan, self.learns[0])[0]
+        rates = rates_of(scan, self.requires_grad[0])[0]
         values = (
             np.tensordot(rates**2, power + 1e-6 * np.mean(power), 2) * len(positions) / len(corners)
         )
@@ -49,7 +49,7 @@ class Distances(Setting):
 class Gaps(Distances):
     """The gaps between the slices."""
 
-    learns, fault = ("gaps",), "the thickness is off"
+    requires_grad, fault = ("gaps",), "the thickness is off"
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -58,10 +58,10 @@ class Gaps(Distances):
     def key(self) -> str:
         return "gaps"
 
-    def shown(self, measurements: Measurements) -> Array:
-        return setting_of(measurements, "gaps")[:, 0].copy()
+    def shown(self, likelihood: BatchedLikelihood) -> Array:
+        return setting_of(likelihood, "gaps")[:, 0].copy()
 
-    def curvature(self, model: Measurements, x: Array, coordinates: Array) -> Array:
+    def curvature(self, model: BatchedLikelihood, x: Array, coordinates: Array) -> Array:
         # Without a structure behind it, a gap would change no count.
         scan = scans_of(model)[0]
         light, image = illumination(model), scan.source_of(x)

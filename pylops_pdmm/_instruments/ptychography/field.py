@@ -45,7 +45,7 @@ def typical_step(positions: Array) -> float:
     return float(np.median(nearest)) if len(points) > 1 else 0.0
 
 
-def objection(scan: "Scan", pixel: Array) -> str:
+def why_unavailable(scan: "Scan", pixel: Array) -> str:
     """Why the object cannot have this ``pixel``, or else nothing."""
     span, width = (np.ptp(scan.positions, axis=0) / pixel).max(), pixel * scan.counts.shape[1:]
     if span < _LEAST_SPAN:
@@ -71,7 +71,7 @@ def chosen_field(scan: "Scan", asked: str | None, focus_distance: float | None) 
         raise ValueError("The frames hold no photons.")
     covered = mean.mean() ** 2 / np.mean(mean**2)
     light = f"the light covers {covered:.0%} of the detector"
-    not_far, not_parallel = objection(scan, far), objection(scan, parallel)
+    not_far, not_parallel = why_unavailable(scan, far), why_unavailable(scan, parallel)
     if not not_parallel and (far > parallel).any():
         not_parallel = "fringes would be wider than the detector"
     if not_parallel and not not_far and covered < _EVEN:
@@ -94,4 +94,4 @@ def likeliest_field(scan: "Scan", focus_distance: float | None) -> str:
     try:
         return chosen_field(scan, None, focus_distance).name
     except UndecidedError:
-        return "near" if objection(scan, scan._far_pixel) else "far"
+        return "near" if why_unavailable(scan, scan._far_pixel) else "far"

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._core.arrays import Array, abs2
-from ..._engine.data.measurements import Measurements, Site
+from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._engine.machine import checks
 from ..._engine.machine.totals import Totals
 from ..._problem.model.background import summed_over_frames
@@ -11,7 +11,7 @@ from ..._problem.model.settings import setting_of
 from ..._solvers.run.run import Run
 from ..._solvers.run.state import State
 from .fourier.elements import LedScan
-from .instruments import scans_of
+from .models import scans_of
 
 #: A beam has a centre if its circular mean has this length. A flat spectrum has none.
 _CONCENTRATED = 0.2
@@ -25,15 +25,15 @@ _ON_THE_LATTICE, _LEAST_POSITIONS, _LEAST_CELL = 0.05, 9, 2.5
 _NEIGHBOURS = 32
 
 
-def mean_frame(measurements: Measurements) -> tuple[Array, Array]:
+def mean_frame(likelihood: BatchedLikelihood) -> tuple[Array, Array]:
     """The mean signal in each pixel of a frame, and which pixels are ever valid."""
 
-    def sums(site: Site) -> Totals:
-        data = site.read()
-        signal = summed_over_frames(data.clear(data.counts - data.background), site, "signal")
-        return signal + summed_over_frames(data.clear(np.ones_like(data.counts)), site, "used")
+    def sums(batch: Batch) -> Totals:
+        data = batch.read()
+        signal = summed_over_frames(data.clear(data.counts - data.background), batch, "signal")
+        return signal + summed_over_frames(data.clear(np.ones_like(data.counts)), batch, "used")
 
-    totals, frame = measurements.scan(sums), measurements.parts[0].counts.values.shape[1:]
+    totals, frame = likelihood.reduce(sums), likelihood.counts.values.shape[1:]
     signal, used = (totals.assembled(name, frame) for name in ("signal", "used"))
     return np.maximum(signal / np.maximum(used, 1), 0), used > 0
 
@@ -77,24 +77,22 @@ def is_raster(positions: Array) -> bool:
 
 def check_the_geometry(run: Run, state: State) -> State:
     """The stage that warns, on rank 0, of an off-centre beam and of a perfect raster."""
-    measurements = run.problem(state).measurements
-    scan, speaks = scans_of(measurements)[0], measurements.ranks.rank == 0
+    likelihood = run.problem(state).likelihood
+    scan, speaks = scans_of(likelihood)[0], likelihood.ranks.rank == 0
     if isinstance(scan, LedScan):
         return state
-    if is_raster(setting_of(measurements, "positions")) and speaks and "pupil" not in scan.settings:
+    if is_raster(setting_of(likelihood, "positions")) and speaks and "pupil" not in scan.settings:
         checks.warn(
             "The positions form a perfect raster. Object and probe can then trade any pattern "
             "with its period, so the picture may bear a grid however well it fits. Scan with some "
             "jitter, or give probe_support= or a penalty."
         )
-    if scan.fourier and not any(part.response and part.response.own for part in measurements.parts):
-        measured, used = mean_frame(measurements)
+    if scan.fourier and not any(response and response.own for response in likelihood.responses):
+        measured, used = mean_frame(likelihood)
         spectrum = abs2(np.fft.fft2(scan.settings["probe"])).reshape(-1, *scan.frame).sum(axis=0)
         spectrum = np.fft.fftshift(spectrum) if scan.settings["centred"] else spectrum
         axis = (
-            setting_of(measurements, "centres").mean(0)
-            if "centres" in scan.settings
-            else np.zeros(2)
+            setting_of(likelihood, "centres").mean(0) if "centres" in scan.settings else np.zeros(2)
         )
         if speaks:
             expected = beam_centre(spectrum * used) * np.exp(2j * np.pi * axis / scan.frame)

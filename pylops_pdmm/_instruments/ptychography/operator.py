@@ -10,7 +10,7 @@ from ..._engine.operators.blocks import BlockOperator
 from .beam import AnchoredShift, Flicker, Shift, Source
 from .centres import Tilt
 from .fourier.elements import LedScan, PupilShift, SpectrumWindow, TubeLens
-from .instruments import FarFieldScan, NearFieldScan
+from .models import FarFieldScan, NearFieldScan
 from .optics import FarField, Propagation
 from .slices import Gap
 from .variation import Varying

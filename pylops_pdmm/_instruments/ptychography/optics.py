@@ -52,18 +52,18 @@ class Propagation(Element):
         return self.unknowns[0]
 
     def forward(self, waves: Array, frames: slice) -> Array:
-        transform_waves(waves, None, False, self._transfer, not self.is_learning)
-        if self.is_learning:
-            self.room(len(waves), "spectrum")[...] = waves
+        transform_waves(waves, None, False, self._transfer, not self.needs_gradient)
+        if self.needs_gradient:
+            self.buffer(len(waves), "spectrum")[...] = waves
             transform_waves(waves, None, True, None, False)
         return waves
 
     def backward(self, gradient: Array, waves: Array, frames: slice, sums: Sums) -> Array:
-        if not self.is_learning:
+        if not self.needs_gradient:
             transform_waves(gradient, None, False, self._conjugate, True)
             return gradient
         transform_waves(gradient, None, False, None, False)
-        products = self.room(len(gradient), "spectrum")
+        products = self.buffer(len(gradient), "spectrum")
         np.multiply(np.conjugate(products, out=products), gradient, out=products)
         slopes = np.tensordot(self._rates, products.sum(axis=(0, 1)).imag, 2)
         sums.of(self.key, self.settings[self.key].shape)[self.number] += slopes

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import Array
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._problem.model.settings import setting_of
 from ..._solvers.run.state import State
-from .instruments import scans_of
+from .models import scans_of
 from .patch import at_positions, has_patches, patch_of
 from .probe_guess import Beam, ProbeSearch, light_of_the_probe, propagated_back
 from .run import trials_on
@@ -40,7 +40,7 @@ _FAR_BETTER = 0.6
 _LEAD, _LEAD_OVER_THE_SPREAD = 0.05, 0.5
 
 
-def _costs_under_the_probe(given: Measurements, pixel: Any, steps: int) -> list[float]:
+def _costs_under_the_probe(given: BatchedLikelihood, pixel: Any, steps: int) -> list[float]:
     patch = patch_of(given, np.ones(given.domain.size, given.domain.dtype), PATCH)[0]
     places = setting_of(patch, "positions") * pixel
 
@@ -51,7 +51,7 @@ def _costs_under_the_probe(given: Measurements, pixel: Any, steps: int) -> list[
     return list(map(cost, ORIENTATIONS))
 
 
-def better_orientation(given: Measurements) -> Array | None:
+def better_orientation(given: BatchedLikelihood) -> Array | None:
     """Another one that stands out under the ``given`` probe, if there is one."""
     if not has_patches(given):
         return None
@@ -68,7 +68,7 @@ def better_orientation(given: Measurements) -> Array | None:
     return best if best is not None and is_another(best) else None
 
 
-def best_orientation(scan: Measurements, pixel: Any, propagator: Any) -> Array | None:
+def best_orientation(scan: BatchedLikelihood, pixel: Any, propagator: Any) -> Array | None:
     """The one that stands out, for a ``scan`` with centred frames whose probe is not known."""
     intensity = light_of_the_probe(scan)
     if propagator is not None:

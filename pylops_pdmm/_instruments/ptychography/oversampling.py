@@ -14,12 +14,12 @@ import numpy as np
 import scipy.ndimage
 
 from ..._core.arrays import Array, Shape
-from ..._engine.data.measurements import Measurements, Part
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.data.response import Bins, Response
 from ..._problem.model.parameters import Values
 from ..._problem.model.settings import setting_of
 from .fourier.elements import LedScan, axial_corner
-from .instruments import scans_of
+from .models import scans_of
 
 #: The settings that are laid out like the probe.
 _LIKE_THE_PROBE = ("probe", "patterns")
@@ -48,12 +48,12 @@ def _ramp(slopes: Array, shape: Shape) -> Array:
 
 
 class Finer(ABC):
-    """From the grids of ``measurements`` to those with ``factor`` sub-pixels on a side."""
+    """From the grids of ``likelihood`` to those with ``factor`` sub-pixels on a side."""
 
-    def __init__(self, measurements: Measurements, factor: int) -> None:
-        self._measurements, self._scan, self.factor = (
-            measurements,
-            scans_of(measurements)[0],
+    def __init__(self, likelihood: BatchedLikelihood, factor: int) -> None:
+        self._likelihood, self._scan, self.factor = (
+            likelihood,
+            scans_of(likelihood)[0],
             factor,
         )
         self.frame: Shape = tuple(factor * size for size in self._scan.frame)
@@ -94,17 +94,18 @@ class Finer(ABC):
             )
         return settings
 
-    def measurements(self) -> Measurements:
+    def likelihood(self) -> BatchedLikelihood:
         """The same counts, behind the finer scans and a sum over the sub-pixels."""
-        given, parts, bins = self._measurements, [], Bins((1, self.factor, self.factor))
+        given, bins = self._likelihood, Bins((1, self.factor, self.factor))
+        scans, responses = [], []
         dims = (*given.domain.dims[:-2], *self.dims)
-        for scan, (_, counts, response) in zip(scans_of(given), given.parts, strict=True):
-            finer = replace(scan, dims=dims, settings=self._settings(scan.settings), rooms={})
+        for scan, response in zip(scans_of(given), given.responses, strict=True):
+            finer = replace(scan, dims=dims, settings=self._settings(scan.settings), scratch={})
             modes, own = (1, ()) if response is None else (response.modes, response.own)
-            response = Response(modes, [bins, *own], finer.dimsd)
-            parts.append(Part(finer.aligned(response.bin), counts, response))
+            scans.append(finer)
+            responses.append(Response(modes, [bins, *own], finer.dimsd))
         domain = given.domain.regridded(dims, lambda values: self.image(values, 0))
-        return replace(given, parts=parts, domain=domain)
+        return replace(given.with_blocks(scans).with_responses(responses), domain=domain)
 
 
 class _NearField(Finer):
@@ -158,7 +159,7 @@ class _FarField(Finer):
 
 class _Leds(Finer):
     def _dims(self) -> Shape:
-        shifts = self._scan.as_given(setting_of(self._measurements, "positions"))
+        shifts = self._scan.as_given(setting_of(self._likelihood, "positions"))
         needed = self.frame + 2 * np.ceil(np.abs(shifts).max(axis=0)).astype(int)
         return tuple(np.maximum(self._scan.dims, needed).tolist())
 
@@ -175,8 +176,8 @@ class _Leds(Finer):
         return moved
 
 
-def finer(measurements: Measurements, factor: int) -> Finer:
+def finer(likelihood: BatchedLikelihood, factor: int) -> Finer:
     """The change of grids that suits this kind of scan."""
-    scan = scans_of(measurements)[0]
+    scan = scans_of(likelihood)[0]
     kind = _Leds if isinstance(scan, LedScan) else _FarField if scan.fourier else _NearField
-    return kind(measurements, factor)
+    return kind(likelihood, factor)

@@ -4,21 +4,21 @@ import numpy as np
 import scipy.fft
 
 from ..._core.arrays import Array, abs2
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.kernels.vectors import inner, norm
 from ..._engine.machine.totals import Totals
 from ..._problem.model.brightness import Brightness, photons_of_each_frame
 from ..._problem.model.parameters import Parameter, Values
 from ..._problem.model.problem import Problem
 from ..._problem.model.settings import Setting, common_moves, of_all_frames, setting_of
-from .instruments import Instrument, scans_of, squared_frequencies, summed
 from .kernels import window_sums
+from .models import ScanModel, scans_of, squared_frequencies, summed
 
 #: A frame with less than this share of the median's photons has probably missed the beam.
 _LIT = 0.5
 
 
-def under_the_probe(scan: Instrument, image: Array) -> tuple[Array, Array]:
+def under_the_probe(scan: ScanModel, image: Array) -> tuple[Array, Array]:
     """The sum of the windows of a real ``image``, and each one's sum weighted by the probe."""
     power = abs2(scan.settings["probe"]).reshape(-1, *scan.frame).sum(axis=0)
     return window_sums(np.ascontiguousarray(image, power.dtype), scan.corners, power)
@@ -32,7 +32,7 @@ class Probe(Parameter):
     keeps it from trading a pattern with the object, which a perfect raster would allow.
     """
 
-    name, learns = "probe", ("probe",)
+    name, requires_grad = "probe", ("probe",)
 
     def __init__(self, held: bool) -> None:
         self._held = held
@@ -42,7 +42,7 @@ class Probe(Parameter):
         return "probe" if self._held else "free probe"
 
     def begin(self, problem: Problem) -> Array:
-        settings = scans_of(problem.measurements)[0].settings
+        settings = scans_of(problem.likelihood)[0].settings
         probe, self._support = settings["probe"], settings.get("support", True)
         self._shape, self._norm, self._passed = probe.shape, norm(probe), None
         if "pupil" in settings:
@@ -69,18 +69,20 @@ class Probe(Parameter):
     def values(self, coordinates: Array) -> Values:
         return {"probe": self._unscaled(coordinates) * self._factor(coordinates)}
 
-    def gradient(self, model: Measurements, x: Array, coordinates: Array, totals: Totals) -> Array:
+    def gradient(
+        self, model: BatchedLikelihood, x: Array, coordinates: Array, totals: Totals
+    ) -> Array:
         gradient, probe = totals["probe"].reshape(self._shape), self._unscaled(coordinates)
         along = inner(probe, gradient) / inner(probe, probe) if self._held else 0
         gradient = self._within_the_pupil((gradient - along * probe) * self._support)
         return gradient * self._factor(coordinates)
 
-    def curvature(self, model: Measurements, x: Array, coordinates: Array) -> Array:
+    def curvature(self, model: BatchedLikelihood, x: Array, coordinates: Array) -> Array:
         seen = exposure(model, x) * self._factor(coordinates) ** 2
         return np.broadcast_to(seen, self._shape)
 
 
-def exposure(model: Measurements, x: Array) -> Array:
+def exposure(model: BatchedLikelihood, x: Array) -> Array:
     """The sum of ``|window|**2`` over the frames, damped: the curvature in the probe."""
     scans = scans_of(model)
     power = abs2(scans[0].source_of(x))
@@ -88,7 +90,7 @@ def exposure(model: Measurements, x: Array) -> Array:
     return seen + (scans[0].probe_damping(seen) or 1.0)
 
 
-def photons_through(model: Measurements, x: Array) -> Array:
+def photons_through(model: BatchedLikelihood, x: Array) -> Array:
     """The photons that each frame has at an amplitude of one."""
     scans = scans_of(model)
     power = abs2(scans[0].source_of(x))
@@ -98,18 +100,18 @@ def photons_through(model: Measurements, x: Array) -> Array:
 class Positions(Setting):
     """Each frame's move. The mean move is held, since the object could share it."""
 
-    name, learns, fault = "positions", ("positions",), "the positions are off"
+    name, requires_grad, fault = "positions", ("positions",), "the positions are off"
 
-    def installed(self, measurements: Measurements) -> Measurements:
-        return measurements.with_blocks([scan.movable() for scan in scans_of(measurements)])
+    def installed(self, likelihood: BatchedLikelihood) -> BatchedLikelihood:
+        return likelihood.with_blocks([scan.movable() for scan in scans_of(likelihood)])
 
-    def held(self, problem: Problem) -> Array | None:
-        return None if problem.domain.has_a_place else common_moves(problem.measurements.frames, 2)
+    def gauge(self, problem: Problem) -> Array | None:
+        return None if problem.domain.has_a_place else common_moves(problem.likelihood.frames, 2)
 
-    def shown(self, measurements: Measurements) -> Array:
-        return scans_of(measurements)[0].as_given(setting_of(measurements, "positions"))
+    def shown(self, likelihood: BatchedLikelihood) -> Array:
+        return scans_of(likelihood)[0].as_given(setting_of(likelihood, "positions"))
 
-    def curvature(self, model: Measurements, x: Array, coordinates: Array) -> Array:
+    def curvature(self, model: BatchedLikelihood, x: Array, coordinates: Array) -> Array:
         scans = scans_of(model)
         image = scans[0].source_of(x)
         steps = sum(abs2(np.diff(image, axis=a, append=image.take([-1], a))) for a in (0, 1))
@@ -129,16 +131,16 @@ class ScanBrightness(Brightness):
     magnitude. Unless that is known, the frames that are lit are kept from gaining one.
     """
 
-    def held(self, problem: Problem) -> Array | None:
+    def gauge(self, problem: Problem) -> Array | None:
         if problem.domain.magnitude is not None or problem.domain.has_a_scale:
             return None
-        positions = setting_of(problem.measurements, "positions")
-        photons = photons_of_each_frame(problem.measurements)
+        positions = setting_of(problem.likelihood, "positions")
+        photons = photons_of_each_frame(problem.likelihood)
         lit = photons >= _LIT * np.median(photons)
         return (positions - positions[lit].mean(axis=0)) * lit[:, None]
 
     def holds_its_mean(self, problem: Problem) -> bool:
         return True  # The probe has the flux.
 
-    def light(self, model: Measurements, x: Array) -> Array:
+    def light(self, model: BatchedLikelihood, x: Array) -> Array:
         return photons_through(model, x)

@@ -29,7 +29,7 @@ from .fourier.aberrations import fit_a_smooth_pupil
 from .fourier.board import Aperture, Board, find_aperture, find_board
 from .fourier.elements import LedScan
 from .geometry import check_the_geometry
-from .instruments import absorbs_the_background, scans_of
+from .models import absorbs_the_background, scans_of
 from .parameters import Positions, Probe, ScanBrightness
 from .probe_modes import add_modes
 from .slices import loosen_the_slices, move_the_probe_to_the_entrance, tie_the_slices
@@ -50,7 +50,7 @@ _PILOT = 30, 1e-4
 
 def refinable(problem: Problem) -> list[Refinable]:
     """All that can be found of this kind of scan."""
-    scan = scans_of(problem.measurements)[0]
+    scan = scans_of(problem.likelihood)[0]
     board = [Board()] * isinstance(scan, LedScan)
     if scan.is_linear:
         distances = [Distances()]
@@ -65,7 +65,7 @@ def refinable(problem: Problem) -> list[Refinable]:
 def plan(run: Run, x0: Array | None) -> Plan:
     """The stages of `blind_pdmm`."""
     request, problem = run.request, run.request.problem
-    scan, named = scans_of(problem.measurements)[0], {entry.name for entry in run.named()}
+    scan, named = scans_of(problem.likelihood)[0], {entry.name for entry in run.named()}
 
     stages: Plan = [Stage("check the geometry", check_the_geometry)]
     if request.background:
@@ -102,7 +102,7 @@ def plan(run: Run, x0: Array | None) -> Plan:
 
     # A weight or a background that is chosen under a rough probe is wrong.
     has_shape = x0 is not None and not isinstance(scan, LedScan) and bool((x0 != x0[0]).any())
-    is_biased = bool(request.background) and absorbs_the_background(problem.measurements)
+    is_biased = bool(request.background) and absorbs_the_background(problem.likelihood)
     priors = prior_stages(run)
     if priors or is_biased or _shrinks_under_a_free_probe(problem):
         stages.append(
@@ -121,12 +121,12 @@ def plan(run: Run, x0: Array | None) -> Plan:
 
 def _modes(run: Run) -> int:
     assert isinstance(run.algorithm, Blind)
-    return run.algorithm.modes or scans_of(run.request.problem.measurements)[0].modes
+    return run.algorithm.modes or scans_of(run.request.problem.likelihood)[0].modes
 
 
 def _descents(run: Run, has_shape: bool, is_pilot: bool) -> Plan:
     """Descent, and between its stretches the stages at which the parameters join."""
-    scan = scans_of(run.request.problem.measurements)[0]
+    scan = scans_of(run.request.problem.likelihood)[0]
     joins = _JOINS_UNDER_LEDS if isinstance(scan, LedScan) else _JOINS
     joining: dict[int, Plan] = defaultdict(list)
     for entry in run.named():
@@ -137,26 +137,28 @@ def _descents(run: Run, has_shape: bool, is_pilot: bool) -> Plan:
         joining[_OPENING].append(Stage("add modes", functools.partial(add_modes, modes)))
 
     stages: Plan = []
-    reviews, done = _reviews(run, is_pilot), _OPENING * has_shape
+    periodic_stages, done = _periodic_stages(run, is_pilot), _OPENING * has_shape
     for iteration in sorted(joining):
         if iteration > done:
-            stages.append(Descent(f"descend to iteration {iteration}", iteration - done, reviews))
+            stages.append(
+                Descent(f"descend to iteration {iteration}", iteration - done, periodic_stages)
+            )
             done = iteration
         stages += joining[iteration]
-    return [*stages, Descent("descend", reviews=reviews)]
+    return [*stages, Descent("descend", periodic_stages=periodic_stages)]
 
 
-def _reviews(run: Run, is_pilot: bool) -> tuple[Stage, ...]:
-    scan, refine = scans_of(run.request.problem.measurements)[0], run.request.refine
-    reviews = []
+def _periodic_stages(run: Run, is_pilot: bool) -> tuple[Stage, ...]:
+    scan, refine = scans_of(run.request.problem.likelihood)[0], run.request.refine
+    periodic_stages = []
     if Outliers.name in refine:
-        reviews.append(Stage("judge the frames", judge_frames))
+        periodic_stages.append(Stage("judge the frames", judge_frames))
     if not scan.is_linear:
-        reviews.append(Stage("loosen the slices", loosen_the_slices))
-    reviews += scan.own_reviews()
+        periodic_stages.append(Stage("loosen the slices", loosen_the_slices))
+    periodic_stages += scan.own_reviews()
     if auto.NAME in refine and not is_pilot:
-        reviews.append(Stage("test the candidates", auto.take_what_the_counts_support))
-    return tuple(reviews)
+        periodic_stages.append(Stage("test the candidates", auto.take_what_the_counts_support))
+    return tuple(periodic_stages)
 
 
 def _shrinks_under_a_free_probe(problem: Problem) -> bool:

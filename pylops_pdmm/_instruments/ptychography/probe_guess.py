@@ -22,10 +22,10 @@ from numpy.typing import ArrayLike
 
 from ..._core.arrays import Array, Shape
 from ..._engine.data.detector import Detector
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.data.response_intake import is_flat_field
 from ..._engine.machine.ranks import Ranks
-from ..._problem.model.arguments import checked_measurements, chosen_detector
+from ..._problem.model.arguments import checked_likelihood, chosen_detector
 from ..._problem.model.settings import setting_of
 from ..._solvers.run.search import lowest_nearby
 from ..._solvers.run.state import State
@@ -98,19 +98,19 @@ def guess_probe(
             f"{np.shape(positions)}."
         )
     optics = {"fftshift": fftshift, "propagator": propagator}
-    measurements = without_a_probe(y, np.reshape(positions, (-1, 2)), detector, valid, **optics)
-    intensity = light_of_the_probe(measurements)
+    likelihood = without_a_probe(y, np.reshape(positions, (-1, 2)), detector, valid, **optics)
+    intensity = light_of_the_probe(likelihood)
     if propagator is not None:
         return propagated_back(intensity, propagator)
     intensity = np.fft.ifftshift(intensity) if fftshift else intensity
     warn_if_off_centre(intensity, np.ones(2, complex))
-    search = ProbeSearch(measurements, intensity)
+    search = ProbeSearch(likelihood, intensity)
     return search.probe(search.with_astigmatism(search.defocus()))
 
 
 def without_a_probe(
     y: Any, positions: Array, detector: Detector | None, valid: Any, **optics: Any
-) -> Measurements:
+) -> BatchedLikelihood:
     """The checked counts of a scan, under a probe of ones. A flat field is taken for a gain."""
     detector = chosen_detector(detector, y, 0.0)
     if isinstance(detector, Detector) and detector.response is not None:
@@ -119,13 +119,13 @@ def without_a_probe(
         factors = np.where(np.greater(detector.response, 0), detector.response, 1.0)
         detector = replace(detector, gain=np.multiply(detector.gain, factors), response=None)
     scan = Ptychography(np.ones(np.shape(y)[-2:]), positions, dtype="complex64", **optics)
-    return checked_measurements(scan, y, Ranks(), detector=detector, valid=valid)
+    return checked_likelihood(scan, y, Ranks(), detector=detector, valid=valid)
 
 
-def light_of_the_probe(measurements: Measurements) -> Array:
+def light_of_the_probe(likelihood: BatchedLikelihood) -> Array:
     """The mean frame, with its gaps filled."""
-    with measurements.working():
-        mean, used = mean_frame(measurements)
+    with likelihood.working():
+        mean, used = mean_frame(likelihood)
     if not mean.any():
         raise ValueError("y holds no photons, so there is no probe to guess.")
     return filled(mean, used)
@@ -165,14 +165,12 @@ class ProbeSearch:
     """
 
     def __init__(
-        self, scan: Measurements, intensity: Array, frames: int = _PATCH, aspect: float = 1.0
+        self, scan: BatchedLikelihood, intensity: Array, frames: int = _PATCH, aspect: float = 1.0
     ) -> None:
         patch, shape = patch_of(scan, np.ones(scan.domain.size, bool), frames)[0], intensity.shape
         # Without a background, a bad probe would be judged by its zeros.
         stray = _STRAY_SHARE * float(intensity.mean())
-        counts = [
-            replace(part.counts, background=part.counts.background + stray) for part in patch.parts
-        ]
+        counts = [replace(source, background=source.background + stray) for source in patch.sources]
         self._positions = setting_of(patch, "positions")
         self.patch = at_positions(patch.with_counts(counts), self._positions)
         self._amplitude, self._costs = np.sqrt(intensity), dict[tuple[Beam, int], float]()

@@ -12,7 +12,7 @@ from ..._core.arrays import Array, abs2, epsilon, unit_phase
 from ..._engine.kernels.vectors import inner, norm
 from ..._solvers.run.run import Run
 from ..._solvers.run.state import State
-from .instruments import Instrument, scans_of
+from .models import ScanModel, scans_of
 
 #: A new mode starts at this share of the strongest one's amplitude. A weak mode has a weak
 #: gradient, so it takes far longer to grow than a needless one takes to fade.
@@ -21,7 +21,7 @@ _NEW_MODE = 0.5
 
 def add_modes(count: int, run: Run, state: State) -> State:
     """The stage that gives the probe further modes, up to ``count`` in all."""
-    scan = scans_of(run.problem(state).measurements)[0]
+    scan = scans_of(run.problem(state).likelihood)[0]
     if scan.modes >= count:
         return state
     light = in_orthogonal_modes(scan, count)
@@ -47,7 +47,7 @@ def orthogonal_modes(probe: Array) -> Array:
     return _mixed(_unmixing(probe), probe)
 
 
-def in_orthogonal_modes(scan: Instrument, count: int) -> dict[str, Array]:
+def in_orthogonal_modes(scan: ScanModel, count: int) -> dict[str, Array]:
     """The scan's probe as ``count`` orthogonal modes, and any patterns to go with them.
 
     Modes that it lacks are empty. A single one has no axis of its own.

@@ -17,7 +17,7 @@ from ..._engine.operators.fourier import field_type
 from ..holography.fresnel import Fresnel
 from ..holography.sweep import FresnelBlocks
 from .beam import Shift, Source
-from .instruments import FarFieldScan, Instrument, NearFieldScan
+from .models import FarFieldScan, NearFieldScan, ScanModel
 from .operator import ScanOperator
 from .optics import FarField, Propagation
 from .windows import SlidingWindow, Window
@@ -107,7 +107,7 @@ class Ptychography(ScanOperator):
                     "Shift them, enlarge dims, or leave dims out."
                 )
         settings = {"probe": light, "positions": scan - origin, "origin": origin}
-        blocks: Instrument
+        blocks: ScanModel
         if propagator is None:
             settings["centred"] = np.array(bool(fftshift))
             blocks = FarFieldScan(shape, (Source, Shift, Window, FarField), settings)
@@ -140,7 +140,7 @@ class Ptychography(ScanOperator):
             The sum of ``abs(probe)**2`` over the frames, shaped like the object.
         """
         blocks = self._blocks
-        assert isinstance(blocks, Instrument)
+        assert isinstance(blocks, ScanModel)
         light = blocks.settings["probe"] if probe is None else checks.finite(probe, "probe")
         if light.shape[-2:] != blocks.frame:
             raise ValueError(f"probe must have shape {blocks.frame}, got {light.shape}.")

@@ -7,7 +7,7 @@ a few dozen frames say nearly as much about a probe as all do, for a small share
 from ..._problem.model.background import Level
 from ..._solvers.run.run import Run
 from ..._solvers.run.state import State
-from .instruments import scans_of
+from .models import scans_of
 from .parameters import Positions, Probe, ScanBrightness
 from .patch import has_patches, patch_of
 from .probe_modes import add_modes
@@ -22,14 +22,14 @@ _OPENING, _STEPS, STEPS_WITH_MODES = 10, 20, 80
 
 def pays(run: Run) -> bool:
     """Whether the scan is large enough, and nothing that is known of x would be lost on a patch."""
-    model, domain = run.request.problem.measurements, run.request.problem.domain
+    model, domain = run.request.problem.likelihood, run.request.problem.domain
     is_large = model.frames >= _LEAST_MULTIPLE * _PATCH and scans_of(model)[0].is_linear
     return is_large and not domain.has_a_place and has_patches(model)
 
 
 def rehearse(modes: int, run: Run, state: State) -> State:
     """The stage that takes the probe, in so many ``modes``, and any background from a patch."""
-    model = run.problem(state).measurements
+    model = run.problem(state).likelihood
     patch, x = patch_of(model, state.x, _PATCH)
     others = [p for p in run.named() if isinstance(p, Positions | ScanBrightness)]
     backgrounds = [

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._problem.model.parameters import Parameter, Refinable, Values
 from ..._problem.model.problem import Problem
 from ..._problem.model.request import Request
 from ..._problem.preconditioners.choice import gram_for
 from ..._solvers.run.run import Run
 from .algorithm import OnAPatch
-from .instruments import scans_of, with_probe
+from .models import scans_of, with_probe
 from .oversampling import finer
 from .parameters import Probe
 from .slices import Differences
@@ -24,11 +24,11 @@ class ScanRun(Run):
 
     further_names, further_values = ("auto",), ("support", "anchors")
 
-    def instrument_at(self, settings: Values, free: list[Parameter]) -> Measurements:
-        given = model = self.request.problem.measurements
+    def instrument_at(self, settings: Values, free: list[Parameter]) -> BatchedLikelihood:
+        given = model = self.request.problem.likelihood
         if (probe := settings.get("probe")) is not None:
             if (factor := probe.shape[-1] // scans_of(given)[0].frame[-1]) > 1:
-                model = self._once("grid", (factor,), lambda: finer(given, factor).measurements())
+                model = self._once("grid", (factor,), lambda: finer(given, factor).likelihood())
             model = with_probe(model, probe)
         return self.with_settings(model, settings, free)
 
@@ -40,8 +40,8 @@ class ScanRun(Run):
         return replace(problem, terms=(*problem.terms, differences))
 
 
-def trials_on(measurements: Measurements, others: Iterable[Refinable] = ()) -> ScanRun:
+def trials_on(likelihood: BatchedLikelihood, others: Iterable[Refinable] = ()) -> ScanRun:
     """A run on x and the probe, and perhaps on ``others``, without a penalty."""
     parameters = [Probe(held=True), *others]
-    problem = Problem(measurements, functools.cache(lambda: gram_for(measurements, "auto")))
+    problem = Problem(likelihood, functools.cache(lambda: gram_for(likelihood, "auto")))
     return ScanRun(Request(problem), OnAPatch(), parameters, np.random.default_rng(0))

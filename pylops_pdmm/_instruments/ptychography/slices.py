@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.kernels.vectors import inner
 from ..._engine.operators.blocks import own_blocks
 from ..._problem.priors.quadratic import Quadratic
@@ -24,7 +24,7 @@ from ..._solvers.run.state import State
 from ..holography.free_space import FreeSpace
 from ..holography.sweep import FresnelBlocks
 from .fourier.elements import LedScan
-from .instruments import Instrument, lit_pixels, scans_of
+from .models import ScanModel, lit_pixels, scans_of
 from .optics import Propagation
 
 #: The first weight, as a share of a typical pixel's illumination, and the factor of each lowering.
@@ -65,7 +65,7 @@ def checked_stack(slices: Any) -> Stack:
     return Stack(gaps[:, None].copy(), space, blocks.dims, "pixel_size" in blocks.settings)
 
 
-def _with_stack(scan: Instrument, stack: Stack) -> Instrument:
+def _with_stack(scan: ScanModel, stack: Stack) -> ScanModel:
     if isinstance(scan, LedScan):
         raise ValueError("slices is refused: a FourierPtychography has a thin sample.")
     if stack.frame != scan.frame:
@@ -84,18 +84,18 @@ def _with_stack(scan: Instrument, stack: Stack) -> Instrument:
         dims=dims,
         elements=(*scan.elements[:after], *further, *scan.elements[after:]),
         settings={**scan.settings, "gaps": stack.gaps, "gaps_space": space.as_array()},
-        rooms={},
+        scratch={},
     )
 
 
-def with_slices(measurements: Measurements, stack: Stack) -> Measurements:
+def with_slices(likelihood: BatchedLikelihood, stack: Stack) -> BatchedLikelihood:
     """The same counts behind a thick sample. Bounds hold in every slice."""
-    scans = [_with_stack(scan, stack) for scan in scans_of(measurements)]
+    scans = [_with_stack(scan, stack) for scan in scans_of(likelihood)]
     dims = scans[0].dims
-    domain = measurements.domain.regridded(dims, lambda values: np.resize(values, math.prod(dims)))
-    if (held := measurements.domain.held) is not None and held.size != domain.size:
-        domain = replace(domain, held=shared_among(dims[0], held))
-    return replace(measurements.with_blocks(scans), domain=domain)
+    domain = likelihood.domain.regridded(dims, lambda values: np.resize(values, math.prod(dims)))
+    if (known := likelihood.domain.known) is not None and known.size != domain.size:
+        domain = replace(domain, known=shared_among(dims[0], known))
+    return replace(likelihood.with_blocks(scans), domain=domain)
 
 
 def shared_among(count: int, x: Array) -> Array:
@@ -121,7 +121,7 @@ class Differences(Quadratic):
 
 def tie_the_slices(run: Run, state: State) -> State:
     """The stage that sets the first weight on the differences between slices."""
-    light = lit_pixels(run.problem(state).measurements)[1]
+    light = lit_pixels(run.problem(state).likelihood)[1]
     return state.with_values({"slice_weight": _FIRST_WEIGHT * light})
 
 
@@ -133,7 +133,7 @@ def upstream(probe: Array, space: FreeSpace, distance: float) -> Array:
 
 def move_the_probe_to_the_entrance(run: Run, state: State) -> State:
     """The stage for a probe that was found for a thin object, and so lies half way in."""
-    scan = scans_of(run.problem(state).measurements)[0]
+    scan = scans_of(run.problem(state).likelihood)[0]
     space, depth = FreeSpace.from_array(scan.settings["gaps_space"]), scan.settings["gaps"].sum()
     probe = upstream(scan.settings["probe"], space, depth / 2)
     return run.best_of([state, state.with_values({"probe": probe})], _STEPS)
@@ -145,7 +145,7 @@ def loosen_the_slices(run: Run, state: State) -> State:
         return tie_the_slices(run, state)
     problem, weight = run.problem(state), float(state.values["slice_weight"])
     slices = problem.domain.dims[0]
-    numbers = 2 * (slices - 1) * lit_pixels(problem.measurements)[0]
+    numbers = 2 * (slices - 1) * lit_pixels(problem.likelihood)[0]
     if inner(state.x, Differences(slices, weight).product(state.x)) <= _BY_NOISE * numbers:
         return state
     return state.with_values({"slice_weight": weight / _LOWERING})

@@ -13,7 +13,7 @@ from ..._solvers.run.state import State
 from ..._solvers.start.candidates import bright_field
 from .algorithm import Blind
 from .geometry import beam_centre
-from .instruments import Instrument, scans_of
+from .models import ScanModel, scans_of
 from .parameters import Probe
 from .probe_modes import strongest_modes
 
@@ -26,7 +26,7 @@ def set_up_the_probe(run: Run, state: State) -> State:
     """The stage that puts the probe in its support and its modes, with an object to match."""
     problem, options = run.problem(state), run.algorithm
     assert isinstance(options, Blind)
-    scan, domain = scans_of(problem.measurements)[0], problem.domain
+    scan, domain = scans_of(problem.likelihood)[0], problem.domain
     may_move = not state.x.size and options.probe_support is None
     probe = (_recentred(scan) if may_move else scan.settings["probe"]) * scan.settings.get(
         "support", True
@@ -49,15 +49,15 @@ def afresh(run: Run, state: State) -> State:
 def _default_object(problem: Problem) -> Array:
     """A transparent object or, in Fourier ptychography, the bright-field frame at a mean of one."""
     enlarged = bright_field(problem)
-    if enlarged is None or problem.domain.held is not None:
+    if enlarged is None or problem.domain.known is not None:
         return problem.flat_x
-    return problem.admit(problem.domain.project(enlarged / enlarged.mean()))
+    return problem.project_feasible(problem.domain.project(enlarged / enlarged.mean()))
 
 
 def lit_as_counted(run: Run, state: State) -> State:
     """``state`` with its probe at the power that gives as many photons as were counted."""
-    model = run.problem(state).measurements
-    power = model.total(state.x, lambda field, site: site.read().sum(abs2(field)))
+    model = run.problem(state).likelihood
+    power = model.total(state.x, lambda field, batch: batch.read().sum(abs2(field)))
     if power == 0:
         raise ValueError("x0 is zero wherever the probe lights it. Pass x0=None.")
     factor = math.sqrt(model.summary.signal / power)
@@ -65,7 +65,7 @@ def lit_as_counted(run: Run, state: State) -> State:
     return state.with_values({name: setting_of(model, name) * factor for name in sorted(light)})
 
 
-def _recentred(scan: Instrument) -> Array:
+def _recentred(scan: ScanModel) -> Array:
     """A far-field probe in the middle of its window, if the edge cuts it off.
 
     The counts of a transparent object stay as they are. But a probe that wraps around the edge

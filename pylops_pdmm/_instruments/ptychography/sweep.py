@@ -22,7 +22,7 @@ from ..._core.arrays import CHUNK, Array, Shape, abs2, real_type, spans
 from ..._engine.machine.scratch import Scratch
 from ..._engine.machine.threads import thread_count
 from ..._engine.machine.totals import Totals
-from ..._engine.operators.blocks import FieldKernel, FourierBlocks, add_on_threads, sweep_lanes
+from ..._engine.operators.blocks import FieldFunction, FourierBlocks, add_on_threads, sweep_lanes
 from .kernels import spread_over_windows
 
 #: Elements in a batch. Threads wait for each other between calls, so it is larger than the cache.
@@ -65,7 +65,7 @@ class Element(ABC):
         self.place, self.scan, self.settings = place, place.scan, place.scan.settings
         #: How many of its kind come before it.
         self.number = self.scan.elements[: place.order].count(type(self))
-        self.is_learning = any(name in self.scan.learning for name in self.unknowns)
+        self.needs_gradient = any(name in self.scan.requires_grad for name in self.unknowns)
 
     @abstractmethod
     def forward(self, waves: Array, frames: slice) -> Array:
@@ -78,14 +78,14 @@ class Element(ABC):
     def finish(self, sums: Sums) -> None:  # noqa: B027
         """Turn what all threads have gathered into gradients, if it is not that already."""
 
-    def room(self, frames: int, purpose: str = "waves", modes: int | None = None) -> Array:
+    def buffer(self, frames: int, purpose: str = "waves", modes: int | None = None) -> Array:
         """This thread's buffer for the waves of so many frames."""
-        scratch = self.scan.rooms.setdefault((self.place.order, purpose), Scratch(keeps=True))
-        return scratch.get((frames, modes or self.scan.modes, *self.scan.frame), self.scan.dtype)
+        store = self.scan.scratch.setdefault((self.place.order, purpose), Scratch(keeps=True))
+        return store.get((frames, modes or self.scan.modes, *self.scan.frame), self.scan.dtype)
 
-    def room_back(self, gradient: Array, waves: Array) -> Array:
+    def buffer_back(self, gradient: Array, waves: Array) -> Array:
         """Where to put the gradient in ``waves``."""
-        return gradient if len(waves) == len(gradient) else self.room(1, "gradient")
+        return gradient if len(waves) == len(gradient) else self.buffer(1, "gradient")
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,10 +98,10 @@ class ScanBlocks(FourierBlocks):
     dims: Shape
     elements: tuple[type[Element], ...]
     settings: Mapping[str, Array] = field()
-    learning: Collection[str] = ()
+    requires_grad: Collection[str] = ()
     #: A batch holds a multiple of this many frames.
     multiple: int = 1
-    rooms: dict[Any, Scratch] = field(default_factory=dict)
+    scratch: dict[Any, Scratch] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         probe, count = self.settings["probe"], len(self.settings["positions"])
@@ -139,17 +139,19 @@ class ScanBlocks(FourierBlocks):
     def is_fractional(self) -> bool:
         """Whether any position lies, or may come to lie, off its corner."""
         fractions = self.settings["positions"] - self.corners
-        return "positions" in self.learning or bool(fractions.any())
+        return "positions" in self.requires_grad or bool(fractions.any())
 
-    def with_settings(self, values: Mapping[str, Array], learning: Collection[str] = ()) -> Self:
-        return replace(self, settings={**self.settings, **values}, learning=learning)
+    def with_settings(
+        self, values: Mapping[str, Array], requires_grad: Collection[str] = ()
+    ) -> Self:
+        return replace(self, settings={**self.settings, **values}, requires_grad=requires_grad)
 
     def with_element(self, kind: type[Element], index: int, **values: Array) -> Self:
         """The same scan with one more element, and its settings, unless it has one already."""
         if kind in self.elements:
             return self
         elements = (*self.elements[:index], kind, *self.elements[index:])
-        return replace(self, elements=elements, settings={**self.settings, **values}, rooms={})
+        return replace(self, elements=elements, settings={**self.settings, **values}, scratch={})
 
     @property
     def first_window(self) -> int:
@@ -160,7 +162,7 @@ class ScanBlocks(FourierBlocks):
         return self.with_settings({"probe": self.settings["probe"] * factor})
 
     def fresh(self) -> Self:
-        return replace(self, rooms={})
+        return replace(self, scratch={})
 
     def aligned(self, factors: Shape) -> Self:
         return replace(self, multiple=math.lcm(factors[0], self.modes) // self.modes)
@@ -198,14 +200,15 @@ class ScanBlocks(FourierBlocks):
         return light
 
     def sweep(
-        self, x: Array | None, kernel: FieldKernel, adjoint: bool
+        self, x: Array | None, kernel: FieldFunction, adjoint: bool
     ) -> tuple[Any, Array | None]:
         if x is None and not self.is_linear:
             raise ValueError("An operator with slices is not linear, and has no adjoint.")
         if x is not None:
             x = x.reshape(-1, *self.dims[-2:]).astype(self.dtype, order="C", copy=False)
         wanted = [
-            kind.is_window or bool({*kind.unknowns} & {*self.learning}) for kind in self.elements
+            kind.is_window or bool({*kind.unknowns} & {*self.requires_grad})
+            for kind in self.elements
         ]
         elements = [
             kind(Place(self, i, x, any(wanted[:i]))) for i, kind in enumerate(self.elements)
@@ -221,7 +224,7 @@ class ScanBlocks(FourierBlocks):
                     elements if x is not None else elements[: self.first_window], frames
                 )
                 if x is None:  # The kernel fills the field, and the later elements need no input.
-                    empty = elements[0].room(frames.stop - frames.start, "field")
+                    empty = elements[0].buffer(frames.stop - frames.start, "field")
                     waves += [empty] * (len(elements) - self.first_window)
                 gradient = waves[-1]
                 place = slice(frames.start * self.modes, frames.stop * self.modes)
@@ -240,7 +243,7 @@ class ScanBlocks(FourierBlocks):
             element.finish(sums)
         slices = [sums["x", number] for number in range(sum(e.is_window for e in elements))]
         image = slices[0].ravel() if len(slices) == 1 else np.concatenate(slices, axis=None)
-        own = Totals({name: sums[name] for name in self.learning})
+        own = Totals({name: sums[name] for name in self.requires_grad})
         return value + own if own else value, image
 
 

@@ -8,13 +8,13 @@ mean of zero. The patterns start as the probe's first and second derivatives in 
 import numpy as np
 
 from ..._core.arrays import Array, abs2, as_real, real_type
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.kernels.vectors import norm
 from ..._engine.machine.totals import Totals
 from ..._problem.model.parameters import Parameter, Values
 from ..._problem.model.problem import Problem
 from ..._problem.model.settings import setting_of
-from .instruments import Instrument, scans_of
+from .models import ScanModel, scans_of
 from .parameters import exposure, photons_through
 from .sweep import Element, Sums
 
@@ -34,13 +34,13 @@ class Varying(Element):
         return weights, as_real(patterns).reshape(len(patterns), -1)
 
     def forward(self, waves: Array, frames: slice) -> Array:
-        out = self.room(frames.stop - frames.start)
+        out = self.buffer(frames.stop - frames.start)
         np.matmul(*self._factors(frames), out=as_real(out).reshape(len(out), -1))
         out += waves
         return out
 
     def backward(self, gradient: Array, waves: Array, frames: slice, sums: Sums) -> Array:
-        if self.is_learning:
+        if self.needs_gradient:
             (weights, patterns), rows = (
                 self._factors(frames),
                 as_real(gradient).reshape(len(gradient), -1),
@@ -51,7 +51,7 @@ class Varying(Element):
         return gradient.sum(axis=0, keepdims=True)
 
 
-def _first_patterns(scan: Instrument) -> Array:
+def _first_patterns(scan: ScanModel) -> Array:
     """The probe's derivatives in the defocus, made orthogonal, each at the probe's power."""
     basis = [scan.settings["probe"].astype(complex)]
     for _ in range(_PATTERNS):
@@ -65,15 +65,15 @@ def _first_patterns(scan: Instrument) -> Array:
 class Variation(Parameter):
     """The patterns, and after them each frame's weights."""
 
-    name, learns = "variation", ("patterns", "weights")
+    name, requires_grad = "variation", ("patterns", "weights")
     fault = "the probe changes from frame to frame"
 
-    def installed(self, measurements: Measurements) -> Measurements:
-        scans = scans_of(measurements)
+    def installed(self, likelihood: BatchedLikelihood) -> BatchedLikelihood:
+        scans = scans_of(likelihood)
         if Varying in scans[0].elements:
-            return measurements
+            return likelihood
         patterns = _first_patterns(scans[0])
-        return measurements.with_blocks(
+        return likelihood.with_blocks(
             [
                 s.with_element(
                     Varying, 1, patterns=patterns, weights=np.zeros((len(s.corners), _PATTERNS))
@@ -83,8 +83,10 @@ class Variation(Parameter):
         )
 
     def begin(self, problem: Problem) -> Array:
-        self._patterns, self._weights = (setting_of(problem.measurements, n) for n in self.learns)
-        self._support = scans_of(problem.measurements)[0].settings.get("support", True)
+        self._patterns, self._weights = (
+            setting_of(problem.likelihood, n) for n in self.requires_grad
+        )
+        self._support = scans_of(problem.likelihood)[0].settings.get("support", True)
         return np.concatenate([self._patterns, np.zeros(self._weights.size)], axis=None)
 
     def values(self, coordinates: Array) -> Values:
@@ -93,14 +95,16 @@ class Variation(Parameter):
         weights = self._weights + change - change.mean(axis=0)
         return {"patterns": patterns.reshape(self._patterns.shape), "weights": weights}
 
-    def gradient(self, model: Measurements, x: Array, coordinates: Array, totals: Totals) -> Array:
+    def gradient(
+        self, model: BatchedLikelihood, x: Array, coordinates: Array, totals: Totals
+    ) -> Array:
         slopes = totals.assembled("weights", self._weights.shape)
         return np.concatenate(
             [totals["patterns"] * self._support, slopes - slopes.mean(axis=0)], axis=None
         )
 
-    def curvature(self, model: Measurements, x: Array, coordinates: Array) -> Array:
-        patterns, weights = (setting_of(model, name) for name in self.learns)
+    def curvature(self, model: BatchedLikelihood, x: Array, coordinates: Array) -> Array:
+        patterns, weights = (setting_of(model, name) for name in self.requires_grad)
         squares = np.mean(weights**2, axis=0) + _LEAST_WEIGHT**2
         own = np.multiply.outer(squares, np.broadcast_to(exposure(model, x), patterns.shape[1:]))
         powers = (
@@ -113,5 +117,5 @@ class Variation(Parameter):
         )
         return np.concatenate([own, by_frame / 2], axis=None)
 
-    def shown(self, measurements: Measurements) -> tuple[Array, Array]:
-        return setting_of(measurements, "patterns").copy(), setting_of(measurements, "weights")
+    def shown(self, likelihood: BatchedLikelihood) -> tuple[Array, Array]:
+        return setting_of(likelihood, "patterns").copy(), setting_of(likelihood, "weights")

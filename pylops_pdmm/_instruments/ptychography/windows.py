@@ -44,7 +44,7 @@ class Window(Element):
         return x
 
     def forward(self, waves: Array, frames: slice) -> Array:
-        out = self.room(frames.stop - frames.start)
+        out = self.buffer(frames.stop - frames.start)
         times_windows(waves, self.image, self.scan.corners[frames], out)
         return out
 
@@ -55,7 +55,7 @@ class Window(Element):
     def _back(
         self, gradient: Array, waves: Array, image: Array, corners: Array, own: Array
     ) -> Array:
-        out = self.room_back(gradient, waves)
+        out = self.buffer_back(gradient, waves)
         times_windows_back(
             gradient, waves, image, corners, own, out if self.place.passes_back else None
         )
@@ -79,14 +79,14 @@ class SlidingWindow(Window):
         """Room for a window for each frame, and their corners when they are seen as one image."""
         count = frames.stop - frames.start
         corners = np.outer(np.arange(count), (self.scan.frame[0], 0))
-        return self.room(count, purpose, 1)[:, 0], corners
+        return self.buffer(count, purpose, 1)[:, 0], corners
 
     def forward(self, waves: Array, frames: slice) -> Array:
         if self._grid is None:
             return super().forward(waves, frames)
         (windows, corners), out = (
             self._stack(frames, "windows"),
-            self.room(frames.stop - frames.start),
+            self.buffer(frames.stop - frames.start),
         )
         interpolate_windows(self.image, self._grid.taps(frames), windows)
         times_windows(waves, _as_one(windows), corners, out)
@@ -99,8 +99,10 @@ class SlidingWindow(Window):
         own[...] = 0
         out = self._back(gradient, waves, _as_one(windows), corners, _as_one(own))
         fine, taps = sums.of(self.key, self._grid.shape, own.dtype), self._grid.taps(frames)
-        slopes = interpolate_windows_back(own, self.image if self.is_learning else None, taps, fine)
-        if self.is_learning:
+        slopes = interpolate_windows_back(
+            own, self.image if self.needs_gradient else None, taps, fine
+        )
+        if self.needs_gradient:
             sums.of("positions", self.scan.corners.shape)[frames] += slopes
         return out
 

@@ -10,17 +10,18 @@ import numpy as np
 
 from ..._core.arrays import Array, Shape, complex_type
 from ..._core.domain import Domain, checked_magnitude, checked_support, with_known
-from ..._engine.data.counts import checked_counts
+from ..._engine.data.counts import Counts, checked_counts
 from ..._engine.data.detector import Calibration, Detector
 from ..._engine.data.distributed import local_model, local_operators, local_shares
 from ..._engine.data.frames import Frames
-from ..._engine.data.measurements import Measurements, Part, Site
+from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.data.response import Response
 from ..._engine.data.response_intake import checked_response, is_flat_field, shape_wanted
 from ..._engine.machine import checks
 from ..._engine.machine.memory import require_memory
 from ..._engine.machine.ranks import Ranks
-from ..._engine.operators.blocks import applies_as
-from ..._engine.operators.intake import Intake
+from ..._engine.operators.blocks import Blocks, applies_as
+from ..._engine.operators.info import OperatorInfo
 from ..._engine.operators.parametrised import BuiltBlocks, Parametrised
 from ..preconditioners.choice import gram_for
 from ..priors.learnt import Denoiser, NonLocal, split_off, strength_of
@@ -35,7 +36,7 @@ from .transmission import checked_transmission, nearest_sample, sample_domain
 _LEAST_IMAGES = 8
 
 
-def checked_measurements(
+def checked_likelihood(
     Op: Any,
     y: Any,
     ranks: Ranks,
@@ -47,7 +48,7 @@ def checked_measurements(
     support: Any = None,
     magnitude: Any = None,
     detector: Any = None,
-) -> Measurements:
+) -> BatchedLikelihood:
     """Check the operator and the data against each other. ``x`` only helps to choose its type."""
     checks.choice(constraint, "constraint", (None, "real", "nonnegative", "complex"))
     detector = chosen_detector(detector, y, background)
@@ -57,12 +58,14 @@ def checked_measurements(
         raise ValueError('A ShrinkWrap is for pdmm. Here, pass its result.refined["support"].')
     _require_a_known_background(background)
     operators = local_operators(Op, ranks)
-    intakes = [Intake(part.built if _is_built(part) else part, tuned=True) for part in operators]
+    infos = [
+        OperatorInfo(part.built if _is_built(part) else part, tuned=True) for part in operators
+    ]
     if not ranks.distributed and detector.response is None:
-        intakes[0].take_columns(*((_shape_of(x), 1) if y is None else (_shape_of(y), 0)))
+        infos[0].take_columns(*((_shape_of(x), 1) if y is None else (_shape_of(y), 0)))
     mine = [
-        (intake.dims, getattr(part, "origin", None), intake.precision, intake.is_real)
-        for intake, part in zip(intakes, operators, strict=True)
+        (info.dims, getattr(part, "origin", None), info.precision, info.is_real)
+        for info, part in zip(infos, operators, strict=True)
     ]
     everyone = [facts for rank in ranks.gather(mine, "operators") for facts in rank]
     shapes, origins, precisions, realness = (set(column) for column in zip(*everyone, strict=True))
@@ -83,25 +86,25 @@ def checked_measurements(
         f"An x of shape {dims}",
         "Check the dims of Op, or the positions of a scan.",
     )
-    columns = min(ranks.gather(min(math.prod(intake.columns) for intake in intakes), "columns"))
+    columns = min(ranks.gather(min(math.prod(info.columns) for info in infos), "columns"))
     support = checked_support(local_model(support, "support"), dims, columns)
     bounds, support = checked_magnitude(local_model(magnitude, "magnitude"), support, dims)
     ranks.agree(constraint=constraint, support=support, magnitude=bounds, x0=(x is None, real))
     domain = Domain(
-        dims, dtype, support, constraint, all(intake.flat for intake in intakes), columns, bounds
+        dims, dtype, support, constraint, all(info.flat for info in infos), columns, bounds
     )
 
     parts = _checked_parts(
-        operators, intakes, not real, ranks, detector, y=y, background=background, valid=valid
+        operators, infos, not real, ranks, detector, y=y, background=background, valid=valid
     )
-    measurements = Measurements.of(parts, domain, ranks)
-    measurements.spend(max(ranks.gather(max(intake.passes for intake in intakes), "passes")))
-    if measurements.summary.used == 0:
+    likelihood = BatchedLikelihood.of(parts, domain, ranks)
+    likelihood.spend(max(ranks.gather(max(info.passes for info in infos), "passes")))
+    if likelihood.summary.used == 0:
         raise ValueError(
             "No measurement is valid: valid=, or the mask of y, leaves all of them out. valid is "
             "True where a measurement is to be used."
         )
-    return measurements
+    return likelihood
 
 
 def _is_built(Op: Any) -> bool:
@@ -119,25 +122,25 @@ def chosen_detector(detector: Any, y: Any, background: Any) -> Any:
 
 def _checked_parts(
     operators: list[Any],
-    intakes: list[Intake],
+    infos: list[OperatorInfo],
     complex_model: bool,
     ranks: Ranks,
     detector: Detector,
     **data: Any,
-) -> list[Part]:
+) -> list[tuple[Blocks, Counts, Response | None]]:
     """Each operator with its response and its share of the ``data``."""
     response, parts = detector.response, []
-    sizes = [math.prod(intake.dimsd) // intake.modes for intake in intakes]
-    takes_the_modes = np.shape(response)[1:] == (math.prod(intakes[0].dimsd),)
+    sizes = [math.prod(info.dimsd) // info.modes for info in infos]
+    takes_the_modes = np.shape(response)[1:] == (math.prod(infos[0].dimsd),)
     if takes_the_modes or not (response is None or is_flat_field(response, sizes[0])):
-        sizes = [np.shape(response)[0]] * len(intakes)
+        sizes = [np.shape(response)[0]] * len(infos)
     data |= {"gain": detector.gain, "offset": detector.offset, "read_noise": detector.read_noise}
     shares = [local_shares(value, name, sizes, ranks) for name, value in data.items()]
-    for Op, intake, counts, level, mask, *numbers in zip(operators, intakes, *shares, strict=True):
+    for Op, info, counts, level, mask, *numbers in zip(operators, infos, *shares, strict=True):
         if not (counts is None or hasattr(counts, "shape")):
             counts = checks.numeric(counts, "y", real=True)
         shape = None if counts is None else tuple(counts.shape or (1,))
-        blocks = intake.blocks(complex_model, shape_wanted(response) or shape)
+        blocks = info.blocks(complex_model, shape_wanted(response) or shape)
         if _is_built(Op):
             blocks = BuiltBlocks(Op, blocks, complex_model)
         if stages := checked_response(response, blocks, shape):
@@ -145,9 +148,9 @@ def _checked_parts(
         calibration = Calibration(numbers[0], numbers[1], numbers[2], detector.saturation)
         layout = blocks.dimsd if stages is None else stages.shape
         parts.append(
-            Part(
+            (
                 blocks,
-                checked_counts(counts, level, mask, layout, intake.precision, calibration),
+                checked_counts(counts, level, mask, layout, info.precision, calibration),
                 stages,
             )
         )
@@ -161,9 +164,9 @@ def _shape_of(value: Any) -> Shape:
     return ()
 
 
-def _acts_by_column(Op: Any, measurements: Measurements) -> bool:
+def _acts_by_column(Op: Any, likelihood: BatchedLikelihood) -> bool:
     """Whether the columns come from the shape of y, and not from the operator's own model."""
-    domain = measurements.domain
+    domain = likelihood.domain
     return domain.columns > 1 and np.shape(Op)[1] != domain.size
 
 
@@ -183,7 +186,7 @@ def checked_request(
     features: Collection[str] = (),
     reg: Any = None,
     gram: str = "auto",
-    adapt: Callable[[Measurements], Measurements] | None = None,
+    adapt: Callable[[BatchedLikelihood], BatchedLikelihood] | None = None,
     known: Any = None,
     phase: Any = None,
     **data: Any,
@@ -207,45 +210,51 @@ def checked_request(
         known, constraint = local_model(known, "known"), data.get("constraint")
         if phase is not None or (constraint is None and np.iscomplexobj(known)):
             data["constraint"] = "complex"
-        measurements = checked_measurements(Op, y, ranks, **data)
-        features |= _features_of(measurements)
+        likelihood = checked_likelihood(Op, y, ranks, **data)
+        features |= _features_of(likelihood)
         options.require_compatible(features)
         if phase is not None:
             checks.choice(constraint, "constraint", (None, "real", "nonnegative"))
-            sample = checked_transmission(phase, measurements.domain)
+            sample = checked_transmission(phase, likelihood.domain)
             domain = sample_domain(sample, constraint)
-            measurements = replace(measurements, domain=domain, transmission=sample)
+            likelihood = replace(likelihood, domain=domain, transmission=sample)
         # Known values may be laid out like the operator's x, or like that of the run.
-        if known is not None and (adapt is None or np.size(known) == measurements.domain.size):
-            measurements, known = _with_known(measurements, known), None
-        measurements = measurements if adapt is None else adapt(measurements)
-        measurements = measurements if known is None else _with_known(measurements, known)
-        domain = measurements.domain
-        ranks.agree(known=(domain.support, domain.held), gram=gram, background=unknown)
-        wrap = wrap and _checked_wrap(wrap, measurements)
-    with measurements.working():
+        if known is not None and (adapt is None or np.size(known) == likelihood.domain.size):
+            likelihood, known = _with_known(likelihood, known), None
+        likelihood = likelihood if adapt is None else adapt(likelihood)
+        likelihood = likelihood if known is None else _with_known(likelihood, known)
+        domain = likelihood.domain
+        ranks.agree(known=(domain.support, domain.known), gram=gram, background=unknown)
+        wrap = wrap and _checked_wrap(wrap, likelihood)
+    with likelihood.working():
         reg, learnt = split_off(reg, domain)
-        penalties, automatic = checked_penalties(reg, domain, _acts_by_column(Op, measurements))
+        penalties, automatic = checked_penalties(reg, domain, _acts_by_column(Op, likelihood))
         if ranks.distributed:
-            probe, sample_map = domain.random(np.random.default_rng(0)), measurements.transmission
+            test_vector, sample_map = (
+                domain.random(np.random.default_rng(0)),
+                likelihood.transmission,
+            )
             ranks.agree(
                 reg=(
                     automatic,
-                    [(_size_of(term, probe), term.signature(probe)) for term in penalties],
+                    [
+                        (_size_of(term, test_vector), term.signature(test_vector))
+                        for term in penalties
+                    ],
                     learnt and strength_of(learnt),
                 ),
-                phase=sample_map and sample_map.phase(probe),
+                phase=sample_map and sample_map.phase(test_vector),
                 support=wrap and [wrap.support],
             )
-        surveyed = gram_for(measurements, gram)
+        surveyed = gram_for(likelihood, gram)
         if unknown is None:
-            _require_light(measurements.of_the_wave)
-    if (saturated := int(measurements.summary.saturated)) and ranks.rank == 0:
+            _require_light(likelihood.of_the_wave)
+    if (saturated := int(likelihood.summary.saturated)) and ranks.rank == 0:
         checks.warn(
             f"{saturated} counts are at the largest value of their integer type, so the detector "
             "may have saturated or flagged them. Leave them out with valid=."
         )
-    problem = Problem(measurements, lambda: surveyed, gram, penalties, automatic)
+    problem = Problem(likelihood, lambda: surveyed, gram, penalties, automatic)
     return Request(problem, frozenset(features), unknown, learnt, wrap)
 
 
@@ -289,17 +298,17 @@ def _features(
     return {name for name, is_present in present.items() if is_present}
 
 
-def _features_of(measurements: Measurements) -> set[str]:
+def _features_of(likelihood: BatchedLikelihood) -> set[str]:
     """Those that show once the operator has been looked at."""
     present = {
-        options.COLUMNS: measurements.domain.columns > 1,
-        options.RESPONSE: measurements.has_response,
-        options.SLICES: not measurements.parts[0].blocks.is_linear,
+        options.COLUMNS: likelihood.domain.columns > 1,
+        options.RESPONSE: likelihood.has_response,
+        options.SLICES: not likelihood.operator.is_linear,
     }
     return {name for name, is_present in present.items() if is_present}
 
 
-def _checked_wrap(wrap: ShrinkWrap, measurements: Measurements) -> ShrinkWrap:
+def _checked_wrap(wrap: ShrinkWrap, likelihood: BatchedLikelihood) -> ShrinkWrap:
     """``wrap`` with a flat support, if the operator allows a search for one."""
 
     def is_unmasked(core: Any) -> bool:
@@ -308,10 +317,10 @@ def _checked_wrap(wrap: ShrinkWrap, measurements: Measurements) -> ShrinkWrap:
         masks = np.reshape(core.masks[:], (len(core.masks), -1))
         return bool((masks == masks[:, :1]).all())
 
-    mine = all(is_unmasked(part.blocks.core) for part in measurements.parts)
-    if not all(measurements.ranks.gather(mine, "masks")):
+    mine = all(is_unmasked(blocks.core) for blocks in likelihood.operators)
+    if not all(likelihood.ranks.gather(mine, "masks")):
         raise ValueError("ShrinkWrap needs Op to be an unmasked FFT, such as a MaskedFFT of ones.")
-    return ShrinkWrap(checked_support(wrap.support, measurements.domain.dims))
+    return ShrinkWrap(checked_support(wrap.support, likelihood.domain.dims))
 
 
 def _require_a_known_background(background: Any) -> None:
@@ -321,25 +330,25 @@ def _require_a_known_background(background: Any) -> None:
         )
 
 
-def _with_known(measurements: Measurements, known: Any) -> Measurements:
-    return replace(measurements, domain=with_known(measurements.domain, known))
+def _with_known(likelihood: BatchedLikelihood, known: Any) -> BatchedLikelihood:
+    return replace(likelihood, domain=with_known(likelihood.domain, known))
 
 
-def _require_light(measurements: Measurements) -> None:
+def _require_light(likelihood: BatchedLikelihood) -> None:
     """Raise if counts fell where no x can put light and there is no background."""
 
-    def dark(field: Array, site: Site) -> int:
+    def dark(field: Array, batch: Batch) -> int:
         if field.all():
             return 0
-        data = site.read()
+        data = batch.read()
         return int(np.count_nonzero((field == 0) & (data.counts > 0) & (data.background == 0)))
 
-    if not measurements.summary.without_background:
+    if not likelihood.summary.without_background:
         return
     rng = np.random.default_rng(0)
     for _ in range(2):  # Once can be a chance cancellation.
-        x, held = measurements.domain.random(rng), measurements.domain.held
-        if not (rows := measurements.total(x if held is None else x + held, dark)):
+        x, known = likelihood.domain.random(rng), likelihood.domain.known
+        if not (rows := likelihood.total(x if known is None else x + known, dark)):
             return
     raise ValueError(
         f"y has counts in {int(rows)} measurements that Op cannot light: those rows are zero, on "
@@ -348,27 +357,27 @@ def _require_light(measurements: Measurements) -> None:
     )
 
 
-def checked_x(x: Any, name: str, measurements: Measurements) -> Array:
+def checked_x(x: Any, name: str, likelihood: BatchedLikelihood) -> Array:
     """A flat, projected copy of the user's ``x``, which must be the same on every rank."""
-    checked = measurements.domain.checked(local_model(x, name), name)
-    measurements.ranks.agree(**{name: checked})
+    checked = likelihood.domain.checked(local_model(x, name), name)
+    likelihood.ranks.agree(**{name: checked})
     return checked
 
 
 def checked_start(x0: Any, problem: Problem) -> Array:
     """The user's ``x0``, flat and within the constraints. With ``phase``, the c behind it."""
-    measurements, sample = problem.measurements, problem.measurements.transmission
+    likelihood, sample = problem.likelihood, problem.likelihood.transmission
     if sample is not None:
         wave = checks.model_shaped(
             checks.finite(local_model(x0, "x0"), "x0"), "x0", sample.domain.dims
         )
-        measurements.ranks.agree(x0=wave)
+        likelihood.ranks.agree(x0=wave)
         c = nearest_sample(sample, wave.astype(sample.domain.dtype), problem.flat_x)
-        return problem.admit(problem.domain.project(c))
-    x = checked_x(x0, "x0", measurements)
-    if not x.any() and problem.measurements.summary.photons > 0:
+        return problem.project_feasible(problem.domain.project(c))
+    x = checked_x(x0, "x0", likelihood)
+    if not x.any() and problem.likelihood.summary.photons > 0:
         raise ValueError(
             "x0 is zero, at least once the constraints are applied. The gradient vanishes there, "
             "so no solver can leave it. Pass x0=None for a start that is made from the data."
         )
-    return problem.admit(x)
+    return problem.project_feasible(x)

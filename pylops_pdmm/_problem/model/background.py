@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import Array, total
-from ..._engine.data.measurements import Measurements, Site
+from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._engine.machine.totals import Totals
 from .parameters import Parameter, Values
 from .problem import Problem
@@ -22,19 +22,21 @@ class Level(Parameter):
     fault = "there is more background"
 
     def begin(self, problem: Problem) -> Array:
-        self.start = np.sqrt(background_of(problem.measurements))
+        self.start = np.sqrt(background_of(problem.likelihood))
         return self.start
 
     def values(self, coordinates: Array) -> Values:
         return {"background": np.array(float(coordinates[0].real) ** 2)}
 
-    def from_slope(self, slope: Array, site: Site) -> Totals:
+    def from_slope(self, slope: Array, batch: Batch) -> Totals:
         return Totals(background=total(slope))
 
-    def gradient(self, model: Measurements, x: Array, coordinates: Array, totals: Totals) -> Array:
+    def gradient(
+        self, model: BatchedLikelihood, x: Array, coordinates: Array, totals: Totals
+    ) -> Array:
         return coordinates.real * totals[self.name]
 
-    def curvature(self, model: Measurements, x: Array, coordinates: Array) -> float:
+    def curvature(self, model: BatchedLikelihood, x: Array, coordinates: Array) -> float:
         return model.summary.used / coordinates.size
 
 
@@ -49,10 +51,12 @@ class Pattern(Level):
     def values(self, coordinates: Array) -> Values:
         return {"background": self._root(coordinates) ** 2}
 
-    def from_slope(self, slope: Array, site: Site) -> Totals:
-        return summed_over_frames(slope, site, self.name)
+    def from_slope(self, slope: Array, batch: Batch) -> Totals:
+        return summed_over_frames(slope, batch, self.name)
 
-    def gradient(self, model: Measurements, x: Array, coordinates: Array, totals: Totals) -> Array:
+    def gradient(
+        self, model: BatchedLikelihood, x: Array, coordinates: Array, totals: Totals
+    ) -> Array:
         return self._root(coordinates) * totals.assembled(self.name, self.start.shape)
 
 
@@ -66,7 +70,7 @@ class HeldPattern(Pattern):
 
     def begin(self, problem: Problem) -> Array:
         start = super().begin(problem)
-        sums = problem.measurements.scan(lambda s: summed_over_frames(s.read().counts, s, "counts"))
+        sums = problem.likelihood.reduce(lambda s: summed_over_frames(s.read().counts, s, "counts"))
         frames = sums.assembled("counts", start.shape)
         # What the data say of a level falls with the light in a pixel.
         weights = start * (frames > 0) / np.maximum(frames, np.median(frames) or 1)
@@ -79,16 +83,18 @@ class HeldPattern(Pattern):
     def _root(self, coordinates: Array) -> Array:
         return self.start + self._across(super()._root(coordinates) - self.start)
 
-    def gradient(self, model: Measurements, x: Array, coordinates: Array, totals: Totals) -> Array:
+    def gradient(
+        self, model: BatchedLikelihood, x: Array, coordinates: Array, totals: Totals
+    ) -> Array:
         return self._across(super().gradient(model, x, coordinates, totals))
 
 
-def background_of(measurements: Measurements) -> Any:
+def background_of(likelihood: BatchedLikelihood) -> Any:
     """The level or the frame that the measurements have been given."""
-    level = measurements.parts[0].counts.background
+    level = likelihood.counts.background
     return level[0].copy() if isinstance(level, np.ndarray) else level
 
 
-def summed_over_frames(values: Array, site: Site, name: str) -> Totals:
+def summed_over_frames(values: Array, batch: Batch, name: str) -> Totals:
     """A block's sum over its frames, as its part of a whole frame."""
-    return Totals.of_part(name, site.place[1:], values.sum(axis=0))
+    return Totals.of_part(name, batch.place[1:], values.sum(axis=0))

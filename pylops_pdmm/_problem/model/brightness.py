@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._core.arrays import Array, abs2
-from ..._engine.data.measurements import Measurements, Site
+from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._engine.machine.totals import Totals
 from ..._engine.operators.wrapped import with_amplitudes
 from .parameters import Values
@@ -21,51 +21,51 @@ _LEAST_SHARE = 1e-4
 _OFF, _OFF_SIGMAS = 0.005, 5
 
 
-def photons_of_each_frame(measurements: Measurements) -> Array:
+def photons_of_each_frame(likelihood: BatchedLikelihood) -> Array:
     """The counts above the background."""
 
-    def excess(site: Site) -> Totals:
-        data = site.read()
-        return by_frame(data.clear(data.counts - data.background), site, measurements, "photons")
+    def excess(batch: Batch) -> Totals:
+        data = batch.read()
+        return by_frame(data.clear(data.counts - data.background), batch, likelihood, "photons")
 
-    return np.maximum(measurements.scan(excess).assembled("photons", (measurements.frames,)), 0)
+    return np.maximum(likelihood.reduce(excess).assembled("photons", (likelihood.frames,)), 0)
 
 
-def light_of_each_frame(measurements: Measurements, x: Array) -> Array:
+def light_of_each_frame(likelihood: BatchedLikelihood, x: Array) -> Array:
     """The photons that ``x`` sends into the valid part of each frame."""
 
-    def kernel(field: Array, site: Site) -> Totals:
-        power = site.read().clear(abs2(field))
-        return by_frame(power, site, measurements, "light")
+    def kernel(field: Array, batch: Batch) -> Totals:
+        power = batch.read().clear(abs2(field))
+        return by_frame(power, batch, likelihood, "light")
 
-    return measurements.total(x, kernel).assembled("light", (measurements.frames,))
+    return likelihood.total(x, kernel).assembled("light", (likelihood.frames,))
 
 
 class Brightness(Setting):
     """Each frame's amplitude. Their mean square is held, unless the scale of x is known."""
 
-    name, learns = "brightness", ("amplitudes",)
+    name, requires_grad = "brightness", ("amplitudes",)
     fault = "the flux is not what Op says, or differs between frames"
 
-    def objection(self, problem: Problem) -> str:
-        if problem.domain.columns > 1 or len(problem.measurements.parts[0].blocks.dimsd) < 2:
+    def why_unavailable(self, problem: Problem) -> str:
+        if problem.domain.columns > 1 or len(problem.likelihood.operator.dimsd) < 2:
             return "the data must have frames, along the first axis of y, and no columns of x"
-        if problem.measurements.frames == 1 and self.holds_its_mean(problem):
+        if problem.likelihood.frames == 1 and self.holds_its_mean(problem):
             return "one frame's flux cannot be told from the scale of x. Give magnitude= or known="
         return ""
 
-    def installed(self, measurements: Measurements) -> Measurements:
-        return measurements.with_blocks([with_amplitudes(p.blocks) for p in measurements.parts])
+    def installed(self, likelihood: BatchedLikelihood) -> BatchedLikelihood:
+        return likelihood.with_blocks([with_amplitudes(blocks) for blocks in likelihood.operators])
 
     def holds_its_mean(self, problem: Problem) -> bool:
         """Whether x could take over a factor that all frames share."""
         return not problem.wave_domain.has_a_scale
 
-    def light(self, model: Measurements, x: Array) -> Array:
+    def light(self, model: BatchedLikelihood, x: Array) -> Array:
         """The photons that each frame would have at an amplitude of one."""
         return light_of_each_frame(model.at({"amplitudes": np.ones(model.frames)}), x)
 
-    def from_the_counts(self, model: Measurements, x: Array) -> Values:
+    def from_the_counts(self, model: BatchedLikelihood, x: Array) -> Values:
         """The amplitudes at which ``x`` sends as much light into each frame as was counted."""
         counted, light = photons_of_each_frame(model), self.light(model, x)
         if not (counted.any() and light.all()):
@@ -75,12 +75,12 @@ class Brightness(Setting):
     def shows_in_the_counts(self, problem: Problem) -> bool:
         if self.holds_its_mean(problem):
             return False
-        model = problem.measurements
+        model = problem.likelihood
         counted, light = photons_of_each_frame(model), light_of_each_frame(model, problem.flat_x)
         return bool((abs(counted - light) > _OFF * light + _OFF_SIGMAS * np.sqrt(light)).any())
 
-    def shown(self, measurements: Measurements) -> Array:
-        return setting_of(measurements, "amplitudes") ** 2
+    def shown(self, likelihood: BatchedLikelihood) -> Array:
+        return setting_of(likelihood, "amplitudes") ** 2
 
     def begin(self, problem: Problem) -> Array:
         self._is_held = self.holds_its_mean(problem)
@@ -93,12 +93,14 @@ class Brightness(Setting):
         values = self.value_at(coordinates)
         return {"amplitudes": values * self._factor(values)}
 
-    def gradient(self, model: Measurements, x: Array, coordinates: Array, totals: Totals) -> Array:
+    def gradient(
+        self, model: BatchedLikelihood, x: Array, coordinates: Array, totals: Totals
+    ) -> Array:
         values = self.value_at(coordinates)
         slopes = totals.assembled("amplitudes", values.shape)
         along = self._is_held * (values @ slopes) / (values @ values)
         return self.allowed(slopes - along * values) * self._factor(values)
 
-    def curvature(self, model: Measurements, x: Array, coordinates: Array) -> Array:
+    def curvature(self, model: BatchedLikelihood, x: Array, coordinates: Array) -> Array:
         photons, factor = self.light(model, x), self._factor(self.value_at(coordinates))
         return 2 * (photons + _DAMPING * photons.mean()) * factor**2

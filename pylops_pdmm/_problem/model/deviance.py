@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import gammaln, kl_div, pdtrc, xlogy
 
 from ..._core.arrays import Array, Shape
-from ..._engine.data.measurements import Measurements, Site
+from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.kernels.batch_data import BatchData
 from ..._engine.kernels.likelihood import LEAST_RATIO, expected_counts
-from ..._engine.kernels.readout import Readout
 from .problem import Problem
 
 _LEAST, _MOST, _KNOTS = 1e-10, 200.0, 2000
@@ -94,28 +94,28 @@ class Deviance(NamedTuple):
         return self.observed - self.mean
 
 
-def frame_deviance(measurements: Measurements, x: Array, *, thorough: bool = True) -> Deviance:
+def frame_deviance(likelihood: BatchedLikelihood, x: Array, *, thorough: bool = True) -> Deviance:
     """One pass at ``x``. Data with a single axis are one frame.
 
     Unless the pass is ``thorough``, the noise's share comes from a sample of each block.
     """
-    shapes = [part.counts.values.shape for part in measurements.parts]
-    spans, count = measurements.ranks.spans([s[0] if len(s) > 1 else 1 for s in shapes])
-    starts, _ = measurements.ranks.spans([shape[0] for shape in shapes])
+    shapes = [source.values.shape for source in likelihood.sources]
+    spans, count = likelihood.ranks.spans([s[0] if len(s) > 1 else 1 for s in shapes])
+    starts, _ = likelihood.ranks.spans([shape[0] for shape in shapes])
     found: dict[Shape, tuple[int, Deviance]] = {}
 
-    def kernel(field: Array, site: Site) -> float:
+    def kernel(field: Array, batch: Batch) -> float:
         corner = np.array(
-            [part.start for part in site.place] + [0] * (field.ndim - len(site.place))
+            [part.start for part in batch.place] + [0] * (field.ndim - len(batch.place))
         )
-        first = spans[site.part].start + int(corner[0]) * (field.ndim > 1)
-        corner[0] += starts[site.part].start
-        own = _of_block(measurements, field, site.read(), corner, thorough)
+        first = spans[batch.part].start + int(corner[0]) * (field.ndim > 1)
+        corner[0] += starts[batch.part].start
+        own = _of_block(likelihood, field, batch.read(), corner, thorough)
         found[tuple(corner.tolist())] = first, own
         return float(own.observed.sum())
 
-    measurements.total(x, kernel)
-    everyone = measurements.ranks.gather([found[key] for key in sorted(found)], "deviance")
+    likelihood.total(x, kernel)
+    everyone = likelihood.ranks.gather([found[key] for key in sorted(found)], "deviance")
     table, blocks = np.zeros((3, count)), []
     for first, block in itertools.chain(*everyone):
         table[:, first : first + len(block.observed)] += block[:3]
@@ -134,7 +134,7 @@ def frame_deviance(measurements: Measurements, x: Array, *, thorough: bool = Tru
 
 def noise_in(problem: Problem, found: Deviance, is_denoised: bool = False) -> tuple[float, float]:
     """The deviance that noise leaves in a measurement at the true x, and at the fitted one."""
-    used = problem.measurements.summary.used
+    used = problem.likelihood.summary.used
     noise = float(found.mean.sum()) / used
     if problem.has_a_prior or is_denoised:  # A prior lets x fit less of the noise.
         return noise, noise
@@ -170,10 +170,10 @@ def _joined(parts: list[Picked]) -> Picked:
 
 
 def _of_block(
-    measurements: Measurements, field: Array, data: Readout, corner: Array, thorough: bool
+    likelihood: BatchedLikelihood, field: Array, data: BatchData, corner: Array, thorough: bool
 ) -> Deviance:
-    mean, counts = expected_counts(field, data, measurements.floor), data.counts
-    summary, domain, ratio = measurements.summary, measurements.domain, counts / mean
+    mean, counts = expected_counts(field, data, likelihood.floor), data.counts
+    summary, domain, ratio = likelihood.summary, likelihood.domain, counts / mean
     terms = data.clear(2 * (counts * np.log(ratio + LEAST_RATIO) + mean * (1 - ratio)))
     used = data.clear(np.ones_like(mean))
     rows = [a.reshape(len(field) if field.ndim > 1 else 1, -1) for a in (terms, mean, used)]

@@ -17,7 +17,7 @@ import numpy as np
 from ..._core.arrays import Array
 from ..._core.domain import Domain
 from ..._core.metric import BlockDiagonal, Diagonal, Metric
-from ..._engine.data.measurements import Measurements, Site
+from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._engine.kernels.likelihood import gradient_and_slope, poisson_gradient
 from ..._engine.machine.totals import Totals
 
@@ -35,11 +35,11 @@ class Refinable:
     name: str
     fault = ""
 
-    def objection(self, problem: "Problem") -> str:
+    def why_unavailable(self, problem: "Problem") -> str:
         """Why it cannot be found in ``problem``, or else nothing."""
         return ""
 
-    def shown(self, measurements: Measurements) -> Any:
+    def shown(self, likelihood: BatchedLikelihood) -> Any:
         """What ``Result.refined`` holds of it, unless that is None."""
         return None
 
@@ -48,7 +48,7 @@ class Parameter(Refinable, ABC):
     """Something with coordinates, which descent moves together with x."""
 
     #: The operator's settings whose gradients it needs.
-    learns: tuple[str, ...] = ()
+    requires_grad: tuple[str, ...] = ()
     #: Whether it enters the mean counts beside the field, so that its gradient is `from_slope`.
     in_the_mean = False
 
@@ -60,15 +60,15 @@ class Parameter(Refinable, ABC):
     @property
     def sets(self) -> tuple[str, ...]:
         """The names of its values."""
-        return self.learns
+        return self.requires_grad
 
     def shows_in_the_counts(self, problem: "Problem") -> bool:
         """Whether the counts betray its fault by themselves, however x has been fitted."""
         return False
 
-    def installed(self, measurements: Measurements) -> Measurements:
-        """``measurements`` with a place for it, at a value that changes nothing."""
-        return measurements
+    def installed(self, likelihood: BatchedLikelihood) -> BatchedLikelihood:
+        """``likelihood`` with a place for it, at a value that changes nothing."""
+        return likelihood
 
     @abstractmethod
     def begin(self, problem: "Problem") -> Array:
@@ -78,21 +78,23 @@ class Parameter(Refinable, ABC):
     def values(self, coordinates: Array) -> Values:
         """Its values at these coordinates, for the frames of all ranks."""
 
-    def from_slope(self, slope: Array, site: Site) -> Totals:
+    def from_slope(self, slope: Array, batch: Batch) -> Totals:
         """A block's share of the gradient, from the cost's derivative in each mean count."""
         return Totals()
 
     @abstractmethod
-    def gradient(self, model: Measurements, x: Array, coordinates: Array, totals: Totals) -> Array:
+    def gradient(
+        self, model: BatchedLikelihood, x: Array, coordinates: Array, totals: Totals
+    ) -> Array:
         """Half the gradient in the coordinates, from the ``totals`` of a sweep over ``model``."""
 
     @abstractmethod
-    def curvature(self, model: Measurements, x: Array, coordinates: Array) -> Any:
+    def curvature(self, model: BatchedLikelihood, x: Array, coordinates: Array) -> Any:
         """The positive diagonal of its metric."""
 
 
 #: The metric for x, at the present values of the parameters and of x.
-MetricOfX: TypeAlias = Callable[[Measurements, Array], Metric]
+MetricOfX: TypeAlias = Callable[[BatchedLikelihood, Array], Metric]
 
 
 class Layout:
@@ -117,25 +119,27 @@ class Layout:
         own = (parameter.values(vector[part]) for parameter, part in self.parts)
         return {name: value for values in own for name, value in values.items()}
 
-    def model(self, vector: Array) -> Measurements:
+    def model(self, vector: Array) -> BatchedLikelihood:
         """The measurements with every parameter at its value in ``vector``."""
-        return self._problem.measurements.at(self.values(vector))
+        return self._problem.likelihood.at(self.values(vector))
 
     def evaluate(self, vector: Array) -> tuple[float, Array]:
         """The smooth part of the cost, and half its gradient in every part, from one sweep."""
         model, x = self.model(vector), vector[self.x]
         in_the_mean = [parameter for parameter, _ in self.parts if parameter.in_the_mean]
-        names = {name for parameter, _ in self.parts for name in parameter.learns}
+        names = {name for parameter, _ in self.parts for name in parameter.requires_grad}
 
-        def kernel(field: Array, site: Site) -> Totals:
+        def kernel(field: Array, batch: Batch) -> Totals:
             if not in_the_mean:
-                return Totals(loss=poisson_gradient(field, site.read(), model.floor))
-            loss, slope = gradient_and_slope(field, site.read(), model.floor)
-            shares = (parameter.from_slope(slope, site) for parameter in in_the_mean)
+                return Totals(loss=poisson_gradient(field, batch.read(), model.floor))
+            loss, slope = gradient_and_slope(field, batch.read(), model.floor)
+            shares = (parameter.from_slope(slope, batch) for parameter in in_the_mean)
             return sum(shares, Totals(loss=loss))
 
-        learning = model.with_blocks([p.blocks.with_settings({}, names) for p in model.parts])
-        totals, gradient = learning.sweep(x, kernel)
+        differentiated = model.with_blocks(
+            [blocks.with_settings({}, names) for blocks in model.operators]
+        )
+        totals, gradient = differentiated.sweep(x, kernel)
         others = [p.gradient(model, x, vector[part], totals).ravel() for p, part in self.parts]
         loss = max(totals["loss"], 0.0) + self._problem.add_quadratics(x, gradient)
         return loss, np.concatenate([gradient, *others], dtype=vector.dtype)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._core.arrays import Array, real_type, single_type
-from ..._engine.data.measurements import Measurements, Part
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..priors.norms import Norm
 from .problem import Problem
 
@@ -18,41 +18,42 @@ _MOST_PHOTONS = 1e6
 _RANGE = 1e8
 
 
-def roughened(problem: Problem) -> Problem:
+def single_precision(problem: Problem) -> Problem:
     """``problem`` in single precision where the answer does not suffer, or else itself."""
-    summary, matrix = problem.measurements.summary, problem.measurements.matrix
+    summary, matrix = problem.likelihood.summary, problem.likelihood.matrix
     suitable = (
         real_type(problem.domain.dtype) == np.float64
         and (summary.used >= _LEAST_MEASUREMENTS or np.size(matrix) >= _LEAST_ENTRIES)
-        and problem.measurements.transmission is None
+        and problem.likelihood.transmission is None
         and (problem.gram.route == "diagonal" or not (matrix is None or problem.gram.forced))
         and 1 / _RANGE < summary.mean < _MOST_PHOTONS
         and 1 / _RANGE < problem.gram.mean < _RANGE
         and all(isinstance(penalty, Norm) for penalty in problem.terms)
     )
-    if not suitable or (single := _in_single_precision(problem.measurements)) is None:
+    if not suitable or (single := _in_single_precision(problem.likelihood)) is None:
         return problem
     penalties = tuple(penalty.with_domain(single.domain) for penalty in problem.penalties)
-    gram = problem.gram.for_measurements(single)
-    return replace(problem, measurements=single, survey=lambda: gram, terms=penalties)
+    gram = problem.gram.for_likelihood(single)
+    return replace(problem, likelihood=single, estimate_gram=lambda: gram, terms=penalties)
 
 
 def in_own_precision(x: Array, problem: Problem) -> Array:
-    """An ``x`` that was found for the `roughened` problem, for ``problem`` itself."""
-    return x if x.dtype == problem.domain.dtype else problem.admit(x.astype(problem.domain.dtype))
-
-
-def _in_single_precision(measurements: Measurements) -> Measurements | None:
-    """None unless every operator allows it."""
-    parts = [
-        Part(blocks, replace(part.counts, precision=np.dtype(np.float32)), part.response)
-        for part in measurements.parts
-        if (blocks := part.blocks.in_single_precision())
-    ]
-    if not all(measurements.ranks.gather(len(parts) == len(measurements.parts), "precision")):
-        return None
-    dtype, held = single_type(measurements.domain.dtype), measurements.domain.held
-    domain = replace(
-        measurements.domain, dtype=dtype, held=None if held is None else held.astype(dtype)
+    """An ``x`` that was found for the `single_precision` problem, for ``problem`` itself."""
+    return (
+        x
+        if x.dtype == problem.domain.dtype
+        else problem.project_feasible(x.astype(problem.domain.dtype))
     )
-    return replace(measurements, parts=parts, domain=domain)
+
+
+def _in_single_precision(likelihood: BatchedLikelihood) -> BatchedLikelihood | None:
+    """None unless every operator allows it."""
+    operators = [new for old in likelihood.operators if (new := old.in_single_precision())]
+    sources = [replace(source, precision=np.dtype(np.float32)) for source in likelihood.sources]
+    if not all(likelihood.ranks.gather(len(operators) == len(sources), "precision")):
+        return None
+    dtype, known = single_type(likelihood.domain.dtype), likelihood.domain.known
+    domain = replace(
+        likelihood.domain, dtype=dtype, known=None if known is None else known.astype(dtype)
+    )
+    return replace(likelihood.with_parts(operators, sources), domain=domain)

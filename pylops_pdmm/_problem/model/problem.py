@@ -11,13 +11,13 @@ import numpy as np
 from ..._core.arrays import Array, epsilon
 from ..._core.domain import Domain
 from ..._core.metric import Diagonal, Metric
-from ..._core.penalty import Penalty, admitted
-from ..._engine.data.measurements import Measurements
+from ..._core.penalty import Penalty, nearest_feasible
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.kernels.likelihood import poisson_cost, poisson_gradient, tempered_gradient
 from ..._engine.kernels.vectors import inner
 from ..preconditioners.choice import gram_for
+from ..preconditioners.circulant import TEST_VECTORS, circulant_estimate
 from ..preconditioners.fourier_metrics import Contrast
-from ..preconditioners.probed import PROBES, probed_metric
 from ..preconditioners.routes import Gram
 from ..priors.quadratic import Quadratic, Tikhonov
 from ..priors.regularisers import Weighted
@@ -29,31 +29,31 @@ _ROUNDING_MARGIN = 4
 _MANY, _REDUNDANT = 2**12, 3
 
 
-def loss_of(measurements: Measurements, x: Array) -> float:
+def loss_of(likelihood: BatchedLikelihood, x: Array) -> float:
     """The cost without a penalty."""
-    floor = measurements.floor
-    return max(measurements.total(x, lambda f, site: poisson_cost(f, site.read(), floor)), 0.0)
+    floor = likelihood.floor
+    return max(likelihood.total(x, lambda f, batch: poisson_cost(f, batch.read(), floor)), 0.0)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Minimise the Poisson cost of ``measurements``, plus the penalties."""
+    """Minimise the Poisson cost of ``likelihood``, plus the penalties."""
 
-    measurements: Measurements
+    likelihood: BatchedLikelihood
     #: Gives the Gram solve. A survey costs passes, so it waits until the solve is wanted.
-    survey: Callable[[], Gram]
+    estimate_gram: Callable[[], Gram]
     #: The user's ``gram``.
     route: str = "auto"
     #: All penalties, and which of them has an automatic weight.
     terms: tuple[Penalty | Quadratic, ...] = ()
     automatic: int | None = None
-    #: What descent moves beside x. The present values are those in ``measurements``.
+    #: What descent moves beside x. The present values are those in ``likelihood``.
     parameters: tuple[Parameter, ...] = ()
 
     @property
     def gram(self) -> Gram:
         """The Gram solve."""
-        return self.survey()
+        return self.estimate_gram()
 
     @functools.cached_property
     def penalties(self) -> tuple[Penalty, ...]:
@@ -68,12 +68,12 @@ class Problem:
     @property
     def domain(self) -> Domain:
         """The allowed x. With ``phase=``, x stands for c here and in every algorithm."""
-        return self.measurements.domain
+        return self.likelihood.domain
 
     @property
     def wave_domain(self) -> Domain:
         """What is known of the operator's own input, also with ``phase=``."""
-        return self.measurements.of_the_wave.domain
+        return self.likelihood.of_the_wave.domain
 
     @property
     def smooth(self) -> bool:
@@ -91,7 +91,7 @@ class Problem:
 
         So it is if every measurement sees all of a large x, which they determine many times over.
         """
-        unknowns, model = self.domain.real_unknowns, self.measurements
+        unknowns, model = self.domain.real_unknowns, self.likelihood
         return _MANY < unknowns < model.summary.used / _REDUNDANT and model.is_global
 
     @property
@@ -111,18 +111,18 @@ class Problem:
         """The same problem without its penalties."""
         return replace(self, terms=(), automatic=None)
 
-    def with_model(self, measurements: Measurements) -> Self:
+    def with_model(self, likelihood: BatchedLikelihood) -> Self:
         """The same problem on other measurements. A new operator gets a new Gram solve."""
-        pairs = zip(measurements.parts, self.measurements.parts, strict=True)
-        if measurements.domain is self.domain and all(a.blocks is b.blocks for a, b in pairs):
-            return replace(self, measurements=measurements)
-        survey = functools.cache(functools.partial(gram_for, measurements, self.route))
-        return replace(self, measurements=measurements, survey=survey)
+        pairs = zip(likelihood.operators, self.likelihood.operators, strict=True)
+        if likelihood.domain is self.domain and all(a is b for a, b in pairs):
+            return replace(self, likelihood=likelihood)
+        estimate_gram = functools.cache(functools.partial(gram_for, likelihood, self.route))
+        return replace(self, likelihood=likelihood, estimate_gram=estimate_gram)
 
     def within(self, domain: Domain) -> Self:
         """The same problem on another support."""
         terms = tuple(t.with_domain(domain) if isinstance(t, Penalty) else t for t in self.terms)
-        return replace(self.with_model(replace(self.measurements, domain=domain)), terms=terms)
+        return replace(self.with_model(replace(self.likelihood, domain=domain)), terms=terms)
 
     @property
     def contrast(self) -> Contrast | None:
@@ -141,8 +141,8 @@ class Problem:
             return gram.approximate(damped=bool(terms))
         stiffness = sum(term.weight / 2 * term.gain() ** 2 for term in terms)
         diagonal, rng = Diagonal(gram.diagonal + stiffness, self.domain), np.random.default_rng(1)
-        draws = (own + sum(term.draw(rng) for term in terms) for own in gram.draws(PROBES))
-        return probed_metric(diagonal, draws) or diagonal
+        draws = (own + sum(term.draw(rng) for term in terms) for own in gram.draws(TEST_VECTORS))
+        return circulant_estimate(diagonal, draws) or diagonal
 
     def step_metric(self, x: Array | None = None) -> Metric:
         """The metric for accelerated steps from ``x``. A set with a hole needs a diagonal one."""
@@ -160,9 +160,9 @@ class Problem:
 
     def evaluate(self, x: Array, tempered: bool = False) -> tuple[float, Array]:
         """The smooth part of the cost, and half its gradient or a tempered stand-in for that."""
-        floor, kernel = self.measurements.floor, tempered_gradient if tempered else poisson_gradient
-        loss, gradient = self.measurements.sweep(
-            x, lambda field, site: kernel(field, site.read(), floor)
+        floor, kernel = self.likelihood.floor, tempered_gradient if tempered else poisson_gradient
+        loss, gradient = self.likelihood.sweep(
+            x, lambda field, batch: kernel(field, batch.read(), floor)
         )
         return max(loss, 0.0) + self.add_quadratics(x, gradient), gradient
 
@@ -177,15 +177,15 @@ class Problem:
 
     def cost(self, x: Array) -> float:
         """The cost with the penalties."""
-        return loss_of(self.measurements, x) + self.prior_value(x)
+        return loss_of(self.likelihood, x) + self.prior_value(x)
 
     def prior_value(self, x: Array) -> float:
         """All penalties at ``x``."""
         return self.penalty_value(x) + sum(inner(x, term.product(x)) for term in self.quadratics)
 
-    def resolution(self, cost: float) -> float:
+    def roundoff(self, cost: float) -> float:
         """The least change of ``cost`` that rounding does not hide."""
-        summary, unit = self.measurements.summary, epsilon(self.domain.dtype)
+        summary, unit = self.likelihood.summary, epsilon(self.domain.dtype)
         rounding = unit * math.sqrt((summary.mean + 1) * abs(cost)) + unit**2 * summary.photons
         return _ROUNDING_MARGIN * (rounding + epsilon(np.float64) * abs(cost))
 
@@ -193,11 +193,11 @@ class Problem:
     def flat_x(self) -> Array:
         """The allowed x that is nearest to an empty sample, or to the mean of the known values."""
         domain = self.domain
-        level: complex = 1 if self.measurements.transmission is None else 0
-        if domain.held is not None:
-            level = domain.held.sum() / (domain.size - domain.count)
-        return self.admit(domain.project(np.full(domain.size, level, domain.dtype)))
+        level: complex = 1 if self.likelihood.transmission is None else 0
+        if domain.known is not None:
+            level = domain.known.sum() / (domain.size - domain.count)
+        return self.project_feasible(domain.project(np.full(domain.size, level, domain.dtype)))
 
-    def admit(self, x: Array) -> Array:
+    def project_feasible(self, x: Array) -> Array:
         """``x``, moved into the bounds and the penalties' sets if it lies outside."""
-        return admitted(x, self.penalties, self.domain)
+        return nearest_feasible(x, self.penalties, self.domain)

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from ..._core.arrays import Array, Seed, abs2, chunks, total
 from ..._engine.data.detector import Calibration, Detector
 from ..._engine.data.distributed import local_model, ranks_of, scattered
-from ..._engine.data.measurements import Measurements, Site
+from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._engine.operators.blocks import own_blocks
-from .arguments import checked_measurements, checked_x
+from .arguments import checked_likelihood, checked_x
 
 
 def simulate_counts(
@@ -56,22 +56,22 @@ def simulate_counts(
     with ranks.together():
         x = local_model(x, "x")
         constraint = None if np.iscomplexobj(x) else "real"  # A real FFT serves, if x is real.
-        measurements = checked_measurements(
+        likelihood = checked_likelihood(
             Op, None, ranks, x=x, background=background, constraint=constraint, detector=detector
         )
-    shapes = [part.counts.values.shape for part in measurements.parts]
+    shapes = [source.values.shape for source in likelihood.sources]
     edges = [0, *itertools.accumulate(map(math.prod, shapes))]
     flat = np.empty(edges[-1])
     shares = np.split(flat, edges[1:-1])
     means = [share.reshape(shape) for share, shape in zip(shares, shapes, strict=True)]
 
-    def keep(field: Array, site: Site) -> float:
-        means[site.part][site.place] = mean = _mean_photons(field, site)
+    def keep(field: Array, batch: Batch) -> float:
+        means[batch.part][batch.place] = mean = _mean_photons(field, batch)
         return total(mean)
 
-    with measurements.working():
-        measurements.total(checked_x(x, "x", measurements), keep)
-        calibrations = [part.counts.calibration for part in measurements.parts]
+    with likelihood.working():
+        likelihood.total(checked_x(x, "x", likelihood), keep)
+        calibrations = [source.calibration for source in likelihood.sources]
         whole = not any(ranks.gather(any(c.changes_values for c in calibrations), "units"))
         # Drawn in order, so that a seed gives the same counts however the work is shared.
         generator = ranks.generator(rng)
@@ -91,15 +91,15 @@ def simulate_counts(
     if getattr(Op, "forceflat", None):
         return counts
     own_shape = (
-        measurements.domain.columns > 1 or measurements.has_response or own_blocks(Op) is not None
+        likelihood.domain.columns > 1 or likelihood.has_response or own_blocks(Op) is not None
     )
     return counts.reshape(shapes[0] if own_shape else getattr(Op, "dimsd", -1))
 
 
-def _mean_photons(field: Array, site: Site) -> Array:
+def _mean_photons(field: Array, batch: Batch) -> Array:
     """The mean of the true photons, without those that stand in for read noise."""
-    level = site.source.background
-    return abs2(field) + (level[site.place] if isinstance(level, np.ndarray) else level)
+    level = batch.source.background
+    return abs2(field) + (level[batch.place] if isinstance(level, np.ndarray) else level)
 
 
 def _stored(mean: Array, calibration: Calibration, rng: np.random.Generator) -> Array:
@@ -115,19 +115,21 @@ def _stored(mean: Array, calibration: Calibration, rng: np.random.Generator) -> 
     )
 
 
-def simulated(measurements: Measurements, x: Array, rng: np.random.Generator) -> Measurements:
+def simulated(
+    likelihood: BatchedLikelihood, x: Array, rng: np.random.Generator
+) -> BatchedLikelihood:
     """The same measurements, with their counts drawn afresh from ``x``."""
-    sources = [part.counts for part in measurements.parts]
+    sources = likelihood.sources
     drawn = [
         source.with_photons(np.empty(source.values.shape, source.precision)) for source in sources
     ]
     seed = int(rng.integers(2**63))
 
-    def draw(field: Array, site: Site) -> float:
-        counts, generator = drawn[site.part], measurements.generator(site, seed)
-        mean = site.read().clear(_mean_photons(field, site))
-        counts.values[site.place] = _stored(mean, counts.calibration.at(site.place), generator)
+    def draw(field: Array, batch: Batch) -> float:
+        counts, generator = drawn[batch.part], likelihood.generator(batch, seed)
+        mean = batch.read().clear(_mean_photons(field, batch))
+        counts.values[batch.place] = _stored(mean, counts.calibration.at(batch.place), generator)
         return 0.0
 
-    measurements.total(x, draw)
-    return measurements.with_counts(drawn)
+    likelihood.total(x, draw)
+    return likelihood.with_counts(drawn)

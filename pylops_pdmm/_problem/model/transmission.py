@@ -12,7 +12,7 @@ from ..._core.domain import Domain, Magnitude
 from ..._engine.data.transmission import Transmission
 from ..._engine.machine import checks
 from ..._engine.operators.composition import declared_shape, factors_of
-from ..._engine.operators.intake import Intake, is_operator
+from ..._engine.operators.info import OperatorInfo, is_operator
 
 #: The steps of LSQR that take an unwrapped phase back to c. It is only a start.
 _LSQR_STEPS = 50
@@ -31,12 +31,12 @@ def checked_transmission(phase: Any, domain: Domain) -> Transmission:
             raise ValueError(f"phase must be an operator, or a number other than 0; got {phase}.")
         return Transmission(domain, factor if factor.imag else factor.real, None)
     factor, operator = _factor_and_operator(phase)
-    intake = Intake(operator, "phase")
-    if not checks.same_order(intake.dimsd, domain.dims):
+    info = OperatorInfo(operator, "phase")
+    if not checks.same_order(info.dimsd, domain.dims):
         raise ValueError(
-            f"phase must give an array shaped like x, {domain.dims}; it gives {intake.dimsd}."
+            f"phase must give an array shaped like x, {domain.dims}; it gives {info.dimsd}."
         )
-    return Transmission(domain, factor if factor.imag else factor.real, intake.blocks(False))
+    return Transmission(domain, factor if factor.imag else factor.real, info.blocks(False))
 
 
 def _factor_and_operator(phase: Any) -> tuple[complex, Any]:

@@ -9,19 +9,20 @@ import numpy as np
 from ..._core.arrays import Array
 from ..._core.domain import Domain, Magnitude
 from ..._core.metric import Diagonal, Metric
-from ..._engine.data.measurements import Measurements, Part
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.operators.matrix import ColumnBlocks
 from .routes import Gram
 
 
-def of_columns(measurements: Measurements, chosen: Sequence[int] | Array) -> Measurements:
+def of_columns(likelihood: BatchedLikelihood, chosen: Sequence[int] | Array) -> BatchedLikelihood:
     """The problems in some columns; a single one as a plain problem."""
-    domain, count = measurements.domain, len(chosen)
+    domain, count = likelihood.domain, len(chosen)
     index: Any = np.asarray(chosen) if count > 1 else int(chosen[0])
-    parts = []
-    for blocks, counts, _ in measurements.parts:
+    operators = []
+    for blocks in likelihood.operators:
         assert isinstance(blocks, ColumnBlocks)
-        parts.append(Part(blocks.narrowed(count), counts.of_columns(index, domain.columns)))
+        operators.append(blocks.narrowed(count))
+    sources = [source.of_columns(index, domain.columns) for source in likelihood.sources]
 
     def pick(values: Array) -> Array:
         return values.reshape(-1, domain.columns)[:, index].ravel()
@@ -29,9 +30,9 @@ def of_columns(measurements: Measurements, chosen: Sequence[int] | Array) -> Mea
     support = None if domain.support is None else pick(domain.support)
     magnitude = domain.magnitude and Magnitude(*map(pick, domain.magnitude))
     narrow = replace(
-        domain, dims=parts[0].blocks.dims, support=support, columns=count, magnitude=magnitude
+        domain, dims=operators[0].dims, support=support, columns=count, magnitude=magnitude
     )
-    return replace(measurements, parts=parts, domain=narrow).summarised()
+    return replace(likelihood.with_parts(operators, sources), domain=narrow).summarised()
 
 
 class ByColumn(Metric):
@@ -53,8 +54,8 @@ class ByColumn(Metric):
 class ColumnGram(Gram):
     """``G`` for columns that share their support. ``single`` is that of one of them."""
 
-    def __init__(self, measurements: Measurements, single: Gram) -> None:
-        self._measurements, self._domain, self.single = measurements, measurements.domain, single
+    def __init__(self, likelihood: BatchedLikelihood, single: Gram) -> None:
+        self._likelihood, self._domain, self.single = likelihood, likelihood.domain, single
         self.route, self.forced, self.mean = single.route, single.forced, single.mean
         self.seen = np.repeat(single.seen, self._domain.columns)
         self.unseen = single.unseen * self._domain.columns

@@ -7,7 +7,7 @@ import scipy.sparse
 
 from ..._core.arrays import Array, real_type, spans
 from ..._core.domain import Domain
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 
 MEMORY_LIMIT = 2 * 2**30
 
@@ -26,9 +26,9 @@ def require_room(needed: float, purpose: str, remedy: str) -> None:
         )
 
 
-def dense_gram(measurements: Measurements, weights: Array | None = None) -> Array:
+def dense_gram(likelihood: BatchedLikelihood, weights: Array | None = None) -> Array:
     """``A^H diag(weights) A`` over the free elements of x, in double precision."""
-    domain, matrix = measurements.domain, measurements.matrix
+    domain, matrix = likelihood.domain, likelihood.matrix
     free = domain.free
     if not isinstance(matrix, np.ndarray):
 
@@ -38,7 +38,7 @@ def dense_gram(measurements: Measurements, weights: Array | None = None) -> Arra
             return 0.0
 
         units = (np.eye(1, domain.size, j, domain.dtype)[0] for j in free)
-        gram = np.stack([measurements.sweep(unit, weigh)[1][free] for unit in units], axis=1)
+        gram = np.stack([likelihood.sweep(unit, weigh)[1][free] for unit in units], axis=1)
         return gram.astype(np.result_type(gram.dtype, np.float64))
     wide = np.result_type(matrix.dtype, np.float64)
     products: Any = 0

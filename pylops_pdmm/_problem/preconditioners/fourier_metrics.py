@@ -18,7 +18,7 @@ import numpy as np
 from ..._core.arrays import Array, Shape, abs2, complex_type, real_type, unit_phase
 from ..._core.domain import Domain
 from ..._core.metric import Metric
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.kernels.transforms import transform
 from ..._engine.kernels.vectors import weigh
 from ..._engine.operators.filter_sweep import FilterBlocks
@@ -95,12 +95,12 @@ class Contrast(Metric):
         return self._filtered(vector, *self._inverse)
 
 
-def contrast_metric(measurements: Measurements) -> Contrast | None:
+def contrast_metric(likelihood: BatchedLikelihood) -> Contrast | None:
     """The metric for holograms, if the measurements are such."""
-    domain, filters = measurements.domain, [part.blocks.core for part in measurements.parts]
+    domain, filters = likelihood.domain, [blocks.core for blocks in likelihood.operators]
     suits = domain.is_complex and domain.support is None
     suits = suits and all(isinstance(blocks, FilterBlocks) for blocks in filters)
-    if not all(measurements.ranks.gather(suits, "filters")):
+    if not all(likelihood.ranks.gather(suits, "filters")):
         return None
     sums = np.zeros((3, *filters[0].dims), complex)
     for blocks in filters:
@@ -108,7 +108,7 @@ def contrast_metric(measurements: Measurements) -> Contrast | None:
         for transfer in map(blocks.transfer, range(blocks.dimsd[0])):
             turned = transfer * unit_phase(transfer.ravel()[:1]).conj()
             sums += [abs2(turned), turned.conj() ** 2, abs2(turned - opposite(turned))]
-    measurements.ranks.add(0.0, sums)
+    likelihood.ranks.add(0.0, sums)
     power, odd, asymmetry = sums[0].real, sums[1], sums[2].real
     if asymmetry.sum() > _SYMMETRIC * power.sum() or power.flat[0] < power.max() / 2:
         return None  # Without the unscattered wave, there is nothing to interfere with.

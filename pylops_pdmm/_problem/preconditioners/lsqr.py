@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 from ..._core.arrays import Array, as_real, real_type
 from ..._core.metric import Metric
 from ..._engine.data import whole_field
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.kernels.vectors import norm
 
 
@@ -25,15 +25,15 @@ class Lsqr(Metric):
     #: The most steps in one solve, each of which is a sweep.
     _STEPS = 100
 
-    def __init__(self, measurements: Measurements, base: Array, shift: float) -> None:
-        self.domain, self._measurements = measurements.domain, measurements
+    def __init__(self, likelihood: BatchedLikelihood, base: Array, shift: float) -> None:
+        self.domain, self._likelihood = likelihood.domain, likelihood
         self._root, self._shift = np.sqrt(base), shift
 
     def apply(self, vector: Array) -> Array:
-        return self._measurements.gram(vector) + self._shift * self._root**2 * vector
+        return self._likelihood.gram(vector) + self._shift * self._root**2 * vector
 
     def solve(self, vector: Array, guess: Array | None = None) -> Array:
-        domain, field = self.domain, self._measurements.parts[0].blocks
+        domain, field = self.domain, self._likelihood.operator
         start = np.zeros_like(vector) if guess is None else guess
         residual = domain.restrict((vector if guess is None else vector - self.apply(guess)).copy())
         residual /= self._root
@@ -45,12 +45,12 @@ class Lsqr(Metric):
         def forward(model: Array) -> Array:
             scaled = model.astype(precision).view(domain.dtype) / self._root
             return np.concatenate(
-                [as_real(whole_field.forward(self._measurements, scaled)), damping * model]
+                [as_real(whole_field.forward(self._likelihood, scaled)), damping * model]
             )
 
         def adjoint(data: Array) -> Array:
             image = whole_field.adjoint(
-                self._measurements, data[:rows].astype(precision).view(field.dtype)
+                self._likelihood, data[:rows].astype(precision).view(field.dtype)
             )
             return as_real(image / self._root) + damping * data[rows:]
 

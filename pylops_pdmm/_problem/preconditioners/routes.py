@@ -18,14 +18,14 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..._core.arrays import Array, epsilon, real_type, total
 from ..._core.metric import Diagonal, Metric
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.machine import checks
+from .circulant import TEST_VECTORS, CirculantEstimate, circulant_estimate
 from .dense import MEMORY_LIMIT, dense_bytes, dense_gram, require_room
+from .estimate import deflate, estimate_gram, noise_images
 from .factorised import Factorised
 from .fourier_metrics import Contrast, Spectral, contrast_metric
 from .lsqr import Lsqr
-from .probed import PROBES, Probed, probed_metric
-from .survey import deflate, noise_images, survey_gram
 
 #: The automatic choice factorises only in this many bytes: time grows faster than memory.
 _AUTOMATIC_LIMIT = 2**28
@@ -56,19 +56,23 @@ class Gram:
     _spectrum: Array | None = None
     _in_single: Any = None
 
-    def __init__(self, measurements: Measurements, route: str) -> None:
+    def __init__(self, likelihood: BatchedLikelihood, route: str) -> None:
         checks.choice(route, "gram", ("auto", "diagonal", "cholesky", "lsqr"))
-        self._measurements, self._domain = measurements, measurements.domain
-        self._matrix, self.forced = measurements.matrix, route != "auto"
+        self._likelihood, self._domain = likelihood, likelihood.domain
+        self._matrix, self.forced = likelihood.matrix, route != "auto"
         self._rng = np.random.default_rng(0)
         self._exact: dict[bool, Metric] = {}
         if route == "cholesky":
             require_room(self._factor_bytes(MEMORY_LIMIT), 'gram="cholesky"', 'Use gram="auto".')
-        if route == "lsqr" and measurements.ranks.distributed:
+        if route == "lsqr" and likelihood.ranks.distributed:
             raise ValueError('gram="lsqr" cannot run distributed. Leave gram="auto".')
-        survey = survey_gram(measurements, self._rng)
-        diagonal, is_diagonal, self._sample = survey.diagonal, survey.is_diagonal, survey.sample
-        self._spectrum = survey.spectrum
+        estimate = estimate_gram(likelihood, self._rng)
+        diagonal, is_diagonal, self._sample = (
+            estimate.diagonal,
+            estimate.is_diagonal,
+            estimate.sample,
+        )
+        self._spectrum = estimate.spectrum
         if route == "diagonal" and not is_diagonal:
             raise ValueError(
                 'gram="diagonal" does not fit this operator: A^H A is not diagonal. Use "auto".'
@@ -94,19 +98,19 @@ class Gram:
                 f"Op is zero, or too small or large for {self._domain.dtype}: the mean squared "
                 f"norm of its columns is {self.mean:.3g}. Rescale it, or use double precision."
             )
-        floors = [part.blocks.gram_floor for part in measurements.parts]
-        self._floor = max(measurements.ranks.gather(max(floors), "floor"))
+        floors = [blocks.gram_floor for blocks in likelihood.operators]
+        self._floor = max(likelihood.ranks.gather(max(floors), "floor"))
         least = self._floor * diagonal.max()
         #: The diagonal of G, or an estimate, made positive.
         self.diagonal = np.maximum(np.where(self.seen, diagonal, self.mean), least)
 
-    def for_measurements(self, measurements: Measurements) -> Self:
+    def for_likelihood(self, likelihood: BatchedLikelihood) -> Self:
         """The same G, for the same operators in single precision. It is made once."""
         if self._in_single is not None:
             return self._in_single
-        other, dtype = copy.copy(self), measurements.domain.dtype
-        other._measurements, other._domain = measurements, measurements.domain
-        other._matrix, self._in_single = measurements.matrix, other
+        other, dtype = copy.copy(self), likelihood.domain.dtype
+        other._likelihood, other._domain = likelihood, likelihood.domain
+        other._matrix, self._in_single = likelihood.matrix, other
         if self._sample is not None:
             other._sample = self._sample[0].astype(dtype), self._sample[1].astype(dtype)
         other.diagonal = self.diagonal.astype(real_type(dtype))
@@ -131,7 +135,7 @@ class Gram:
                 return Diagonal(np.full(self._domain.size, largest), self._domain)
             return Spectral(self._spectrum, max(self._floor, _LEAST_GAIN), self._domain)
         if self.route == "lsqr":
-            return Lsqr(self._measurements, self.diagonal, _DAMPING if damped else least)
+            return Lsqr(self._likelihood, self.diagonal, _DAMPING if damped else least)
         gram, order = self._sparse if scipy.sparse.issparse(self._matrix) else self._dense()
         try:
             metric = Factorised(gram, self.diagonal, order, 0.0, self._domain)
@@ -146,30 +150,30 @@ class Gram:
         if self.route == "diagonal":
             return self.exact(damped)
         if self.route == "cholesky":
-            wide = damped and self._measurements.summary.used < self._domain.count
+            wide = damped and self._likelihood.summary.used < self._domain.count
             cheap = self._matrix is not None and self._domain.count <= _SMALL_OPERATOR
             if self.forced or (not wide and (cheap or not self._deflated[1])):
                 return self.exact(damped)
-        return (not damped and self._probed) or self._deflated[0]
+        return (not damped and self._circulant) or self._deflated[0]
 
     @cached_property
-    def _probed(self) -> Probed | None:
+    def _circulant(self) -> CirculantEstimate | None:
         if self._deflated[1] or self._domain.count <= _SMALL_OPERATOR:
             return None
-        return probed_metric(self.diagonal_metric, self.draws(PROBES))
+        return circulant_estimate(self.diagonal_metric, self.draws(TEST_VECTORS))
 
     def draws(self, count: int) -> Iterator[Array]:
         """Noise whose covariance is G. Unless that is diagonal, each draw takes a pass."""
         if self.route != "diagonal" or self._spectrum is not None:
-            return noise_images(self._measurements, range(count))
+            return noise_images(self._likelihood, range(count))
         rng, roots = np.random.default_rng(0), np.sqrt(self.diagonal)
         return (roots * self._domain.random(rng) for _ in range(count))
 
     @property
     def spectrum(self) -> Array | None:
         """The eigenvalues of G, if they are those of waves and have been found."""
-        probed = vars(self).get("_probed")
-        return self._spectrum if probed is None else probed.spectrum
+        circulant = vars(self).get("_probed")
+        return self._spectrum if circulant is None else circulant.spectrum
 
     @property
     def uneven(self) -> bool:
@@ -186,7 +190,7 @@ class Gram:
     @cached_property
     def contrast(self) -> Contrast | None:
         """A better metric than G for smooth steps on holograms, unless the user has chosen one."""
-        return None if self.forced else contrast_metric(self._measurements)
+        return None if self.forced else contrast_metric(self._likelihood)
 
     def nbytes(self) -> int:
         """The memory that the metrics built so far hold."""
@@ -203,7 +207,7 @@ class Gram:
         """The diagonal with the outlying eigenvalues, and whether that is close to G."""
         if self._sample is None:
             return self.diagonal_metric, True
-        return deflate(self._measurements, self.diagonal_metric, self.seen, self._sample, self._rng)
+        return deflate(self._likelihood, self.diagonal_metric, self.seen, self._sample, self._rng)
 
     def _factor_bytes(self, limit: int) -> float:
         """The memory that factorising takes, found without using more than ``limit``."""
@@ -229,4 +233,4 @@ class Gram:
         return gram[order][:, order], free[order]
 
     def _dense(self) -> tuple[Array, Array]:
-        return dense_gram(self._measurements), self._domain.free
+        return dense_gram(self._likelihood), self._domain.free

@@ -18,7 +18,7 @@ import numpy as np
 import scipy.fft
 
 from ..._core.arrays import Array, Shape, real_type
-from ..._engine.data.measurements import Measurements, Site
+from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._engine.data.signs import RandomSigns
 from ..._engine.kernels.likelihood import expected_counts
 
@@ -70,22 +70,22 @@ def _on_each_axis(matrices: Sequence[Array], values: Array) -> Array:
     return values
 
 
-def fisher_draw(model: Measurements, x: Array, number: int = 0) -> Array:
+def fisher_draw(model: BatchedLikelihood, x: Array, number: int = 0) -> Array:
     """Noise whose covariance is the Fisher information at ``x``. It takes a sweep."""
     signs = RandomSigns(model, number)
 
-    def noise(field: Array, site: Site) -> float:
-        data = site.read()
-        field *= data.clear(np.sqrt(2 / expected_counts(field, data, model.floor))) * signs(site)
+    def noise(field: Array, batch: Batch) -> float:
+        data = batch.read()
+        field *= data.clear(np.sqrt(2 / expected_counts(field, data, model.floor))) * signs(batch)
         return 0.0
 
     return model.sweep(x, noise)[1]
 
 
-def smooth_phase(model: Measurements, x: Array, axes: int) -> SmoothPhase | None:
+def smooth_phase(model: BatchedLikelihood, x: Array, axes: int) -> SmoothPhase | None:
     """The coarse level about ``x``, along its last ``axes``. None if no phase is slow."""
     domain, shape = model.domain, model.domain.dims[-axes:]
-    is_free = domain.is_complex and domain.held is None and domain.columns == 1
+    is_free = domain.is_complex and domain.known is None and domain.columns == 1
     if not is_free or axes > 3 or min(shape) < _LEAST_LENGTH:
         return None
     slopes = _slopes(x, fisher_draw(model, x), shape).astype(float)

@@ -13,11 +13,11 @@ import numpy as np
 
 from ..._core.arrays import Array, gaussian, total
 from ..._core.metric import Metric
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
+from .circulant import TEST_VECTORS, CirculantEstimate, circulant_estimate
+from .estimate import DRAWS, diagonal_from
 from .factorised import Factorised
-from .probed import PROBES, Probed, probed_metric
 from .routes import Gram
-from .survey import DRAWS, diagonal_from
 
 #: The share of its diagonal that is added to the metric, since columns of B may be nearly alike.
 _DAMPING = 1e-6
@@ -28,13 +28,13 @@ _SMALL, _MOST_ENTRIES = 256, 2**25
 class TransmissionGram(Gram):
     """``Re(B^H D B)``."""
 
-    def __init__(self, measurements: Measurements) -> None:
-        sample, domain = measurements.transmission, measurements.domain
+    def __init__(self, likelihood: BatchedLikelihood) -> None:
+        sample, domain = likelihood.transmission, likelihood.domain
         assert sample is not None
-        self._measurements, self._domain, self._sample_map = measurements, domain, sample
+        self._likelihood, self._domain, self._sample_map = likelihood, domain, sample
         self.forced, self.contrast, self.unseen = False, None, 0
         self._exact: dict[bool, Metric] = {}
-        self._weights = Gram(measurements.of_the_wave, "auto").diagonal * sample.magnitude**2
+        self._weights = Gram(likelihood.of_the_wave, "auto").diagonal * sample.magnitude**2
         matrix = None
         if sample.operator is None:
             self.route, diagonal = "diagonal", self._weights * abs(sample.factor) ** 2
@@ -63,16 +63,16 @@ class TransmissionGram(Gram):
             yield self._sample_map.adjoint(roots * gaussian(rng, wave.size, wave.dtype))
 
     @cached_property
-    def _probed(self) -> Probed | None:
+    def _circulant(self) -> CirculantEstimate | None:
         if self.route != "lsqr":
             return None
-        return probed_metric(self.diagonal_metric, self.draws(PROBES))
+        return circulant_estimate(self.diagonal_metric, self.draws(TEST_VECTORS))
 
     def exact(self, damped: bool = False) -> Metric:
         return self.approximate(damped)
 
     def approximate(self, damped: bool = False) -> Metric:
-        return self._exact.get(damped) or (not damped and self._probed) or self.diagonal_metric
+        return self._exact.get(damped) or (not damped and self._circulant) or self.diagonal_metric
 
     @property
     def spectrum(self) -> None:

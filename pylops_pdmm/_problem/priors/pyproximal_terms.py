@@ -107,7 +107,7 @@ class ProxPenalty(Penalty):
         point, dual = self._last
         return 2 * inner(dual, point) - self.value(point)
 
-    def admit(self, x: Array) -> Array:
+    def project_feasible(self, x: Array) -> Array:
         return x if finite_value(self._operator, x)[1] else self._allowed(self._projected(x))
 
     def settle(self, x: Array) -> Array:

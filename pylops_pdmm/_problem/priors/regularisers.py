@@ -12,7 +12,7 @@ from ..._core.domain import Domain
 from ..._core.penalty import Penalty
 from ..._engine.machine import checks
 from ..._engine.operators.blocks import Blocks
-from ..._engine.operators.intake import Intake
+from ..._engine.operators.info import OperatorInfo
 from ..._engine.operators.stencil import as_stencil
 from .norms import Norm, StencilNorm, TransformNorm
 from .pyproximal_terms import ProxPenalty
@@ -114,7 +114,7 @@ class L2(Regulariser):
 
 
 def _checked_transform(Op: Any, domain: Domain) -> Blocks:
-    transform = Intake(Op, "reg.Op")
+    transform = OperatorInfo(Op, "reg.Op")
     if not checks.same_order(transform.dims, domain.dims):
         raise ValueError(
             f"reg.Op takes a model of shape {transform.dims}, but x has shape {domain.dims}."

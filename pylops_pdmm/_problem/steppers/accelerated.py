@@ -10,7 +10,7 @@ does much the same for no passes, for as long as they promise a good share of th
 
 from ..._core.arrays import Array
 from ..._core.forward_backward import ForwardBackward
-from ..._core.lbfgs import QuasiNewton
+from ..._core.lbfgs import LBFGS
 from ..._core.prox import Effort, Proposal, Prox
 from ..._core.stepper import Loss, Stepper, Stop
 from ..model.problem import Problem
@@ -32,14 +32,14 @@ _BEFORE_TWO_LEVELS = 4
 
 def dual_budget(problem: Problem) -> int:
     """The dual steps that take about as long as one sweep."""
-    ratio = problem.measurements.summary.used / problem.domain.size
+    ratio = problem.likelihood.summary.used / problem.domain.size
     least = _LEAST_BUDGET if problem.domain.size > _SMALL_IMAGE else _SMALL_BUDGET
     return int(min(max(ratio, least), _MOST_BUDGET))
 
 
 def coarse_level(problem: Problem, x: Array) -> SmoothPhase | None:
     """The smooth phase, if it is slow and nothing else sees to it. Finding out takes a sweep."""
-    model = problem.measurements
+    model = problem.likelihood
     if not problem.smooth or problem.contrast is not None or model.is_global:
         return None
     return smooth_phase(model, x, len(problem.domain.dims))
@@ -51,17 +51,17 @@ def descent(
     loss: Loss | None = None,
     prox: Prox | None = None,
     phase: SmoothPhase | None = None,
-) -> QuasiNewton | TwoLevel | ForwardBackward:
+) -> LBFGS | TwoLevel | ForwardBackward:
     """Steps that lower the cost from ``x``, or ``loss`` plus the penalty."""
     loss = loss or problem.evaluate
     if problem.smooth:
         about = None if problem.contrast is None else problem.contrast.about
-        metric, ranks = problem.smooth_metric, problem.measurements.ranks
+        metric, ranks = problem.smooth_metric, problem.likelihood.ranks
         if phase is not None:
-            return TwoLevel(loss, x, metric, problem.resolution, phase, ranks)
-        return QuasiNewton(loss, x, metric, problem.resolution, about, ranks)
+            return TwoLevel(loss, x, metric, problem.roundoff, phase, ranks)
+        return LBFGS(loss, x, metric, problem.roundoff, about, ranks)
     prox = prox or Prox(problem.penalties, problem.step_metric())
-    return ForwardBackward(loss, x, prox, problem.resolution, dual_budget(problem))
+    return ForwardBackward(loss, x, prox, problem.roundoff, dual_budget(problem))
 
 
 class Accelerated(Stepper):
@@ -73,7 +73,7 @@ class Accelerated(Stepper):
     def __init__(self, problem: Problem, x: Array, opens: bool = True) -> None:
         self._problem, self._count = problem, 0
         self._prox = Prox(problem.penalties, problem.step_metric())
-        self._steps: QuasiNewton | TwoLevel | ForwardBackward | None = None
+        self._steps: LBFGS | TwoLevel | ForwardBackward | None = None
         self._gradient: Array | None = None
         if opens:
             loss, self._gradient = problem.evaluate(x, tempered=True)

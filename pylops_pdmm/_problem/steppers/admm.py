@@ -8,7 +8,7 @@ import numpy as np
 from ..._core.arrays import Array
 from ..._core.stepper import Stepper
 from ..._engine.data import whole_field
-from ..._engine.data.measurements import Site
+from ..._engine.data.likelihood import Batch
 from ..._engine.kernels.likelihood import cost_and_slope, expected_counts, poisson_prox
 from ..._engine.kernels.vectors import inner
 from ..._engine.machine import checks
@@ -22,8 +22,8 @@ class _Step(UnguardedStepper):
     def __init__(self, problem: Problem, x: Array, rho: float, adaptive: bool) -> None:
         self._rho, self._adaptive, self._count, self._factor = rho, adaptive, 0, 1.0
         self._v, self._eta = (
-            whole_field.new_field(problem.measurements),
-            whole_field.new_field(problem.measurements),
+            whole_field.new_field(problem.likelihood),
+            whole_field.new_field(problem.likelihood),
         )
         self._primal, self._least = math.inf, 2.0
         self._splitting = None
@@ -36,8 +36,8 @@ class _Step(UnguardedStepper):
         balancing = self._adaptive and self._count % 10 == 9
         self._rho *= factor
 
-        def kernel(field: Array, site: Site) -> Array:
-            data, v, eta = site.read(), self._v[site.place], self._eta[site.place]
+        def kernel(field: Array, batch: Batch) -> Array:
+            data, v, eta = batch.read(), self._v[batch.place], self._eta[batch.place]
             cost, slope = cost_and_slope(expected_counts(field, data, self._floor), data)
             sums = np.array([cost, 0, 0, 0])
             if not first:
@@ -54,7 +54,7 @@ class _Step(UnguardedStepper):
             np.subtract(new, target, out=field)
             return sums
 
-        (cost, *residuals), self._image = self._measurements.sweep(x, kernel)
+        (cost, *residuals), self._image = self._likelihood.sweep(x, kernel)
         self._factor = self._balance(*residuals) if balancing else 1.0
         self._count += 1
         return float(cost)

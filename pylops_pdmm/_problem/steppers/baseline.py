@@ -23,8 +23,8 @@ class UnguardedStepper(Stepper):
     """An algorithm that takes each step whether or not the cost falls."""
 
     def __init__(self, problem: Problem, x: Array) -> None:
-        self._problem, self._measurements = problem, problem.measurements
-        self._floor = problem.measurements.floor
+        self._problem, self._likelihood = problem, problem.likelihood
+        self._floor = problem.likelihood.floor
         self._move_to(x)
 
     @abstractmethod

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._core.arrays import Array, unit_phase
 from ..._core.stepper import Stepper
-from ..._engine.data.measurements import Site
+from ..._engine.data.likelihood import Batch
 from ..._engine.kernels.likelihood import poisson_cost
 from ..model.problem import Problem
 from .algorithm import Algorithm
@@ -16,14 +16,14 @@ from .memory import Footprint
 
 class _Step(UnguardedStepper):
     def _visit(self, x: Array) -> float:
-        def kernel(field: Array, site: Site) -> float:
-            data = site.read()
+        def kernel(field: Array, batch: Batch) -> float:
+            data = batch.read()
             cost = poisson_cost(field, data, self._floor)
             magnitude = np.sqrt(np.maximum(data.counts - data.background, 0))
             data.clear(np.subtract(magnitude * unit_phase(field), field, out=field))
             return cost
 
-        cost, self._image = self._measurements.sweep(x, kernel)
+        cost, self._image = self._likelihood.sweep(x, kernel)
         return float(cost)
 
     def _step(self) -> Array:

@@ -7,7 +7,7 @@ other parts, so the metric is made afresh from time to time.
 
 from ..._core.arrays import Array
 from ..._core.forward_backward import ForwardBackward
-from ..._core.lbfgs import QuasiNewton
+from ..._core.lbfgs import LBFGS
 from ..._core.part_prox import PartProx
 from ..._core.stepper import Stepper, Stop
 from ..model.parameters import Layout, MetricOfX, Values
@@ -38,15 +38,15 @@ class Joint(Stepper):
         self._layout, self._count = Layout(problem), 0
         vector, loss = self._layout.pack(x), self._layout.evaluate
         metric = self._layout.metric(vector, self._x_metric)
-        self._steps: QuasiNewton | TwoLevel | ForwardBackward
-        ranks = problem.measurements.ranks
+        self._steps: LBFGS | TwoLevel | ForwardBackward
+        ranks = problem.likelihood.ranks
         if phase is not None:
-            self._steps = TwoLevel(loss, vector, metric, problem.resolution, phase, ranks)
+            self._steps = TwoLevel(loss, vector, metric, problem.roundoff, phase, ranks)
         elif problem.smooth:
-            self._steps = QuasiNewton(loss, vector, metric, problem.resolution, ranks=ranks)
+            self._steps = LBFGS(loss, vector, metric, problem.roundoff, ranks=ranks)
         else:
             prox, budget = PartProx(problem.penalties, metric), dual_budget(problem)
-            self._steps = ForwardBackward(loss, vector, prox, problem.resolution, budget)
+            self._steps = ForwardBackward(loss, vector, prox, problem.roundoff, budget)
         self.x, self.cost = x, self._steps.cost
 
     @property

@@ -9,7 +9,7 @@ from ..._core.lbfgs import history_length
 from ..._engine.data.distributed import local_operators
 from ..._engine.machine.ranks import Ranks
 from ..._engine.machine.threads import thread_count
-from ..._engine.operators.intake import Intake
+from ..._engine.operators.info import OperatorInfo
 from ..model.problem import Problem
 
 
@@ -37,13 +37,13 @@ class Footprint(NamedTuple):
 def footprint(Op: Any, ranks: Ranks, problem: Problem | None) -> Footprint:
     """The sizes for a problem that is set up, or else for the plainest one on ``Op``."""
     if problem is None:
-        intakes = [Intake(part, tuned=True) for part in local_operators(Op, ranks)]
-        blocks = [intake.blocks(not intake.is_real) for intake in intakes]
+        infos = [OperatorInfo(part, tuned=True) for part in local_operators(Op, ranks)]
+        blocks = [info.blocks(not info.is_real) for info in infos]
         length, dual = math.prod(blocks[0].dims), 0
         image = length * blocks[0].dtype.itemsize
-        gram = 2 * length * intakes[0].precision.itemsize
+        gram = 2 * length * infos[0].precision.itemsize
     else:
-        blocks = [part.blocks for part in problem.measurements.parts]
+        blocks = problem.likelihood.operators
         length = problem.domain.size
         image, gram = length * problem.domain.dtype.itemsize, problem.gram.nbytes()
         dual = sum(math.prod(term.shape) * term.dtype.itemsize for term in problem.penalties)

@@ -16,25 +16,27 @@ _CLEAR = 30
 
 
 class MixedPrecision(Stepper):
-    """Steps on ``rough``, which is ``problem`` in single precision, and then on that itself."""
+    """Steps on ``single``, which is ``problem`` in single precision, and then on that itself."""
 
-    def __init__(self, problem: Problem, rough: Problem, x: Array) -> None:
-        self._problem, self._rough, self._is_rough = problem, rough, True
-        self._steps = Accelerated(rough, rough.admit(x.astype(rough.domain.dtype)))
+    def __init__(self, problem: Problem, single: Problem, x: Array) -> None:
+        self._problem, self._single, self._is_single = problem, single, True
+        self._steps = Accelerated(single, single.project_feasible(x.astype(single.domain.dtype)))
         self.x, self.cost, self._is_due = x, self._steps.cost, False
 
     def advance(self, tol: float) -> Stop | None:
         if self._is_due:
             del self._steps  # Both would not fit in the memory that one has been promised.
             self._steps = Accelerated(self._problem, self.x, opens=False)
-            self._is_rough = self._is_due = False
+            self._is_single = self._is_due = False
         stop, before = self._steps.advance(tol), self.cost
         # The two precisions round the cost of one x differently.
         self.x, self.cost = (
             in_own_precision(self._steps.x, self._problem),
             min(before, self._steps.cost),
         )
-        if not self._is_rough or (stop is Stop.TOL and tol > _CLEAR * epsilon(self._steps.x.dtype)):
+        if not self._is_single or (
+            stop is Stop.TOL and tol > _CLEAR * epsilon(self._steps.x.dtype)
+        ):
             return stop
-        self._is_due = bool(stop) or before - self.cost < _CLEAR * self._rough.resolution(self.cost)
+        self._is_due = bool(stop) or before - self.cost < _CLEAR * self._single.roundoff(self.cost)
         return None

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..._core.arrays import Array, abs2, total
 from ..._core.stepper import Stepper, Stop
-from ..._engine.data.measurements import Site
+from ..._engine.data.likelihood import Batch
 from ..._engine.kernels.likelihood import expected_counts
 from ..._engine.kernels.vectors import inner, norm
 from ..model.problem import Problem
@@ -34,10 +34,10 @@ _LEAST_DISPERSION = 1e-12
 
 def noise_of(problem: Problem, x: Array) -> tuple[Array, float]:
     """The cost's curvature in each pixel at ``x``, and the counts' variance over Poisson's."""
-    model = problem.measurements
+    model = problem.likelihood
 
-    def sums(field: Array, site: Site) -> Array:
-        data = site.read()
+    def sums(field: Array, batch: Batch) -> Array:
+        data = batch.read()
         mean = expected_counts(field, data, model.floor)
         terms = (
             abs2(field) / mean,
@@ -75,8 +75,8 @@ class PlugAndPlay(Stepper):
         else:
             image = self._denoiser._denoised(image, self._sigma)
         # A denoiser that draws random numbers must not make the ranks differ.
-        flat = problem.measurements.ranks.gather(image.ravel().astype(x.dtype), "denoised")[0]
-        return problem.admit(problem.domain.project(flat))
+        flat = problem.likelihood.ranks.gather(image.ravel().astype(x.dtype), "denoised")[0]
+        return problem.project_feasible(problem.domain.project(flat))
 
     def advance(self, tol: float) -> Stop | None:
         problem, centre, restrict = (

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..._core.arrays import Array, abs2, epsilon, real_type
 from ..._core.stepper import Stepper
-from ..._engine.data.measurements import Site
+from ..._engine.data.likelihood import Batch
+from ..._engine.kernels.batch_data import BatchData
 from ..._engine.kernels.likelihood import poisson_gradient
-from ..._engine.kernels.readout import Readout
 from ..._engine.machine import checks
 from ..model.problem import Problem
 from ..preconditioners.conjugate_gradients import conjugate_gradients
@@ -19,14 +19,14 @@ from .baseline import Splitting, UnguardedStepper, only_penalty
 from .memory import Footprint
 
 
-def improved_curvature(field: Array, data: Readout, floor: float) -> Array:
+def improved_curvature(field: Array, data: BatchData, floor: float) -> Array:
     """``2 + 2y (s**2 - b) / (s**2 + b)**2``, in terms of ``1/s**2``, which is 0 at ``d = 0``."""
     h, b = abs2(field), data.background + floor
     inverse = h / (b + np.sqrt(b * (b + h))) ** 2
     return 2 + 2 * data.counts * inverse * (1 - b * inverse) / (1 + b * inverse) ** 2
 
 
-def maximum_curvature(field: Array, data: Readout, floor: float) -> Array:
+def maximum_curvature(field: Array, data: BatchData, floor: float) -> Array:
     """``2 + y / 4b``, the largest second derivative anywhere."""
     return 2 + data.counts / (4 * (data.background + floor))
 
@@ -41,31 +41,31 @@ class _Step(UnguardedStepper):
         self._curvature, self._direct, self._steps = _CURVATURES[curvature], direct, steps
         self._factor: Factorised | None = None
         #: Half the curvature, to go with half the gradient.
-        self._weights = np.zeros(problem.measurements.parts[0].blocks.dimsd, real_type(x.dtype))
+        self._weights = np.zeros(problem.likelihood.operator.dimsd, real_type(x.dtype))
         super().__init__(problem, x)
         self._splitting = None
         if penalty := only_penalty(problem):
             self._splitting = Splitting(penalty, x, problem.gram.mean)
 
     def _visit(self, x: Array) -> float:
-        def kernel(field: Array, site: Site) -> float:
-            data = site.read()
-            self._weights[site.place] = data.clear(self._curvature(field, data, self._floor) / 2)
+        def kernel(field: Array, batch: Batch) -> float:
+            data = batch.read()
+            self._weights[batch.place] = data.clear(self._curvature(field, data, self._floor) / 2)
             return poisson_gradient(field, data, self._floor)
 
-        cost, self._gradient = self._measurements.sweep(x, kernel)
+        cost, self._gradient = self._likelihood.sweep(x, kernel)
         return float(cost)
 
     def _product(self, vector: Array) -> Array:
-        def kernel(field: Array, site: Site) -> float:
-            field *= self._weights[site.place]
+        def kernel(field: Array, batch: Batch) -> float:
+            field *= self._weights[batch.place]
             return 0.0
 
-        return self._measurements.sweep(vector, kernel)[1]
+        return self._likelihood.sweep(vector, kernel)[1]
 
     def _factorised(self) -> Factorised:
         if self._factor is None or self._curvature is improved_curvature:
-            domain, matrix = self._problem.domain, dense_gram(self._measurements, self._weights)
+            domain, matrix = self._problem.domain, dense_gram(self._likelihood, self._weights)
             diagonal, own = self._problem.gram.diagonal.astype(float), matrix.diagonal().real
             diagonal[domain.free] = np.where(own > 0, own, diagonal[domain.free])
             shift = epsilon(domain.dtype) ** 0.5
@@ -97,7 +97,7 @@ class QuadraticMMOptions(Algorithm):
         self.cg_steps = checks.integer(self.cg_steps, "cg_steps", 1)
 
     def check(self, problem: Problem) -> None:
-        if problem.measurements.summary.without_background:
+        if problem.likelihood.summary.without_background:
             raise ValueError(
                 "quadratic_mm needs a positive background wherever there are counts: at b = 0 no "
                 "quadratic majorises the likelihood. Use pdmm, which handles it."

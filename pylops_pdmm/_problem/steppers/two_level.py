@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..._core.domain import Domain
-from ..._core.lbfgs import QuasiNewton
+from ..._core.lbfgs import LBFGS
 from ..._core.metric import BlockDiagonal, Diagonal, Metric
 from ..._core.stepper import Loss, Stepper, Stop
 from ..._engine.machine.ranks import Ranks
@@ -42,7 +42,7 @@ class TwoLevel(Stepper):
         loss: Loss,
         vector: Array,
         metric: Metric,
-        resolution: Callable[[float], float],
+        roundoff: Callable[[float], float],
         phase: SmoothPhase,
         ranks: Ranks,
     ) -> None:
@@ -50,7 +50,7 @@ class TwoLevel(Stepper):
         self._coarse = Diagonal(curvatures, Domain(curvatures.shape, vector.dtype))
         both = np.concatenate([vector, np.zeros(curvatures.size)], dtype=vector.dtype)
         self.x, self._domain = vector, Domain(both.shape, both.dtype)
-        self._steps = QuasiNewton(self._loss, both, self._both(metric), resolution, None, ranks)
+        self._steps = LBFGS(self._loss, both, self._both(metric), roundoff, None, ranks)
         self.cost = self._steps.cost
 
     def _both(self, metric: Metric) -> Metric:

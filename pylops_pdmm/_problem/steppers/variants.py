@@ -8,7 +8,7 @@ from ..._core.pdmm import DoubleLoop
 from ..._core.stepper import Stepper
 from ..._engine.machine import checks
 from ..model.options import DOUBLE_LOOP
-from ..model.precision import roughened
+from ..model.precision import single_precision
 from ..model.problem import Problem
 from .accelerated import Accelerated
 from .algorithm import Algorithm
@@ -51,9 +51,9 @@ class PDMMOptions(Algorithm):
             return DoubleLoop(problem, x, self.inner_tol)
         if problem.parameters:
             return Joint(problem, x)
-        if (rough := roughened(problem)) is problem:
+        if (single := single_precision(problem)) is problem:
             return Accelerated(problem, x)
-        return MixedPrecision(problem, rough, x)
+        return MixedPrecision(problem, single, x)
 
     def memory(self, sizes: Footprint) -> float:
         if self.accelerate:

@@ -7,7 +7,7 @@ import numpy as np
 from ..._core.arrays import Array, abs2, real_type, total
 from ..._core.stepper import Stepper, Stop
 from ..._engine.data import whole_field
-from ..._engine.data.measurements import Site
+from ..._engine.data.likelihood import Batch
 from ..._engine.kernels.likelihood import cost_and_slope, expected_counts
 from ..._engine.kernels.vectors import inner, norm
 from ..._engine.machine import checks
@@ -43,15 +43,15 @@ class _Huber:
 
 class _Step(Stepper):
     def __init__(self, problem: Problem, x: Array, gaussian: bool, corner: float | None) -> None:
-        self._problem, self._measurements, self._gaussian = problem, problem.measurements, gaussian
+        self._problem, self._likelihood, self._gaussian = problem, problem.likelihood, gaussian
         self._floor, self._drift, self._penalty = (
-            problem.measurements.floor,
+            problem.likelihood.floor,
             0.0,
             only_penalty(problem),
         )
         # The noise in an element of x is about one over the norm of its column.
         self._corner = corner or 0.1 * problem.gram.mean**-0.5
-        self._field = whole_field.forward(self._measurements, x)
+        self._field = whole_field.forward(self._likelihood, x)
         self._change = np.zeros_like(self._field)
         #: Each measurement's Fisher information on its field, over four.
         self._weights = np.empty(self._field.shape, real_type(x.dtype))
@@ -61,9 +61,9 @@ class _Step(Stepper):
     def _evaluate(self, x: Array, shift: float) -> tuple[float, float]:
         """The flow's objective and the cost at ``x``, whose field is ``shift`` changes further."""
 
-        def kernel(field: Array, site: Site) -> Array | float:
-            data, d, weights = site.read(), self._field[site.place], self._weights[site.place]
-            d += np.multiply(self._change[site.place], shift, out=field)
+        def kernel(field: Array, batch: Batch) -> Array | float:
+            data, d, weights = batch.read(), self._field[batch.place], self._weights[batch.place]
+            d += np.multiply(self._change[batch.place], shift, out=field)
             mean = expected_counts(d, data, self._floor)
             cost, slope = cost_and_slope(mean, data)
             if not self._gaussian:
@@ -76,7 +76,7 @@ class _Step(Stepper):
             weights[...] = data.clear(2 * abs2(d))
             return np.array([inner(misfit, misfit), cost])
 
-        sums, self._gradient = self._measurements.sweep(None, kernel)
+        sums, self._gradient = self._likelihood.sweep(None, kernel)
         objective, cost = sums.tolist() if self._gaussian else (sums, sums)
         self._huber = None
         if self._penalty is not None:
@@ -88,13 +88,13 @@ class _Step(Stepper):
     def _curvature(self, direction: Array) -> float:
         """The Fisher information along ``direction``: ``sum(4 h/m |A direction|**2)``."""
 
-        def kernel(field: Array, site: Site) -> float:
-            change = self._change[site.place]
+        def kernel(field: Array, batch: Batch) -> float:
+            change = self._change[batch.place]
             change[...] = field
-            field *= self._weights[site.place]
+            field *= self._weights[batch.place]
             return 4 * inner(change, field)
 
-        curvature = self._measurements.total(direction, kernel)
+        curvature = self._likelihood.total(direction, kernel)
         return float(curvature) + (self._huber.curvature(direction) if self._huber else 0.0)
 
     def advance(self, tol: float) -> Stop | None:
@@ -103,7 +103,7 @@ class _Step(Stepper):
         unit = self._problem.gram.mean**-0.5
         direction, slope = self._gradient * (unit / size), 2 * size * unit
         length = min(slope / max(self._curvature(direction), 1e-300), 1e3 * self.cost**0.5)
-        taken, noise = 0.0, self._problem.resolution(self._objective)
+        taken, noise = 0.0, self._problem.roundoff(self._objective)
         while slope * length > noise:
             x = self.x - length * direction
             objective, cost = self._evaluate(x, taken - length)
@@ -112,7 +112,7 @@ class _Step(Stepper):
                 size = norm(x)
                 self._drift += size + length * unit
                 if self._drift > _REFRESH * size:
-                    self._field, self._drift = whole_field.forward(self._measurements, x), 0.0
+                    self._field, self._drift = whole_field.forward(self._likelihood, x), 0.0
                     self._objective, self.cost = self._evaluate(x, 0.0)
                 return Stop.TOL if length * unit < tol * size else None
             taken, length = length, length / 2

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import Array, abs2, total
-from ..._engine.data.measurements import Site
+from ..._engine.data.likelihood import Batch
 from ..._engine.kernels.vectors import inner
 from ..._engine.machine.totals import Totals
 from ..._problem.model.background import HeldPattern, Level, Pattern, summed_over_frames
@@ -46,23 +46,23 @@ _ALIKE = 1e-5
 def with_background(state: State, parameter: Level, level: Any, problem: Problem) -> State:
     """``state`` with ``parameter`` free, at this ``level``."""
     if isinstance(parameter, Pattern):
-        level = np.full(problem.measurements.parts[0].counts.values.shape[1:], level)
+        level = np.full(problem.likelihood.counts.values.shape[1:], level)
     return state.with_values({"background": level}).freeing(parameter.key, instead_of=_KEYS)
 
 
 def guess_background(run: Run, state: State) -> State:
     """The stage that sets the background free, at a rough value."""
     problem = run.problem(state.without("background"))
-    measurements, summary = problem.measurements, problem.measurements.summary
+    likelihood, summary = problem.likelihood, problem.likelihood.summary
 
-    def low_counts(site: Site) -> float:
-        data = site.read()
+    def low_counts(batch: Batch) -> float:
+        data = batch.read()
         excess = data.counts - data.background
         used = excess if data.skip is None else excess[~data.skip]
         return float(np.quantile(used, _QUANTILE)) * used.size if used.size else 0.0
 
     photons = np.clip(
-        measurements.scan(low_counts), _LEAST_SHARE * summary.signal, summary.signal / 2
+        likelihood.reduce(low_counts), _LEAST_SHARE * summary.signal, summary.signal / 2
     )
     parameter = Pattern() if run.request.background == "pattern" else Level()
     return with_background(state, parameter, photons / summary.used, problem)
@@ -70,9 +70,9 @@ def guess_background(run: Run, state: State) -> State:
 
 def require_distinct_frames(problem: Problem) -> None:
     """Raise unless the data can tell a pattern from x."""
-    measurements = problem.measurements
-    mine = [part.counts.values.shape for part in measurements.parts]
-    shapes = list(itertools.chain(*measurements.ranks.gather(mine, "frames")))
+    likelihood = problem.likelihood
+    mine = [source.values.shape for source in likelihood.sources]
+    shapes = list(itertools.chain(*likelihood.ranks.gather(mine, "frames")))
     frame, frames = shapes[0][1:], sum(shape[0] for shape in shapes)
     if not frame or any(shape[1:] != frame for shape in shapes):
         raise ValueError(
@@ -80,15 +80,15 @@ def require_distinct_frames(problem: Problem) -> None:
             'a single level, use "auto".'
         )
 
-    def moments(field: Array, site: Site) -> Totals:
+    def moments(field: Array, batch: Batch) -> Totals:
         intensity = abs2(field).astype(float) / problem.gram.mean
-        return summed_over_frames(intensity, site, "sum") + Totals(
+        return summed_over_frames(intensity, batch, "sum") + Totals(
             squares=inner(intensity, intensity)
         )
 
-    sums = measurements.total(problem.domain.random(np.random.default_rng(0)), moments)
+    sums = likelihood.total(problem.domain.random(np.random.default_rng(0)), moments)
     shared = total(sums.assembled("sum", frame) ** 2) / frames
-    left = measurements.summary.used - math.prod(frame)
+    left = likelihood.summary.used - math.prod(frame)
     if shared > (1 - _ALIKE) * sums["squares"] or (
         problem.smooth and left < problem.domain.real_unknowns
     ):
@@ -111,13 +111,13 @@ def fit_background(run: Run, state: State) -> State:
 def correct_background(run: Run, state: State) -> State:
     """The stage that takes the bias off a fitted level, and holds it."""
     problem, fitted, x = run.problem(state), state.values["background"], state.x
-    split = split_counts(problem.measurements, run.rng)
-    unit = max(float(np.median(fitted)), _LEAST_SHARE * problem.measurements.summary.mean)
+    split = split_counts(problem.likelihood, run.rng)
+    unit = max(float(np.median(fitted)), _LEAST_SHARE * problem.likelihood.summary.mean)
 
     def score(step: int) -> float:
         nonlocal x
         level = {"background": np.maximum(fitted + unit * (_RATIO**step - 1), 0)}
-        x = descent(replace(problem, measurements=split.training.at(level)), x).descend(*_FIT)
+        x = descent(replace(problem, likelihood=split.training.at(level)), x).descend(*_FIT)
         return loss_of(split.held_out.at(level), x)
 
     rise = unit * (_RATIO ** max(walk_downhill(score)[0], 0.0) - 1)

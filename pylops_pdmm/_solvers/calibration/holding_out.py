@@ -10,7 +10,7 @@ import scipy.special
 
 from ..._core.arrays import Array
 from ..._engine.data.counts import Counts
-from ..._engine.data.measurements import Measurements, Site
+from ..._engine.data.likelihood import Batch, BatchedLikelihood
 
 #: The share of the photons that is fitted.
 TRAINING_SHARE = 0.8
@@ -22,8 +22,8 @@ _SMALL, _QUANTILES = 32, 2**11
 class Split(NamedTuple):
     """Two independent data sets."""
 
-    training: Measurements
-    held_out: Measurements
+    training: BatchedLikelihood
+    held_out: BatchedLikelihood
     #: The factor on a penalty's weight that suits the greater noise of the first.
     factor: float
 
@@ -46,33 +46,33 @@ def _thinned(counts: Array, rng: np.random.Generator) -> Array:
     return first
 
 
-def split_counts(measurements: Measurements, rng: np.random.Generator) -> Split:
+def split_counts(likelihood: BatchedLikelihood, rng: np.random.Generator) -> Split:
     """Deal the photons or, if the values are not whole photons, the measurements."""
-    seed, sources = int(rng.integers(2**63)), [part.counts for part in measurements.parts]
-    rescaled = measurements.ranks.gather(any(source.calibrated for source in sources), "units")
-    thin = not (measurements.summary.fractional or any(rescaled))
+    seed, sources = int(rng.integers(2**63)), likelihood.sources
+    rescaled = likelihood.ranks.gather(any(source.calibrated for source in sources), "units")
+    thin = not (likelihood.summary.fractional or any(rescaled))
     kinds = [c.values.dtype.newbyteorder("=") if thin else np.dtype(bool) for c in sources]
     kept = [np.empty(c.values.shape, kind) for c, kind in zip(sources, kinds, strict=True)]
     rest = [np.empty_like(part) for part in kept]
 
-    def deal(site: Site) -> float:
-        data, draw = site.read(), measurements.generator(site, seed)
+    def deal(batch: Batch) -> float:
+        data, draw = batch.read(), likelihood.generator(batch, seed)
         if thin:
             # Each photon goes one way or the other, which leaves two independent Poisson counts.
-            whole = data.clear(site.source.values[site.place].astype(kinds[site.part]))
+            whole = data.clear(batch.source.values[batch.place].astype(kinds[batch.part]))
             first = _thinned(whole, draw)
         else:
             whole = data.clear(np.ones(data.counts.shape, np.int64))
             first = whole * (draw.random(whole.shape) < TRAINING_SHARE)
-        kept[site.part][site.place], rest[site.part][site.place] = first, whole - first
+        kept[batch.part][batch.place], rest[batch.part][batch.place] = first, whole - first
         return 0.0
 
     def dealt(source: Counts, values: Array, share: float) -> Counts:
         return source.with_photons(values, share) if thin else replace(source, valid=values)
 
-    measurements.scan(deal)
+    likelihood.reduce(deal)
     fitted, held_out = (
-        measurements.with_counts([dealt(*pair, share) for pair in zip(sources, parts, strict=True)])
+        likelihood.with_counts([dealt(*pair, share) for pair in zip(sources, parts, strict=True)])
         for parts, share in ((kept, TRAINING_SHARE), (rest, 1 - TRAINING_SHARE))
     )
     if not (fitted.summary.used and held_out.summary.used):

@@ -15,7 +15,7 @@ both when a frame leaves and when it returns.
 import numpy as np
 
 from ..._core.arrays import Array
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._problem.model.deviance import Deviance, frame_deviance, largest_usual_deviance, the_worst
 from ..._problem.model.parameters import Refinable
 from ..._problem.model.problem import Problem
@@ -35,25 +35,25 @@ class Outliers(Refinable):
 
     name = "outliers"
 
-    def objection(self, problem: Problem) -> str:
-        shape = problem.measurements.parts[0].counts.values.shape
+    def why_unavailable(self, problem: Problem) -> str:
+        shape = problem.likelihood.counts.values.shape
         if len(shape) < 2 or problem.domain.columns > 1:
             return "the data must have frames, along the first axis of y, and no columns of x"
-        if len(left_out(problem.measurements)) < _LEAST_FRAMES:
+        if len(left_out(problem.likelihood)) < _LEAST_FRAMES:
             return f"it takes {_LEAST_FRAMES} frames or more to tell a bad one from the rest"
         return ""
 
-    def shown(self, measurements: Measurements) -> Array:
-        return left_out(measurements)
+    def shown(self, likelihood: BatchedLikelihood) -> Array:
+        return left_out(likelihood)
 
 
 def _deviance(run: Run, state: State) -> Deviance:
-    return frame_deviance(run.problem(state).measurements, state.x, thorough=False)
+    return frame_deviance(run.problem(state).likelihood, state.x, thorough=False)
 
 
 def judge_frames(run: Run, state: State, found: Deviance | None = None) -> State:
     """The review that leaves frames out, and lets them come back. ``found`` saves it a pass."""
-    were_out = left_out(run.problem(state).measurements)
+    were_out = left_out(run.problem(state).likelihood)
     all_in = state.without("outliers", "outlier_costs") if were_out.any() else state
     if found is None or were_out.any():
         found = _deviance(run, all_in)

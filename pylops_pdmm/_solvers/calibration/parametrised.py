@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import Array
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.machine.totals import Totals
 from ..._engine.operators.parametrised import setting_name
 from ..._problem.model.parameters import Parameter, Values
@@ -45,19 +45,19 @@ class OwnValue(Parameter):
     def sets(self) -> tuple[str, ...]:
         return (self._setting,)
 
-    def shown(self, measurements: Measurements) -> Any:
-        value = setting_of(measurements, self._setting)
+    def shown(self, likelihood: BatchedLikelihood) -> Any:
+        value = setting_of(likelihood, self._setting)
         return value.copy() if value.ndim else float(value)
 
-    def _sides(self, model: Measurements, x: Array, index: int, step: float) -> list[float]:
+    def _sides(self, model: BatchedLikelihood, x: Array, index: int, step: float) -> list[float]:
         """The cost a step ahead and a step behind."""
         value = setting_of(model, self._setting)
         change = np.eye(1, value.size, index).reshape(value.shape) * step
         return [loss_of(model.at({self._setting: value + sign * change}), x) for sign in (1, -1)]
 
-    def _step_and_bend(self, model: Measurements, x: Array, index: int) -> tuple[float, float]:
+    def _step_and_bend(self, model: BatchedLikelihood, x: Array, index: int) -> tuple[float, float]:
         middle = loss_of(model, x)
-        wanted = max(_ABOVE_ROUNDING * self._resolution(middle), _LEAST_BEND)
+        wanted = max(_ABOVE_ROUNDING * self._roundoff(middle), _LEAST_BEND)
         step = _FIRST_STEP * (abs(setting_of(model, self._setting).flat[index]) or 1.0)
         step = step if self._steps is None else self._steps[index]
         for _ in range(_TRIALS):
@@ -70,15 +70,15 @@ class OwnValue(Parameter):
             f"{f'entry {index} of it' if self._start.size > 1 else 'it'}, or not at all."
         )
 
-    def _measure(self, model: Measurements, x: Array) -> Array:
+    def _measure(self, model: BatchedLikelihood, x: Array) -> Array:
         """Choose the steps, and return the curvatures."""
         found = [self._step_and_bend(model, x, index) for index in range(self._start.size)]
         self._steps, bends = np.transpose(found)
         return bends / (2 * self._steps**2)
 
     def begin(self, problem: Problem) -> Array:
-        self._start = setting_of(problem.measurements, self._setting)
-        self._resolution = problem.resolution
+        self._start = setting_of(problem.likelihood, self._setting)
+        self._roundoff = problem.roundoff
         return np.zeros(self._start.size)
 
     def values(self, coordinates: Array) -> Values:
@@ -86,20 +86,22 @@ class OwnValue(Parameter):
             self._setting: np.asarray(self._start + coordinates.real.reshape(self._start.shape))
         }
 
-    def gradient(self, model: Measurements, x: Array, coordinates: Array, totals: Totals) -> Array:
+    def gradient(
+        self, model: BatchedLikelihood, x: Array, coordinates: Array, totals: Totals
+    ) -> Array:
         if self._steps is None:
             self._measure(model, x)
         assert self._steps is not None
         sides = [self._sides(model, x, *entry) for entry in enumerate(self._steps)]
         return np.subtract(*np.transpose(sides)) / (4 * self._steps)
 
-    def curvature(self, model: Measurements, x: Array, coordinates: Array) -> Array:
+    def curvature(self, model: BatchedLikelihood, x: Array, coordinates: Array) -> Array:
         return self._measure(model, x)
 
 
 def search_value(value: OwnValue, run: Run, state: State) -> State:
     """The stage that brings one ``value`` near enough for descent."""
-    given = setting_of(run.problem(state).measurements, value.key)
+    given = setting_of(run.problem(state).likelihood, value.key)
     if not given.any():
         return state
     return search_setting(run, state, value, lambda factor: {value.key: factor * given}, _WELL)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, total
-from ..._engine.data.measurements import Measurements, Site
+from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._engine.kernels.likelihood import expected_counts
 from ..._engine.kernels.vectors import inner
 from ..._engine.machine.totals import Totals
@@ -45,10 +45,10 @@ def significant_scores(problem: Problem, x: Array, candidates: Sequence[Paramete
     A rich parameter can mimic a plain one, as a changing probe mimics flicker. So they are ranked
     by their gain for each number.
     """
-    model, settings = problem.measurements, [p for p in candidates if not p.in_the_mean]
+    model, settings = problem.likelihood, [p for p in candidates if not p.in_the_mean]
     for parameter in settings:
         model = parameter.installed(model)
-    layout = Layout(replace(problem.unpenalised(), measurements=model, parameters=tuple(settings)))
+    layout = Layout(replace(problem.unpenalised(), likelihood=model, parameters=tuple(settings)))
     vector = layout.pack(x)
     loss, gradient = layout.evaluate(vector)
     found = []
@@ -56,7 +56,7 @@ def significant_scores(problem: Problem, x: Array, candidates: Sequence[Paramete
         own = gradient[part]
         found.append((parameter, inner(own, own / curvature), int(np.count_nonzero(own))))
     if backgrounds := [p for p in candidates if isinstance(p, Level)]:
-        found += _stray_light(problem.measurements, x, backgrounds)
+        found += _stray_light(problem.likelihood, x, backgrounds)
     by_chance = loss / model.summary.used
     scores = [
         Score(p, gain, gain / (by_chance * numbers)) for p, gain, numbers in found if gain > 0
@@ -66,23 +66,23 @@ def significant_scores(problem: Problem, x: Array, candidates: Sequence[Paramete
 
 
 def _stray_light(
-    model: Measurements, x: Array, backgrounds: list[Level]
+    model: BatchedLikelihood, x: Array, backgrounds: list[Level]
 ) -> list[tuple[Parameter, float, int]]:
     """The gain of more background, and its numbers. Its coordinates have no gradient at zero."""
     offset = _STRAY_SHARE * model.summary.mean
     by_pixel = any(isinstance(background, Pattern) for background in backgrounds)
 
-    def kernel(field: Array, site: Site) -> Totals:
-        data = site.read()
+    def kernel(field: Array, batch: Batch) -> Totals:
+        data = batch.read()
         mean = expected_counts(field, data, model.floor)
         weights = data.clear(1 / (mean + offset))
         excess = (data.counts - mean) * weights
         if not by_pixel:
             return Totals(excess=total(excess), information=total(weights))
-        information = summed_over_frames(weights, site, "information")
-        return summed_over_frames(excess, site, "excess") + information
+        information = summed_over_frames(weights, batch, "information")
+        return summed_over_frames(excess, batch, "excess") + information
 
-    totals, frame = model.total(x, kernel), model.parts[0].counts.values.shape[1:]
+    totals, frame = model.total(x, kernel), model.counts.values.shape[1:]
     excess, information = (
         totals.assembled(name, frame) if by_pixel else np.array([totals[name]])
         for name in ("excess", "information")

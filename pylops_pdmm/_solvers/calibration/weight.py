@@ -12,7 +12,7 @@ import numpy as np
 from ..._core.arrays import Array
 from ..._core.stepper import Loss
 from ..._problem.model.parameters import Values
-from ..._problem.model.precision import in_own_precision, roughened
+from ..._problem.model.precision import in_own_precision, single_precision
 from ..._problem.model.problem import Problem, loss_of
 from ..._problem.priors.learnt import Denoiser, NonLocal
 from ..._problem.priors.quadratic import Quadratic
@@ -48,7 +48,7 @@ class _Remembering:
 
 def quick_fit(problem: Problem, x: Array, loss: Loss | None = None) -> Array:
     """A fit from ``x`` that is good enough to be scored."""
-    gain = min(_GAIN, _GAIN_OF_EXPLAINED * problem.domain.count / problem.measurements.summary.used)
+    gain = min(_GAIN, _GAIN_OF_EXPLAINED * problem.domain.count / problem.likelihood.summary.used)
     patience = 1 if problem.converges_steadily and not problem.quadratics else 2
     return descent(problem, x, loss).descend(_STEPS, _TOL, gain, patience=patience)
 
@@ -81,14 +81,14 @@ def _best_predicting(
 def search_weight(run: Run, state: State) -> State:
     """The stage for a penalty whose weight is ``"auto"``, and for a `NonLocal`."""
     problem, learnt = run.problem(state), run.request.learnt
-    rough, first = roughened(problem), natural_weight(problem)
-    x, split = state.x.astype(rough.domain.dtype), None
+    single, first = single_precision(problem), natural_weight(problem)
+    x, split = state.x.astype(single.domain.dtype), None
     search = WeightSearch(
-        first, np.array([first]), np.array([rough.measurements.summary.background])
+        first, np.array([first]), np.array([single.likelihood.summary.background])
     )
-    if problem.measurements.summary.photons:
-        split = split_counts(rough.measurements, run.rng)
-        training, factor = replace(rough, measurements=split.training), split.factor
+    if problem.likelihood.summary.photons:
+        split = split_counts(single.likelihood, run.rng)
+        training, factor = replace(single, likelihood=split.training), split.factor
 
         # A quadratic's weight goes with the variance of the noise, and not with its root.
         power = 2 if isinstance(problem.terms[problem.automatic or 0], Quadratic) else 1
@@ -102,7 +102,7 @@ def search_weight(run: Run, state: State) -> State:
         found = state.with_values({"weight": search.weight})
         return replace(found, x=in_own_precision(x, problem), search=search)
 
-    pilot = in_own_precision(quick_fit(rough.weighted(search.weight), x), problem)
+    pilot = in_own_precision(quick_fit(single.weighted(search.weight), x), problem)
     weight, own_search = _USUAL_NON_LOCAL if learnt.weight == "auto" else learnt.weight, None
     if learnt.weight == "auto" and split is not None:
         unseen = pilot_values(training, x)
@@ -126,12 +126,12 @@ def pilot_values(problem: Problem, pilot: Array) -> Values:
 
 def search_strength(run: Run, state: State) -> State:
     """The stage for a `Denoiser` whose strength is ``"auto"``. One is the noise that there is."""
-    problem, denoiser = roughened(run.problem(state)), run.request.learnt
+    problem, denoiser = single_precision(run.problem(state)), run.request.learnt
     assert isinstance(denoiser, Denoiser)
-    if not problem.measurements.summary.photons:
+    if not problem.likelihood.summary.photons:
         return state.with_values({"weight": 1.0})
-    split = split_counts(problem.measurements, run.rng)
-    training = replace(problem, measurements=split.training)
+    split = split_counts(problem.likelihood, run.rng)
+    training = replace(problem, likelihood=split.training)
     start = quick_fit(training, state.x.astype(problem.domain.dtype))
 
     def fit(strength: float, _: Array) -> Array:

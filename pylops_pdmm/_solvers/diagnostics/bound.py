@@ -12,11 +12,11 @@ from ..._core.arrays import Array, Seed, as_real, epsilon, real_type, unit_phase
 from ..._core.domain import Domain
 from ..._engine.data.detector import Detector
 from ..._engine.data.distributed import ranks_of
-from ..._engine.data.measurements import Measurements, Site
+from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._engine.kernels.likelihood import expected_counts
 from ..._engine.kernels.vectors import norm
 from ..._engine.machine import checks
-from ..._problem.model.arguments import checked_measurements, checked_x
+from ..._problem.model.arguments import checked_likelihood, checked_x
 from ..._problem.model.transmission import checked_transmission
 from ..._problem.preconditioners.columns import of_columns
 from ..._problem.preconditioners.dense import require_room
@@ -96,18 +96,18 @@ def cramer_rao(
     with ranks.together():
         checks.choice(method, "method", ("auto", "exact", "probes"))
         checks.number(accuracy, "accuracy", positive=True)
-        measurements = checked_measurements(Op, None, ranks, x=x, background=background, **known)
-    measurements.require_linear("cramer_rao")
-    domain = measurements.domain
-    with measurements.working():
+        likelihood = checked_likelihood(Op, None, ranks, x=x, background=background, **known)
+    likelihood.require_linear("cramer_rao")
+    domain = likelihood.domain
+    with likelihood.working():
         ranks.agree(method=method, accuracy=accuracy)
-        table = checked_x(x, "x", measurements).reshape(-1, domain.columns)
+        table = checked_x(x, "x", likelihood).reshape(-1, domain.columns)
         if phase is not None:
             basis = _columns_of(phase, domain)
-            return _Fisher(measurements, table[:, 0].copy()).of_coefficients(basis, table[:, 0])
+            return _Fisher(likelihood, table[:, 0].copy()).of_coefficients(basis, table[:, 0])
         bound, generator = np.zeros(table.shape), ranks.generator(rng)
         for j in range(domain.columns):
-            single = of_columns(measurements, [j]) if domain.columns > 1 else measurements
+            single = of_columns(likelihood, [j]) if domain.columns > 1 else likelihood
             fisher = _Fisher(single, table[:, j].copy())
             exact = method == "exact" or (method == "auto" and fisher.size <= _EXACT)
             variances = fisher.exact() if exact else fisher.probed(accuracy, generator)
@@ -132,9 +132,9 @@ def _columns_of(phase: Any, domain: Domain) -> Array:
 class _Fisher:
     """The Fisher matrix on the free real coordinates, filled in along the global phase."""
 
-    def __init__(self, measurements: Measurements, x: Array) -> None:
-        self._measurements, self._domain = measurements, measurements.domain
-        self._free, self._gram = self._domain.free, Gram(measurements, "auto")
+    def __init__(self, likelihood: BatchedLikelihood, x: Array) -> None:
+        self._likelihood, self._domain = likelihood, likelihood.domain
+        self._free, self._gram = self._domain.free, Gram(likelihood, "auto")
         if unseen := self._domain.count - np.count_nonzero(self._gram.seen):
             raise _unidentifiable(f"no measurement sees {unseen} of its elements", self._domain)
         if not x.any():
@@ -147,26 +147,26 @@ class _Fisher:
         self._kept = np.column_stack([~fixed, np.ones_like(fixed)])[:, :parts].ravel()
         self._owners = np.repeat(np.arange(self._domain.count), parts)[self._kept]
         self.size = len(self._owners)
-        self._fields = [np.empty(p.blocks.dimsd, p.blocks.dtype) for p in measurements.parts]
+        self._fields = [np.empty(blocks.dimsd, blocks.dtype) for blocks in likelihood.operators]
         self._weights = [
-            np.empty(p.counts.values.shape, p.counts.precision) for p in measurements.parts
+            np.empty(source.values.shape, source.precision) for source in likelihood.sources
         ]
-        measurements.total(x, self._keep, raw=True)
+        likelihood.total(x, self._keep, raw=True)
         #: The unit vector along the global phase; zero for a real x.
         self._phase = self._packed(1j * x / norm(x) if self._domain.is_complex else 0 * x)
         self._fill = 1 / float(np.mean(1 / self._gram.diagonal[self._free]))
 
-    def _keep(self, field: Array, site: Site) -> float:
+    def _keep(self, field: Array, batch: Batch) -> float:
         """Keep the field, and ``2 / sqrt(m)`` where a measurement would be used."""
-        data, own = site.read(), site.source.calibration.at(site.place)
+        data, own = batch.read(), batch.source.calibration.at(batch.place)
         mean = expected_counts(
-            site.response.effective(field), data, float(np.finfo(field.dtype).tiny)
+            batch.response.effective(field), data, float(np.finfo(field.dtype).tiny)
         )
         weights = data.clear(2 / np.sqrt(mean))
         if own.saturation is not None:
             weights[own.offset + own.gain * (mean - own.variance(mean.dtype)) >= own.saturation] = 0
-        self._fields[site.part][site.response.field_place] = field
-        self._weights[site.part][site.place] = weights
+        self._fields[batch.part][batch.response.field_place] = field
+        self._weights[batch.part][batch.place] = weights
         return 0.0
 
     def _packed(self, vector: Array) -> Array:
@@ -180,14 +180,14 @@ class _Fisher:
         return vector
 
     def _apply(self, coordinates: Array) -> Array:
-        def kernel(field: Array, site: Site) -> float:
-            response, weights = site.response, self._weights[site.part][site.place]
-            d = self._fields[site.part][response.field_place]
+        def kernel(field: Array, batch: Batch) -> float:
+            response, weights = batch.response, self._weights[batch.part][batch.place]
+            d = self._fields[batch.part][response.field_place]
             change = response.apply((d.conj() * field).real) * weights
             np.multiply(d, response.spread(change * weights), out=field)
             return 0.0
 
-        image = self._measurements.sweep(self._unpacked(coordinates), kernel, raw=True)[1]
+        image = self._likelihood.sweep(self._unpacked(coordinates), kernel, raw=True)[1]
         return self._packed(image) + self._fill * (self._phase @ coordinates) * self._phase
 
     def _by_element(self, values: Array) -> Array:

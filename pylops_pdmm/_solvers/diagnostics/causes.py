@@ -42,21 +42,21 @@ def accepts(features: Collection[str], feature: str) -> bool:
     return not options.refusal({*features, feature})
 
 
-def _suggested(problem: Problem, x: Array, suspects: list[Parameter]) -> list[Parameter]:
+def _suggested(problem: Problem, x: Array, candidates: list[Parameter]) -> list[Parameter]:
     """The suspects that the residual or the counts point to."""
-    if not suspects:
+    if not candidates:
         return []
-    scores = significant_scores(problem, x, suspects)
-    betrayed = [suspect for suspect in suspects if suspect.shows_in_the_counts(problem)]
-    if betrayed and scores and scores[0].gain > _EXPLAINS_MOST * loss_of(problem.measurements, x):
+    scores = significant_scores(problem, x, candidates)
+    betrayed = [candidate for candidate in candidates if candidate.shows_in_the_counts(problem)]
+    if betrayed and scores and scores[0].gain > _EXPLAINS_MOST * loss_of(problem.likelihood, x):
         betrayed = []
     names = dict.fromkeys(p.key for p in (*betrayed, *(score.parameter for score in scores)))
-    return [next(suspect for suspect in suspects if suspect.key == name) for name in names]
+    return [next(candidate for candidate in candidates if candidate.key == name) for name in names]
 
 
 def _of_the_call(problem: Problem, features: Collection[str], is_gross: bool) -> Iterable[Cause]:
     """What no test can point to, with what the user has chosen first."""
-    domain, blocks = problem.wave_domain, problem.measurements.parts[0].blocks
+    domain, blocks = problem.wave_domain, problem.likelihood.operator
     if domain.constraint in ("real", "nonnegative"):
         yield Cause("the counts come from an x that is complex, against the constraint")
     elif not domain.is_complex:
@@ -69,14 +69,14 @@ def _of_the_call(problem: Problem, features: Collection[str], is_gross: bool) ->
         yield Cause("the magnitude is not as given")
     if blocks.suspect and is_gross:
         yield Cause(blocks.suspect)
-    if "blind_pdmm" in features and blocks.modes == 1 and not problem.measurements.has_response:
+    if "blind_pdmm" in features and blocks.modes == 1 and not problem.likelihood.has_response:
         yield Cause("the beam is only partly coherent", "modes=3")
     if "blind_pdmm" in features and is_gross and "oversampling" not in blocks.settings:
         yield Cause("the fringes are finer than the pixels", "oversampling=2")
     detector = Cause("the values are not photons, but have a gain or read noise", "detector=")
     minimum = Cause("the run is in a local minimum", "nstarts=4", "nstarts")
     yield from (
-        (detector, minimum) if problem.measurements.summary.fractional else (minimum, detector)
+        (detector, minimum) if problem.likelihood.summary.fractional else (minimum, detector)
     )
     if blocks.fourier and is_gross:
         yield Cause("the frames are centred otherwise", "fftshift=")
@@ -86,15 +86,17 @@ def causes_of_misfit(
     problem: Problem,
     x: Array,
     features: Collection[str],
-    suspects: Iterable[Parameter] = (),
+    candidates: Iterable[Parameter] = (),
     is_gross: bool = True,
 ) -> str:
-    """What may have left a misfit. ``suspects`` are the parameters that were not free.
+    """What may have left a misfit. ``candidates`` are the parameters that were not free.
 
     A mistake in the geometry is named only if the misfit ``is_gross``, as it then would be.
     """
-    allowed = [suspect for suspect in suspects if accepts(features, _cause_of(suspect).feature)]
-    suggested = [_cause_of(suspect) for suspect in _suggested(problem, x, allowed)]
+    allowed = [
+        candidate for candidate in candidates if accepts(features, _cause_of(candidate).feature)
+    ]
+    suggested = [_cause_of(candidate) for candidate in _suggested(problem, x, allowed)]
     general = [c for c in _of_the_call(problem, features, is_gross) if accepts(features, c.feature)]
     if not suggested:
         return f"Suspect that {_either(general[:_MOST_CAUSES])}."
@@ -103,10 +105,10 @@ def causes_of_misfit(
 
 
 def causes_of_overfit(
-    problem: Problem, features: Collection[str], suspects: Iterable[Parameter]
+    problem: Problem, features: Collection[str], candidates: Iterable[Parameter]
 ) -> str:
     """What may have let x fit the noise."""
-    settings = [s for s in suspects if not s.in_the_mean and accepts(features, "refine")]
+    settings = [s for s in candidates if not s.in_the_mean and accepts(features, "refine")]
     # The flux comes last, unless the counts betray it: they would if it were off.
     settings.sort(key=lambda s: (not s.shows_in_the_counts(problem), s.name == "brightness"))
     causes = [_cause_of(setting) for setting in settings]

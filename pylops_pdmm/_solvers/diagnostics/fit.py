@@ -143,15 +143,15 @@ def goodness_of_fit(
     }
     problem = checked_problem(Op, y, ranks, x=x, background=background, **known)
     if draws is None:
-        draws = 24 if problem.measurements.summary.used <= _SMALL else 6
-    with problem.measurements.working():
-        estimate = checked_x(x, "x", problem.measurements)
+        draws = 24 if problem.likelihood.summary.used <= _SMALL else 6
+    with problem.likelihood.working():
+        estimate = checked_x(x, "x", problem.likelihood)
         return _assess(problem, estimate, level, draws, ranks.generator(rng))
 
 
 def describe_fit(problem: Problem, x: Array, features: Collection[str]) -> str:
     """The verdict for a solver's log: on a large problem, the one that takes a single pass."""
-    draws = 12 if problem.measurements.summary.used <= _SMALL else 0
+    draws = 12 if problem.likelihood.summary.used <= _SMALL else 0
     return _assess(problem, x, 0.99, draws, np.random.default_rng(0), features).message
 
 
@@ -159,8 +159,8 @@ def _polished(problem: Problem, x: Array) -> tuple[Deviance, float]:
     """The deviance at the optimum next to ``x``, and how far it fell on the way."""
     stepper = descent(problem, x)
     before = stepper.cost
-    stepper.descend(100, 1e-6, 3e-3 / math.sqrt(problem.measurements.summary.used))
-    return frame_deviance(problem.measurements, stepper.x), 2 * (before - stepper.cost)
+    stepper.descend(100, 1e-6, 3e-3 / math.sqrt(problem.likelihood.summary.used))
+    return frame_deviance(problem.likelihood, stepper.x), 2 * (before - stepper.cost)
 
 
 def _student(value: float, sample: Array) -> float:
@@ -184,7 +184,7 @@ def _assess(
     features: Collection[str] | None = None,
 ) -> Fit:
     used, causes, lack = (
-        problem.measurements.summary.used,
+        problem.likelihood.summary.used,
         causes_of_misfit(problem, x, ("pdmm",) if features is None else features),
         lack_of_data(problem, x, features or ()),
     )
@@ -192,7 +192,7 @@ def _assess(
     if draws:
         found, fall = _polished(problem, x)
         trials = [
-            _polished(problem.with_model(simulated(problem.measurements, x, rng)), x)
+            _polished(problem.with_model(simulated(problem.likelihood, x, rng)), x)
             for _ in range(draws)
         ]
         excesses = np.array([trial.excess for trial, _ in trials])
@@ -205,7 +205,7 @@ def _assess(
         tails = {"high": -score, "low": score, "short": -short}
         chances = {name: float(stdtr(draws - 1, tail)) for name, tail in tails.items()}
     else:
-        found, fall, allowance = frame_deviance(problem.measurements, x), 0.0, np.zeros(1)
+        found, fall, allowance = frame_deviance(problem.likelihood, x), 0.0, np.zeros(1)
         variance = found.variance
         score = float(found.excess.sum() / math.sqrt(max(variance.sum(), 1e-12)))
         chances = {"high": float(_upper_tail(score, variance.sum()))}
@@ -217,7 +217,7 @@ def _assess(
     if len(scores) == 1:
         del chances["frame"]
     adjusted = {name: chance / _SHARES[name] for name, chance in chances.items()}
-    if looks_shifted(problem.measurements, x.reshape(problem.domain.dims)):
+    if looks_shifted(problem.likelihood, x.reshape(problem.domain.dims)):
         adjusted["shifted"] = 0.0
     failed = {name for name, chance in adjusted.items() if chance < 1 - level}
     bad = np.flatnonzero(frame_chances < (1 - level) * _SHARES["frame"])

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..._core.stepper import Stop
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.kernels.vectors import inner
 from ..._engine.machine import checks
 from ..._problem.model.deviance import (
@@ -22,7 +22,7 @@ from ..._problem.model.deviance import (
     noise_in,
     the_worst,
 )
-from ..._problem.model.precision import roughened
+from ..._problem.model.precision import single_precision
 from ..._problem.model.problem import Problem
 from ..calibration.outliers import Outliers
 from ..run.run import Run, natural_weight
@@ -77,12 +77,12 @@ class Verdict(NamedTuple):
 def examine(run: Run, state: State, stop: Stop, undone: Sequence[str]) -> Verdict:
     """One pass at x, and more if the fit is poor. ``undone`` are the stages that never ran."""
     problem, x, features = run.problem(state), state.x, run.request.features
-    used = problem.measurements.summary.used
+    used = problem.likelihood.summary.used
     # Counts that are whole have far more noise than single precision has rounding.
-    rough = problem if problem.measurements.summary.fractional else roughened(problem)
+    single = problem if problem.likelihood.summary.fractional else single_precision(problem)
     try:
         found = frame_deviance(
-            rough.measurements, x.astype(rough.domain.dtype, copy=False), thorough=False
+            single.likelihood, x.astype(single.domain.dtype, copy=False), thorough=False
         )
     except checks.NonFiniteError:
         return Verdict(math.nan, math.nan, stop.value)
@@ -91,7 +91,7 @@ def examine(run: Run, state: State, stop: Stop, undone: Sequence[str]) -> Verdic
     chance = _FAR_SIGMAS * math.sqrt(2 / used)
     is_far = deviance > max(_FAR * expected, noise) + chance
     has_settled = stop.converged or state.iterations >= _SETTLED
-    _warn_of_flags(problem.measurements, found, is_far and has_settled)
+    _warn_of_flags(problem.likelihood, found, is_far and has_settled)
 
     sentences, lack = [stop.value], lack_of_data(problem, x, features)
     if state.taken:
@@ -118,15 +118,15 @@ def examine(run: Run, state: State, stop: Stop, undone: Sequence[str]) -> Verdic
         sentences.append(bad_frames := _bad_frames(run, problem, found))
         if is_above:
             sentences.append(f"The misfit is {'far ' * is_far}above the noise: {figures}")
-            suspects = [] if bad_frames else run.suspects(state)
+            candidates = [] if bad_frames else run.candidates(state)
             is_gross = is_far and "orientation" not in state.declined
-            sentences.append(causes_of_misfit(problem, x, features, suspects, is_gross))
+            sentences.append(causes_of_misfit(problem, x, features, candidates, is_gross))
         elif _FAR * deviance + chance < noise and _has_collapsed(run, problem, state):
             sentences.append(f"The automatic weight has collapsed, so x fits the noise: {figures}")
-            sentences.append(causes_of_overfit(problem, features, run.suspects(state)))
+            sentences.append(causes_of_overfit(problem, features, run.candidates(state)))
         elif not lack and _is_too_good(problem, deviance + chance * expected, expected):
             sentences.append(f"The misfit is far below the noise: {figures}")
-            sentences.append(causes_of_overfit(problem, features, run.suspects(state)))
+            sentences.append(causes_of_overfit(problem, features, run.candidates(state)))
         elif stop is Stop.NITER and not (lack or bad_frames):
             sentences.append(f"It fits the counts to the noise: {figures}")
     if stop is not Stop.CALLBACK and (columns := _bad_columns(found.columns, noise)):
@@ -152,15 +152,17 @@ def _orientation(state: State) -> str:
 
 def _is_too_good(problem: Problem, deviance: float, expected: float) -> bool:
     """Values that are not whole photons have an unknown noise, and may have none."""
-    return deviance < expected / _FAR_BELOW and not problem.measurements.summary.fractional
+    return deviance < expected / _FAR_BELOW and not problem.likelihood.summary.fractional
 
 
 def _has_collapsed(run: Run, problem: Problem, state: State) -> bool:
-    if state.search is None or run.request.learnt or problem.measurements.summary.fractional:
+    if state.search is None or run.request.learnt or problem.likelihood.summary.fractional:
         return False
     # A fault that the counts betray pulls the weight down too, if not always as far.
     is_tiny = state.search.weight < _COLLAPSED * natural_weight(problem)
-    return is_tiny or any(suspect.shows_in_the_counts(problem) for suspect in run.suspects(state))
+    return is_tiny or any(
+        candidate.shows_in_the_counts(problem) for candidate in run.candidates(state)
+    )
 
 
 def _bad_frames(run: Run, problem: Problem, found: Deviance) -> str:
@@ -173,21 +175,21 @@ def _bad_frames(run: Run, problem: Problem, found: Deviance) -> str:
     can_be_left_out = (
         accepts(run.request.features, "refine")
         and {"auto", Outliers.name}.isdisjoint(run.request.refine)
-        and not Outliers().objection(problem)
+        and not Outliers().why_unavailable(problem)
     )
     remedy = 'refine="outliers", or ' * can_be_left_out
     return f"{subject} far worse than the others ({remedy}valid=)"
 
 
-def _warn_of_flags(measurements: Measurements, found: Deviance, misfits: bool) -> None:
-    summary, flags = measurements.summary, found.unexplained
+def _warn_of_flags(likelihood: BatchedLikelihood, found: Deviance, misfits: bool) -> None:
+    summary, flags = likelihood.summary, found.unexplained
     repeated = found.at_the_peak.number > 1 or summary.peak > 2**_WIDE_BITS
     stands_out = summary.peak > max(_ABOVE_THE_MEAN * summary.mean, _LEAST_FLAG)
     if _is_top_of_a_counter(summary.peak) and repeated:
         flags = found.at_the_peak
     elif not (misfits and stands_out and flags.deviance > _FLAGGED_SHARE * found.observed.sum()):
         return
-    if measurements.ranks.rank == 0 and not summary.saturated:
+    if likelihood.ranks.rank == 0 and not summary.saturated:
         checks.warn(
             f"{flags.number} counts of up to {summary.peak:.10g}, at "
             f"{', '.join(map(str, flags.places))}{', ...' * (flags.number > len(flags.places))}"
@@ -210,12 +212,12 @@ def _bad_columns(sums: Array, noise: float) -> list[int]:
     return np.flatnonzero(observed / used > usual * (1 + _FAR_SIGMAS * np.sqrt(2 / used))).tolist()
 
 
-def looks_shifted(measurements: Measurements, image: Array) -> bool:
+def looks_shifted(likelihood: BatchedLikelihood, image: Array) -> bool:
     """Whether ``image`` changes sign from each pixel to the next, along every axis.
 
     With a Fourier operator, such an x fits frames that are centred the wrong way perfectly well.
     """
-    if not measurements.parts[0].blocks.fourier:
+    if not likelihood.operator.fourier:
         return False
     correlation = max(_CHECKERBOARD, _CHECKERBOARD_SIGMAS / math.sqrt(image.size))
     flat, limit = image.ravel(), correlation * inner(image, image)
@@ -223,7 +225,7 @@ def looks_shifted(measurements: Measurements, image: Array) -> bool:
     return bool(strides) and all(inner(flat[n:], flat[:-n]) < -limit for n in strides)
 
 
-def warn_if_shifted(model: Measurements, images: Sequence[Array]) -> None:
+def warn_if_shifted(model: BatchedLikelihood, images: Sequence[Array]) -> None:
     """Warn if any of the estimated ``images`` shows that the frames are centred the wrong way."""
     with np.errstate(all="ignore"):
         shifted = any(looks_shifted(model, image) for image in images)
@@ -233,7 +235,7 @@ def warn_if_shifted(model: Measurements, images: Sequence[Array]) -> None:
 
 def lack_of_data(problem: Problem, x: Array, features: Collection[str]) -> str:
     """A sentence if the data cannot determine x and no prior helps them, or else nothing."""
-    used, unknowns = int(problem.measurements.summary.used), problem.real_unknowns
+    used, unknowns = int(problem.likelihood.summary.used), problem.real_unknowns
     if has_too_many_nonzeros(problem, x):
         return (
             f"The sparse recovery has failed: x has too many non-zeros for {used} measurements to "
@@ -261,12 +263,12 @@ def lack_of_data(problem: Problem, x: Array, features: Collection[str]) -> str:
 
 def _amplifies_the_noise(problem: Problem, x: Array) -> bool:
     """Noise leaves a variance of about one over its gain in each wave, a weak one included."""
-    if (gains := problem.gram.spectrum) is None or problem.measurements.summary.fractional:
+    if (gains := problem.gram.spectrum) is None or problem.likelihood.summary.fractional:
         return False
-    if problem.measurements.parts[0].blocks.gram_floor:  # Its steps leave the weak waves alone.
+    if problem.likelihood.operator.gram_floor:  # Its steps leave the weak waves alone.
         return False
     weak = gains[(gains > 0) & (gains < _WEAK * gains.max())]
-    power = min(inner(x, x), problem.measurements.summary.signal / float(gains.mean()))
+    power = min(inner(x, x), problem.likelihood.summary.signal / float(gains.mean()))
     return float(np.sum(1 / weak)) > _NOISY**2 * power
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._core.arrays import Array, abs2
 from ..._core.domain import Domain
-from ..._engine.data.measurements import Measurements, Site
+from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._problem.model.request import Request
 from ..._problem.priors.learnt import Denoiser, strength_of
 from ..._problem.priors.regularisers import Term, Weighted
@@ -61,7 +61,9 @@ def options_of(algorithm: Any) -> dict[str, Any]:
     return {f.name: getattr(algorithm, f.name) for f in dataclasses.fields(algorithm)}
 
 
-def described(request: Request, algorithm: Algorithm, given: Measurements, thorough: bool) -> Call:
+def described(
+    request: Request, algorithm: Algorithm, given: BatchedLikelihood, thorough: bool
+) -> Call:
     """The call for ``request``. ``given`` are its measurements on the operator's own grids."""
     problem, learnt, wrap = request.problem, request.learnt, request.shrink_wrap
     domain, sample = given.of_the_wave.domain, given.transmission
@@ -80,8 +82,8 @@ def described(request: Request, algorithm: Algorithm, given: Measurements, thoro
         "constraint": domain.constraint,
         "support": domain.support,
         "magnitude": domain.magnitude,
-        "known": domain.held,
-        "phase": sample and [given.domain.nonnegative, given.domain.support, given.domain.held],
+        "known": domain.known,
+        "phase": sample and [given.domain.nonnegative, given.domain.support, given.domain.known],
         "shrink-wrap": wrap and [wrap.support],
         "prior": learnt and [type(learnt).__name__, strength_of(learnt)],
         "reg": weights,
@@ -127,28 +129,28 @@ def _of_the_priors(request: Request) -> dict[str, list[float]]:
     if isinstance(learnt, Denoiser):
         image = x.real.reshape(problem.domain.dims)
         first, second = (learnt._denoised(image, 1.0) for _ in range(2))
-        is_repeatable = all(problem.measurements.ranks.gather(np.allclose(first, second), "same"))
+        is_repeatable = all(problem.likelihood.ranks.gather(np.allclose(first, second), "same"))
         checksums["reg denoiser"] = _sums(first) if is_repeatable else [0.0]
     return checksums
 
 
-def _of_the_data(measurements: Measurements) -> dict[str, list[float]]:
+def _of_the_data(likelihood: BatchedLikelihood) -> dict[str, list[float]]:
     """Those of the counts, the background and the operator, from one pass."""
-    spans, _ = measurements.ranks.spans([part.counts.values.size for part in measurements.parts])
+    spans, _ = likelihood.ranks.spans([source.values.size for source in likelihood.sources])
 
-    def sums(field: Array, site: Site) -> Array:
-        data, shape = site.read(), site.source.values.shape
-        places = [*site.place, *(slice(size) for size in shape[len(site.place) :])]
+    def sums(field: Array, batch: Batch) -> Array:
+        data, shape = batch.read(), batch.source.values.shape
+        places = [*batch.place, *(slice(size) for size in shape[len(batch.place) :])]
         steps = np.cumprod([1, *shape[:0:-1]])[::-1]
         table = np.stack([data.counts, np.broadcast_to(data.background, field.shape), abs2(field)])
         table = data.clear(table.astype(float))
-        first = np.exp(1j * _RATES * spans[site.part].start)
+        first = np.exp(1j * _RATES * spans[batch.part].start)
         weighted = table[:, None] * first.reshape(-1, *(1,) * field.ndim)
         for place, size, step in reversed(list(zip(places, shape, steps, strict=True))):
             waves = np.exp(1j * np.outer(_RATES, np.arange(size)[place] * step))
             weighted = np.einsum("ak...i,ki->ak...", weighted, waves)
         return np.column_stack([abs2(table).reshape(3, -1).sum(axis=1), weighted.real])
 
-    table = measurements.total(_fixed_x(measurements.domain), sums)
+    table = likelihood.total(_fixed_x(likelihood.domain), sums)
     table[:, 0] = np.sqrt(table[:, 0])
     return dict(zip(("counts", "background", "operator"), table.tolist(), strict=True))

@@ -20,7 +20,7 @@ from ..._core.arrays import Array, Seed, as_real
 from ..._core.stepper import Stop
 from ..._engine.data.detector import Detector
 from ..._engine.data.distributed import local_model, ranks_of
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.machine import checks
 from ..._engine.machine.checks import NonFiniteError
 from ..._engine.machine.threads import copy_on_threads, in_runs
@@ -81,13 +81,13 @@ class CountSolver(HookedSolver):
         return self._walking.run.problem(self._walking.state)
 
     @property
-    def _fitted(self) -> Measurements:
-        return self._problem.measurements
+    def _fitted(self) -> BatchedLikelihood:
+        return self._problem.likelihood
 
     @property
-    def _asked(self) -> Measurements:
+    def _asked(self) -> BatchedLikelihood:
         """The measurements as the call has them, before anything was found."""
-        return self._walking.run.request.problem.measurements
+        return self._walking.run.request.problem.likelihood
 
     @property
     def x(self) -> Array:
@@ -105,7 +105,7 @@ class CountSolver(HookedSolver):
     @property
     def y(self) -> Array:
         """A flat copy of this process's counts, with zero where they are not valid."""
-        return np.concatenate([site.read().counts.flatten() for site in self._asked.sites()])
+        return np.concatenate([batch.read().counts.flatten() for batch in self._asked.batches()])
 
     @property
     def passes(self) -> int:
@@ -114,9 +114,9 @@ class CountSolver(HookedSolver):
 
     # What a solver for scans does in its own way.
 
-    def _adapted(self, measurements: Measurements, earlier: Result | None) -> Measurements:
-        """``measurements`` on the grids that the options, or an ``earlier`` run, call for."""
-        return measurements
+    def _adapted(self, likelihood: BatchedLikelihood, earlier: Result | None) -> BatchedLikelihood:
+        """``likelihood`` on the grids that the options, or an ``earlier`` run, call for."""
+        return likelihood
 
     def _carried(self, x0: Any, values: Values) -> tuple[Any, Values]:
         """A start and its ``values``, on those grids."""
@@ -128,14 +128,14 @@ class CountSolver(HookedSolver):
     def _plan(self, run: Run, x0: Array | None, nstarts: int) -> Plan:
         return plan(run, x0, nstarts, self.niter, self.tol)
 
-    def _shown(self) -> Measurements:
+    def _shown(self) -> BatchedLikelihood:
         """The fitted measurements, in the form in which the user sees their settings."""
         return self._fitted
 
-    def _detector_of(self, model: Measurements) -> Detector | None:
+    def _detector_of(self, model: BatchedLikelihood) -> Detector | None:
         return self._detector
 
-    def _result(self, model: Measurements, **fields: Any) -> Result:
+    def _result(self, model: BatchedLikelihood, **fields: Any) -> Result:
         return Result(**fields)
 
     def _images(self) -> list[Array]:
@@ -176,7 +176,7 @@ class CountSolver(HookedSolver):
             x0 = None if isinstance(x0, Result) else local_model(x0, "x0")
             features = algorithm.features | ({"nstarts"} if nstarts > 1 else set())
             run = self._new_run(self._request(y, x0, earlier, features, given), generator)
-            with run.request.problem.measurements.working():
+            with run.request.problem.likelihood.working():
                 self._call = self._described(run, x0, tol, resumed)
                 state, start = self._first_state(run, x0, earlier, resumed is not None)
                 walk = Walk(run, self._plan(run, start, nstarts), state, tol is None)
@@ -208,15 +208,15 @@ class CountSolver(HookedSolver):
     ) -> Request:
         """Check the arguments, and note those that the result needs as they were given."""
 
-        def adapt(measurements: Measurements) -> Measurements:
-            self._given = measurements
-            return self._adapted(measurements, earlier)
+        def adapt(likelihood: BatchedLikelihood) -> BatchedLikelihood:
+            self._given = likelihood
+            return self._adapted(likelihood, earlier)
 
         start = x0 if earlier is None else earlier.x
         request = checked_request(
             self.Op, y, self._ranks, features=features, x=start, adapt=adapt, **given
         )
-        with request.problem.measurements.working():
+        with request.problem.likelihood.working():
             if request.background is None:  # Otherwise it is checked once that has been found.
                 self._algorithm.check(request.problem)
             elif request.background == "pattern":
@@ -242,11 +242,7 @@ class CountSolver(HookedSolver):
         """The state to begin in, and the start that the user has given, if any."""
         problem, state = run.request.problem, earlier._state if earlier else None
         values = {} if state is None else dict(state.values)
-        if (
-            earlier
-            and self.Op is earlier.Op
-            and "amplitudes" not in self._given.parts[0].blocks.settings
-        ):
+        if earlier and self.Op is earlier.Op and "amplitudes" not in self._given.operator.settings:
             values.pop("amplitudes", None)  # They are a factor of Op already.
         if earlier and state and (is_resumed or resuming.is_the_same_run(self._call, earlier)):
             state = replace(state, values=resuming.usable(run, values))
@@ -260,10 +256,10 @@ class CountSolver(HookedSolver):
             return State(), None
         x0, carried = self._carried(x0, values)
         sample = (
-            earlier.refined.get("phase") if earlier and problem.measurements.transmission else None
+            earlier.refined.get("phase") if earlier and problem.likelihood.transmission else None
         )
         if sample is not None and np.size(sample) == problem.domain.size:
-            start = problem.admit(checked_x(np.ravel(sample), "x0", problem.measurements))
+            start = problem.project_feasible(checked_x(np.ravel(sample), "x0", problem.likelihood))
         else:
             start = checked_start(x0, problem)
         return State(start, resuming.usable(run, carried)), start
@@ -355,9 +351,9 @@ class CountSolver(HookedSolver):
 
     def _checked_iterate(self, x: Array) -> Array:
         problem = self._problem
-        if problem.measurements.transmission is not None:
+        if problem.likelihood.transmission is not None:
             return checked_start(x, problem)
-        return problem.admit(checked_x(x, "x", problem.measurements))
+        return problem.project_feasible(checked_x(x, "x", problem.likelihood))
 
     def run(
         self,
@@ -399,7 +395,7 @@ class CountSolver(HookedSolver):
         self._save(lambda: result)
         warn_if_shifted(self._fitted, self._images())
         if any(self._ranks.gather(bool(show), "show")):
-            with problem.measurements.working():
+            with problem.likelihood.working():
                 features = self._walking.run.request.features
                 fit = "" if stop is Stop.NONFINITE else describe_fit(problem, state.x, features)
             self._log.footer(self.iiter, self.telapsed, stop, fit)

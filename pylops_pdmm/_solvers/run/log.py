@@ -39,13 +39,13 @@ class Log:
 
     def describe(self, problem: Problem) -> None:
         """Open the log."""
-        measurements, domain = problem.measurements, problem.domain
-        summary = measurements.summary
+        likelihood, domain = problem.likelihood, problem.domain
+        summary = likelihood.summary
         self.say(
             f"{self._name}\n{_RULE}\n"
             f"{summary.used:.0f} measurements of {summary.mean:.4g} photons on average\n"
             f"{domain.count} unknowns of type {domain.dtype}, Gram route {problem.gram.route}, "
-            f"engine {measurements.engine}"
+            f"engine {likelihood.engine}"
         )
 
     def header(self, weight: float | None, tol: float, niter: int) -> None:

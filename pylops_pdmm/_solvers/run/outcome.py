@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._core.stepper import Stop
 from ..._engine.data.distributed import local_operators, stacked_like
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._problem.model.settings import setting_of
 from ..._problem.priors.learnt import strength_of
 from ..._problem.priors.regularisers import Weighted
@@ -29,7 +29,7 @@ def weight_of(run: Run, state: State) -> float | None:
     return weights[0] if len(weights) == 1 else None if penalties else 0.0
 
 
-def _refined(run: Run, state: State, model: Measurements) -> dict[str, Any]:
+def _refined(run: Run, state: State, model: BatchedLikelihood) -> dict[str, Any]:
     """What was found for each name in ``refine``, and for what ``"auto"`` has taken."""
     names = {*run.request.refine, *state.taken}
     found = {entry.name: entry.shown(model) for entry in run.refinable if entry.name in names}
@@ -40,16 +40,16 @@ def _refined(run: Run, state: State, model: Measurements) -> dict[str, Any]:
     return {name: found[name] for name in sorted(found) if found[name] is not None}
 
 
-def _operator(Op: Any, model: Measurements, state: State) -> Any:
+def _operator(Op: Any, model: BatchedLikelihood, state: State) -> Any:
     """``Op``, with what was refined."""
     if state.values.keys() <= set(OF_THE_COUNTS):
         return Op
-    pairs = zip(model.parts, local_operators(Op, model.ranks), strict=True)
-    return stacked_like(Op, [part.blocks.as_operator(given) for part, given in pairs], model.ranks)
+    pairs = zip(model.operators, local_operators(Op, model.ranks), strict=True)
+    return stacked_like(Op, [blocks.as_operator(given) for blocks, given in pairs], model.ranks)
 
 
 def result_fields(
-    walk: Walk, stop: Stop, model: Measurements, Op: Any, call: Call
+    walk: Walk, stop: Stop, model: BatchedLikelihood, Op: Any, call: Call
 ) -> dict[str, Any]:
     """Those that do not depend on the solver. ``model`` has the settings as the user sees them."""
     run, state = walk.run, walk.state
@@ -58,7 +58,7 @@ def result_fields(
     stop = Stop.DISPUTED if state.values.get("is_disputed") else stop
     undone = [stage.name for stage in walk.remaining(state) if isinstance(stage, Stage)]
     verdict = examine(run, state, stop, undone)
-    settings = {name: np.copy(setting_of(model, name)) for name in model.parts[0].blocks.settings}
+    settings = {name: np.copy(setting_of(model, name)) for name in model.operator.settings}
     pixel = settings.get("pixel_size")
     fields = {
         "iiter": state.iterations,

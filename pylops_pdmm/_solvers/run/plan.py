@@ -13,7 +13,7 @@ from ..._instruments.holography.parameters import (
 )
 from ..._problem.model.brightness import Brightness
 from ..._problem.model.parameters import Parameter, Refinable
-from ..._problem.model.precision import in_own_precision, roughened
+from ..._problem.model.precision import in_own_precision, single_precision
 from ..._problem.model.problem import Problem
 from ..._problem.priors.learnt import Denoiser
 from ..calibration.background import (
@@ -42,7 +42,7 @@ _PILOT = 200, 1e-6, 1e-3
 
 def refinable(problem: Problem) -> list[Refinable]:
     """All that can be found of a known operator."""
-    blocks, prefix = problem.measurements.parts[0].blocks, setting_name("")
+    blocks, prefix = problem.likelihood.operator, setting_name("")
     values = [OwnValue(n.removeprefix(prefix)) for n in blocks.settings if n.startswith(prefix)]
     usual = blocks.own_parameters() or [Brightness(), Distances(), Drifts(), Magnifications()]
     return [*usual, Outliers(), *values, *BACKGROUNDS]
@@ -52,13 +52,13 @@ def plan(run: Run, x0: Array | None, nstarts: int = 1, niter: int = 0, tol: floa
     """The stages of `pdmm` and of the baselines. ``niter`` and ``tol`` are for ``nstarts``."""
     request, problem, named = run.request, run.request.problem, run.named()
     parameters = [entry for entry in named if isinstance(entry, Parameter)]
-    reviews = problem.measurements.parts[0].blocks.own_reviews()
+    periodic_stages = problem.likelihood.operator.own_reviews()
     if Outliers.name in request.refine:
-        reviews.append(Stage("judge the frames", judge_frames))
-    if problem.measurements.transmission is None and request.learnt is None:
-        reviews.append(Stage("leave a saddle", leave_a_saddle))
+        periodic_stages.append(Stage("judge the frames", judge_frames))
+    if problem.likelihood.transmission is None and request.learnt is None:
+        periodic_stages.append(Stage("leave a saddle", leave_a_saddle))
     lowering = [Stage("lower the sample", lower_the_sample)] * has_a_free_level(problem)
-    descent = Descent("descend", reviews=(*reviews, *lowering))
+    descent = Descent("descend", periodic_stages=(*periodic_stages, *lowering))
 
     stages: Plan = []
     if request.background:
@@ -93,7 +93,7 @@ def plan(run: Run, x0: Array | None, nstarts: int = 1, niter: int = 0, tol: floa
     if request.background == "auto" or (request.background and priors):
         stages.append(Stage("fit the background", fit_background))
     if request.background == "auto":
-        if problem.real_unknowns > ABSORBING * problem.measurements.summary.used:
+        if problem.real_unknowns > ABSORBING * problem.likelihood.summary.used:
             stages.append(Stage("correct the background", correct_background))
         stages.append(Stage("hold the background", hold_background))
     stages += priors
@@ -144,7 +144,7 @@ def _match_the_flux(run: Run, state: State) -> State:
     problem, brightness = run.problem(state), Brightness()
     x = state.x if state.x.size else problem.flat_x
     return state.with_values(
-        brightness.from_the_counts(brightness.installed(problem.measurements), x)
+        brightness.from_the_counts(brightness.installed(problem.likelihood), x)
     )
 
 
@@ -158,7 +158,7 @@ def _find_the_start(run: Run, state: State) -> State:
         return replace(state, x=find_start(problem, run.rng, run.report, pilot=state.x))
     find = find_start if problem.domain.columns == 1 else find_column_starts
     return replace(
-        state, x=in_own_precision(find(roughened(problem), run.rng, run.report), problem)
+        state, x=in_own_precision(find(single_precision(problem), run.rng, run.report), problem)
     )
 
 

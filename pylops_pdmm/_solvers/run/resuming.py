@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._problem.model.background import background_of
 from ..._problem.model.parameters import Values
 from ..._problem.model.settings import setting_of
@@ -47,24 +47,26 @@ def carried_over(run: Run, call: Call, earlier: Result, values: Values) -> Value
         and "totals" not in call.differences(known)
     ):
         kept |= {name: values[name] for name in ("outliers", "outlier_costs") if name in values}
-        if "background" in values and has_no_background(run.request.problem.measurements):
+        if "background" in values and has_no_background(run.request.problem.likelihood):
             kept["background"] = values["background"]
     return kept
 
 
-def has_no_background(measurements: Measurements) -> bool:
+def has_no_background(likelihood: BatchedLikelihood) -> bool:
     """Whether none was given."""
-    mine = not np.any(background_of(measurements))
-    return all(measurements.ranks.gather(mine, "background"))
+    mine = not np.any(background_of(likelihood))
+    return all(likelihood.ranks.gather(mine, "background"))
 
 
 def usable(run: Run, values: Values) -> Values:
     """``values`` in this run's precision. Raises if its operator has no place for one of them."""
-    model, dtype = run.request.problem.measurements, run.request.problem.wave_domain.dtype
+    model, dtype = run.request.problem.likelihood, run.request.problem.wave_domain.dtype
     settable = {*run.further_values, *OF_THE_COUNTS}
     for parameter in run.parameters.values():
-        settable.update(parameter.sets if not parameter.objection(run.request.problem) else ())
-    blocks, kept = model.parts[0].blocks, {}
+        settable.update(
+            parameter.sets if not parameter.why_unavailable(run.request.problem) else ()
+        )
+    blocks, kept = model.operator, {}
     for name, value in values.items():
         present = setting_of(model, name) if name in blocks.settings else None
         if name in ("probe", "patterns"):  # They may have other modes.

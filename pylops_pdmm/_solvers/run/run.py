@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 import numpy as np
 
 from ..._core.stepper import Stepper
-from ..._engine.data.measurements import Measurements
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._problem.model.parameters import Parameter, Refinable, Values
 from ..._problem.model.problem import Problem
 from ..._problem.model.request import Request
@@ -51,7 +51,7 @@ class Descent(NamedTuple):
     name: str
     steps: int | None = None
     #: Stages that look at the run from time to time, and once it has converged.
-    reviews: tuple[Stage, ...] = ()
+    periodic_stages: tuple[Stage, ...] = ()
 
 
 Plan: TypeAlias = list[Stage | Descent]
@@ -65,7 +65,7 @@ def natural_weight(problem: Problem) -> float:
     if isinstance(penalty, Norm):
         return 2 * math.sqrt(problem.gram.mean) / gain
     # The inverse variance of T x, if that is a fair share of what noise the size of x would give.
-    power = (problem.measurements.summary.signal or 1.0) / (problem.gram.mean * problem.domain.size)
+    power = (problem.likelihood.summary.signal or 1.0) / (problem.gram.mean * problem.domain.size)
     return 1 / (_ROUGHNESS**2 * gain**2 * power)
 
 
@@ -98,8 +98,8 @@ class Run:
                 raise ValueError(f"refine={name!r} is not known here. This operator has {names}.")
         named = [entry for entry in known if entry.name in self.request.refine]
         for entry in named:
-            if objection := entry.objection(self.request.problem):
-                raise ValueError(f"refine={entry.name!r} is refused: {objection}.")
+            if reason := entry.why_unavailable(self.request.problem):
+                raise ValueError(f"refine={entry.name!r} is refused: {reason}.")
         return named
 
     def unpenalised(self) -> "Run":
@@ -127,23 +127,23 @@ class Run:
         problem = self._once(
             "operator", (support, *changing, *settings.values()), with_the_operator
         )
-        model = problem.measurements
+        model = problem.likelihood
         if "background" in values:
             model = model.at({"background": values["background"]})
         if "outliers" in values:
             model = leaving_out(model, values["outliers"])
         elif "background" in values:
             model = model.summarised()
-        problem = replace(problem, measurements=model, parameters=tuple(free))
+        problem = replace(problem, likelihood=model, parameters=tuple(free))
         return self.with_penalties(problem, values)
 
-    def instrument_at(self, settings: Values, free: list[Parameter]) -> Measurements:
+    def instrument_at(self, settings: Values, free: list[Parameter]) -> BatchedLikelihood:
         """The given measurements with these ``settings``, and a place for each ``free`` one."""
-        return self.with_settings(self.request.problem.measurements, settings, free)
+        return self.with_settings(self.request.problem.likelihood, settings, free)
 
     def with_settings(
-        self, model: Measurements, settings: Values, free: list[Parameter]
-    ) -> Measurements:
+        self, model: BatchedLikelihood, settings: Values, free: list[Parameter]
+    ) -> BatchedLikelihood:
         """``model`` with these ``settings``, and a place for each ``free`` parameter."""
         for parameter in self.parameters.values():
             if not settings.keys().isdisjoint(parameter.sets):
@@ -183,14 +183,18 @@ class Run:
             self._remembered[name] = objects, made
         return made
 
-    def suspects(self, state: State) -> list[Parameter]:
+    def candidates(self, state: State) -> list[Parameter]:
         """The parameters that could be free in ``state``, and are not. Each name comes once."""
         problem, held = self.problem(state), {}
         found = {self.parameters[key].name for key in state.free} | state.values.keys() & {
             "background"
         }
         for parameter in self.parameters.values():
-            if parameter.fault and parameter.name not in found and not parameter.objection(problem):
+            if (
+                parameter.fault
+                and parameter.name not in found
+                and not parameter.why_unavailable(problem)
+            ):
                 held[parameter.name] = parameter
         return list(held.values())
 

@@ -106,10 +106,10 @@ class Start(NamedTuple):
     is_global: bool = False
 
 
-def best_start(starts: Iterable[Start], witnesses: int, report: Report) -> Array | None:
+def best_start(starts: Iterable[Start], confirmations: int, report: Report) -> Array | None:
     """The lowest of the ``starts``, which are made one by one.
 
-    The search ends once one fits, or once so many ``witnesses`` have found the same best minimum,
+    The search ends once one fits, or once so many ``confirmations`` have found the same best minimum,
     as they do on data whose noise is not Poisson. It also ends once as many global searches have
     stayed far above that minimum.
     """
@@ -124,8 +124,8 @@ def best_start(starts: Iterable[Start], witnesses: int, report: Report) -> Array
         if start.cost < lowest:
             best, lowest = start.x, start.cost
         if start.fits and start.is_in_doubt:
-            witnesses = 2
-        if (start.fits and not start.is_in_doubt) or max(len(agreeing), far_above) >= witnesses:
+            confirmations = 2
+        if (start.fits and not start.is_in_doubt) or max(len(agreeing), far_above) >= confirmations:
             break
     return best
 

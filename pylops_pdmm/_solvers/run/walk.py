@@ -29,7 +29,7 @@ from .state import State
 _PATIENCE, _MOST_PATIENCE = 10, 60
 #: The iterations between two reviews. Each costs a pass or more, so after the second number, when
 #: little is left to change, they are three times as far apart.
-REVIEW_INTERVAL, _EARLY = 10, 60
+PERIOD, _EARLY = 10, 60
 #: A run is at the noise once a review's interval has gained less than this for each unknown, and
 #: less than this share of the cost.
 _NEGLIGIBLE = 1e-5
@@ -54,7 +54,7 @@ class Walk:
         self._steps_taken = 0
         is_monotone = run.algorithm.is_monotone and not isinstance(run.request.learnt, Denoiser)
         # Values in unknown units have an unknown noise.
-        is_counted = not run.request.problem.measurements.summary.fractional
+        is_counted = not run.request.problem.likelihood.summary.fractional
         self._until_the_noise = until_the_noise and is_monotone and is_counted
         self._unknowns = run.request.problem.domain.real_unknowns
         self._ends_quickly = run.request.problem.converges_steadily
@@ -111,7 +111,7 @@ class Walk:
         self.begin()
         while self.state.iterations < niter and not self.state.stop:
             self.step(tol)
-            earlier = self.state.costs[: -REVIEW_INTERVAL - 1]
+            earlier = self.state.costs[: -PERIOD - 1]
             if earlier and earlier[-1] - self.state.cost < gain * self.state.cost:
                 break
         return self.state
@@ -126,9 +126,9 @@ class Walk:
         """The stages whose turn it is, and ``state`` in the descent that follows them."""
         descent, *later = self.remaining(state)
         assert isinstance(descent, Descent)
-        interval = REVIEW_INTERVAL * (1 if state.iterations <= _EARLY else 3)
+        interval = PERIOD * (1 if state.iterations <= _EARLY else 3)
         is_time = has_converged or (state.iterations > 0 and state.iterations % interval == 0)
-        due = list(descent.reviews) if is_time else []
+        due = list(descent.periodic_stages) if is_time else []
         if descent.steps is not None and (has_converged or state.count >= descent.steps):
             for stage in later:
                 if isinstance(stage, Descent):
@@ -164,10 +164,7 @@ class Walk:
             return None
         costs = state.costs[-1 - self._steps_taken :]
         negligible = _NEGLIGIBLE * min(self._unknowns, state.cost)
-        if (
-            len(costs) > REVIEW_INTERVAL
-            and 0 < costs[-1 - REVIEW_INTERVAL] - costs[-1] < negligible
-        ):
+        if len(costs) > PERIOD and 0 < costs[-1 - PERIOD] - costs[-1] < negligible:
             return Stop.NOISE
         if self._ends_quickly and len(costs) > 4:
             earlier, latest = costs[-5] - costs[-3], costs[-3] - costs[-1]

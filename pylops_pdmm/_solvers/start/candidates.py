@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, epsilon
-from ..._engine.data.measurements import Site
+from ..._engine.data.likelihood import Batch
 from ..._engine.kernels.vectors import inner, norm
 from ..._problem.model.problem import Problem
 from ..._problem.preconditioners.fourier_metrics import Spectral
@@ -35,8 +35,8 @@ class Scaled(NamedTuple):
 
 def scaled(problem: Problem, direction: Array) -> Scaled:
     """The allowed x along ``direction`` that gives each column as many photons as were counted."""
-    measurements, domain = problem.measurements, problem.domain
-    summary, x = measurements.summary, (direction * problem.gram.seen).reshape(-1, domain.columns)
+    likelihood, domain = problem.likelihood, problem.domain
+    summary, x = likelihood.summary, (direction * problem.gram.seen).reshape(-1, domain.columns)
     if domain.nonnegative:
         x = x * np.where(x.sum(axis=0) < 0, -1, 1)
     x = domain.restrict(np.maximum(x, 0).ravel() if domain.nonnegative else x.ravel())
@@ -44,13 +44,13 @@ def scaled(problem: Problem, direction: Array) -> Scaled:
         return Scaled(None, False)
     x /= size * math.sqrt(problem.gram.mean)
 
-    def moments(field: Array, site: Site) -> Array:
-        data = site.read()
+    def moments(field: Array, batch: Batch) -> Array:
+        data = batch.read()
         model, measured = data.clear(np.abs(field)), np.sqrt(data.counts)
         terms = model, measured, model * measured, model * model, data.counts
-        return np.array([*map(measurements.domain.by_column, terms)])
+        return np.array([*map(likelihood.domain.by_column, terms)])
 
-    sums = measurements.total(x, moments)
+    sums = likelihood.total(x, moments)
     model, measured, product, power, _ = sums.sum(axis=1).tolist()
     if power <= _DARK:
         return Scaled(None, False)
@@ -60,7 +60,9 @@ def scaled(problem: Problem, direction: Array) -> Scaled:
     spread = (power - model**2 / summary.used) * (summary.photons - measured**2 / summary.used)
     covariance = product - model * measured / summary.used
     correlates = spread > 0 and covariance > _LEAST_CORRELATION * math.sqrt(spread)
-    return Scaled(problem.admit(x), correlates or model**2 > _EVEN * power * summary.used)
+    return Scaled(
+        problem.project_feasible(x), correlates or model**2 > _EVEN * power * summary.used
+    )
 
 
 def random_direction(problem: Problem, rng: np.random.Generator) -> Array:
@@ -83,7 +85,7 @@ def is_on_the_real_axis(x: Array) -> bool:
 def kicked(problem: Problem, x: Array, rng: np.random.Generator) -> Array:
     """``x`` with some noise added."""
     noise = random_direction(problem, rng) * problem.gram.seen
-    return problem.admit(x + noise * (_KICK * norm(x) / norm(noise)))
+    return problem.project_feasible(x + noise * (_KICK * norm(x) / norm(noise)))
 
 
 def bright_field(problem: Problem) -> Array | None:
@@ -92,27 +94,27 @@ def bright_field(problem: Problem) -> Array | None:
     A flat spectrum is far from any image's. This is the adjoint of that frame's measured amplitude,
     with the phase that a transparent object would give it.
     """
-    measurements, domain = problem.measurements, problem.domain
-    operators = [part.blocks for part in measurements.parts]
+    likelihood, domain = problem.likelihood, problem.domain
+    operators = likelihood.operators
     tilts = [tilt for blocks in operators if (tilt := blocks.obliquity()) is not None]
-    if not all(measurements.ranks.gather(len(tilts) == len(operators), "spectral")):
+    if not all(likelihood.ranks.gather(len(tilts) == len(operators), "spectral")):
         return None
-    least = min(measurements.ranks.gather(min(map(np.min, tilts)), "tilt"))
+    least = min(likelihood.ranks.gather(min(map(np.min, tilts)), "tilt"))
     transparent = scaled(problem, np.ones(domain.size, domain.dtype)).x
 
-    def kernel(field: Array, site: Site) -> float:
-        data, frames = site.read(), site.response.field_place[0]
+    def kernel(field: Array, batch: Batch) -> float:
+        data, frames = batch.read(), batch.response.field_place[0]
         factor = np.sqrt(np.maximum(data.counts - data.background, 0))
-        factor /= np.abs(site.response.effective(field)) + measurements.floor**0.5
+        factor /= np.abs(batch.response.effective(field)) + likelihood.floor**0.5
         if data.skip is not None:
             factor[data.skip] = 1
-        field *= site.response.spread(factor)
-        field[tilts[site.part][frames] > least] = 0
+        field *= batch.response.spread(factor)
+        field[tilts[batch.part][frames] > least] = 0
         return 0.0
 
     if transparent is None:
         return None
-    image = measurements.sweep(transparent, kernel, raw=True)[1]
+    image = likelihood.sweep(transparent, kernel, raw=True)[1]
     gains = np.sum([np.asarray(blocks.gram_spectrum()) for blocks in operators], axis=0)
-    measurements.ranks.add(0.0, gains)
+    likelihood.ranks.add(0.0, gains)
     return Spectral(1.0 * (gains > 0), 1.0, domain).solve(image)

@@ -18,7 +18,7 @@ from ..._problem.preconditioners.columns import ColumnGram, of_columns
 from ..._problem.priors.norms import Norm
 from ..run.search import Report, is_same_minimum
 from .candidates import kicked, random_direction, scaled
-from .reflections import Reflections, rounds
+from .reflections import RRR, rounds
 from .spectral import spectral_candidate
 from .start import find_start, is_sparse, is_underdetermined
 from .warm_up import judge, warmed_up
@@ -43,8 +43,8 @@ def find_column_starts(problem: Problem, rng: np.random.Generator, report: Repor
         x = scaled(some, random_direction(some, rng)).x
         if x is None:
             break
-        x = _spectral(some, x, rng) if plan is None else Reflections(some).search(x, plan)
-        verdict = judge(some.measurements, warmed_up(some, x))
+        x = _spectral(some, x, rng) if plan is None else RRR(some).search(x, plan)
+        verdict = judge(some.likelihood, warmed_up(some, x))
         done, better = (
             verdict.fits | is_same_minimum(verdict.loss, costs[left]),
             verdict.loss < costs[left],
@@ -56,23 +56,23 @@ def find_column_starts(problem: Problem, rng: np.random.Generator, report: Repor
     for column in left.tolist() if alone or len(left) <= _FEW else ():
         single = _narrowed(problem, [column], keep_penalty=is_sparse(problem))
         x = find_start(single, rng)
-        if judge(single.measurements, x).loss[0] < costs[column]:
+        if judge(single.likelihood, x).loss[0] < costs[column]:
             starts[:, column] = x
-    return problem.admit(starts.ravel())
+    return problem.project_feasible(starts.ravel())
 
 
 def _narrowed(problem: Problem, chosen: Sequence[int] | Array, keep_penalty: bool) -> Problem:
-    measurements, gram = of_columns(problem.measurements, chosen), problem.gram
+    likelihood, gram = of_columns(problem.likelihood, chosen), problem.gram
     if isinstance(gram, ColumnGram):
-        gram = ColumnGram(measurements, gram.single) if len(chosen) > 1 else gram.single
+        gram = ColumnGram(likelihood, gram.single) if len(chosen) > 1 else gram.single
     else:
-        gram = gram_for(measurements, problem.route)
+        gram = gram_for(likelihood, problem.route)
     weights = [p.weight for p in problem.penalties if isinstance(p, Norm) and p.is_identity]
-    penalties = (Norm(measurements.domain).weighted(sum(weights)),) if keep_penalty else ()
-    return Problem(measurements, lambda: gram, problem.route, penalties)
+    penalties = (Norm(likelihood.domain).weighted(sum(weights)),) if keep_penalty else ()
+    return Problem(likelihood, lambda: gram, problem.route, penalties)
 
 
 def _spectral(problem: Problem, x: Array, rng: np.random.Generator) -> Array:
-    x = spectral_candidate(problem.measurements, problem.gram.approximate(damped=True), x)
+    x = spectral_candidate(problem.likelihood, problem.gram.approximate(damped=True), x)
     start = scaled(problem, x).x
     return x if start is None else kicked(problem, start, rng)

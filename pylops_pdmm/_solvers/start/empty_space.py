@@ -23,7 +23,7 @@ _WORTHWHILE = 1.0
 
 def has_a_free_level(problem: Problem) -> bool:
     """Whether only the bound at zero can tell a constant on c."""
-    sample, domain = problem.measurements.transmission, problem.domain
+    sample, domain = problem.likelihood.transmission, problem.domain
     return (
         sample is not None
         and sample.operator is None
@@ -39,7 +39,7 @@ def lower_the_sample(run: Run, state: State) -> State:
         return state
 
     def lowered(level: float) -> Array:
-        return problem.admit(np.maximum(state.x - state.x.dtype.type(level), 0))
+        return problem.project_feasible(np.maximum(state.x - state.x.dtype.type(level), 0))
 
     cost = functools.cache(lambda level: problem.cost(lowered(level)))
     level = lowest_on_a_line(cost, levels, _ACCURACY * levels[-1])

@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, abs2
-from ..._engine.data.measurements import Site
+from ..._engine.data.likelihood import Batch
 from ..._problem.model.problem import Problem
 from ..._problem.preconditioners.conjugate_gradients import conjugate_gradients
 
@@ -47,27 +47,27 @@ class Round(NamedTuple):
     nonzeros: int | None = None
 
 
-class Reflections:
+class RRR:
     """The search on one problem."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._measurements = problem, problem.measurements
-        parts = self._measurements.parts
-        self._magnitudes = [np.empty(p.counts.values.shape, p.counts.precision) for p in parts]
-        self._states = [np.empty((2, *p.blocks.dimsd), p.blocks.dtype) for p in parts]
+        self._problem, self._likelihood = problem, problem.likelihood
+        sources, operators = self._likelihood.sources, self._likelihood.operators
+        self._magnitudes = [np.empty(source.values.shape, source.precision) for source in sources]
+        self._states = [np.empty((2, *blocks.dimsd), blocks.dtype) for blocks in operators]
 
-        def survey(site: Site) -> Array:
-            data = site.read()
+        def keep_magnitudes(batch: Batch) -> Array:
+            data = batch.read()
             signal = np.maximum(data.counts - data.background, 0)
-            self._magnitudes[site.part][site.place] = np.sqrt(signal)
+            self._magnitudes[batch.part][batch.place] = np.sqrt(signal)
             return np.array(
-                [*map(self._measurements.domain.by_column, (signal, np.minimum(signal, 1)))]
+                [*map(self._likelihood.domain.by_column, (signal, np.minimum(signal, 1)))]
             )
 
-        photons, lit = self._measurements.scan(survey)
-        noise = 0.0 if self._measurements.summary.fractional else _AMPLITUDE_VARIANCE
+        photons, lit = self._likelihood.reduce(keep_magnitudes)
+        noise = 0.0 if self._likelihood.summary.fractional else _AMPLITUDE_VARIANCE
         # The unknowns fit their share of the noise.
-        unfitted = 1 - problem.domain.real_unknowns / self._measurements.summary.used
+        unfitted = 1 - problem.domain.real_unknowns / self._likelihood.summary.used
         #: The squared gap at which the sets meet, as nearly as the noise lets them.
         self._closed = np.maximum(noise * max(unfitted, 0.0) * lit, _EXACT_GAP * photons)
 
@@ -79,7 +79,7 @@ class Reflections:
             kernel = functools.partial(
                 self._reflect, plan.beta if step else None, plan.relaxation * step / plan.steps
             )
-            gaps, image = self._measurements.sweep(x, kernel, raw=True)
+            gaps, image = self._likelihood.sweep(x, kernel, raw=True)
             if step and (better := gaps < least).any():
                 np.copyto(best, x.reshape(-1, columns), where=better)
                 least = np.minimum(gaps, least)
@@ -88,23 +88,23 @@ class Reflections:
             x = self._allowed(x + self._solve(image), plan.nonzeros)
         return best.ravel()
 
-    def _reflect(self, beta: float | None, pull: float, field: Array, site: Site) -> Array:
+    def _reflect(self, beta: float | None, pull: float, field: Array, batch: Batch) -> Array:
         """From ``field = Q(..)``, make the next u. Leave what ``Q`` is to add to the field."""
-        response, weighted = site.response, self._measurements.has_response
-        u, projected = self._states[site.part][:, *response.field_place]
+        response, weighted = batch.response, self._likelihood.has_response
+        u, projected = self._states[batch.part][:, *response.field_place]
         if beta is None:
             u[...], gaps = field, np.zeros(self._problem.domain.columns)
         else:
             if pull:
                 u += pull * (projected - u)
             gap = np.subtract(field, projected, out=projected)
-            gaps = self._measurements.domain.by_column(response.intensity(gap))
+            gaps = self._likelihood.domain.by_column(response.intensity(gap))
             gap *= beta * (1 - pull)
             u += gap
-        factor = self._magnitudes[site.part][site.place] / (
-            np.abs(response.effective(u)) + self._measurements.floor**0.5
+        factor = self._magnitudes[batch.part][batch.place] / (
+            np.abs(response.effective(u)) + self._likelihood.floor**0.5
         )
-        if (skip := site.source.skip(site.place)) is not None:
+        if (skip := batch.source.skip(batch.place)) is not None:
             factor[skip] = 1
         if weighted:  # Lengths are measured with the weights R^T 1, as G measures them.
             weights = response.weights(factor.dtype)
@@ -121,7 +121,7 @@ class Reflections:
         gram = self._problem.gram
         if gram.route != "lsqr":
             return gram.exact().solve(image)
-        return conjugate_gradients(self._measurements.gram, image, gram.approximate(), _CG_STEPS)
+        return conjugate_gradients(self._likelihood.gram, image, gram.approximate(), _CG_STEPS)
 
     def _allowed(self, x: Array, nonzeros: int | None) -> Array:
         x = self._problem.domain.project(x)
@@ -154,9 +154,9 @@ def _sweeps_in_a_step(problem: Problem) -> int:
 
 def step_budget(problem: Problem) -> int:
     """The steps that the search may take in all."""
-    domain, used = problem.domain, problem.measurements.summary.used
+    domain, used = problem.domain, problem.likelihood.summary.used
     work = used * _sweeps_in_a_step(problem)
-    if problem.measurements.matrix is not None or domain.columns > 1:
+    if problem.likelihood.matrix is not None or domain.columns > 1:
         work += used * domain.dims[0] / _ENTRIES_PER_VISIT
     if work > _LARGEST and domain.support is None:
         return 0
@@ -165,13 +165,13 @@ def step_budget(problem: Problem) -> int:
 
 def rounds(problem: Problem, sparse: bool = False) -> Iterator[Round]:
     """Rounds of growing length, until the budget is spent. Sweeps between them count too."""
-    measurements = problem.measurements
-    last_pass = measurements.passes + 2 * step_budget(problem) * _sweeps_in_a_step(problem)
+    likelihood = problem.likelihood
+    last_pass = likelihood.passes + 2 * step_budget(problem) * _sweeps_in_a_step(problem)
     guesses = [count for count in _NONZEROS if sparse and count < problem.domain.count / 2]
     # In a hologram the plane wave already ties distant phases together.
-    may_be_local = not (sparse or measurements.is_global) and problem.gram.contrast is None
+    may_be_local = not (sparse or likelihood.is_global) and problem.gram.contrast is None
     for number in itertools.count():
-        left = (last_pass - measurements.passes) // (2 * _sweeps_in_a_step(problem))
+        left = (last_pass - likelihood.passes) // (2 * _sweeps_in_a_step(problem))
         steps = min(_FIRST_STEPS * 2 ** (number // len(_BETAS)), left)
         if steps < _FIRST_STEPS:
             return

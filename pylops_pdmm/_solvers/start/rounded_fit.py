@@ -12,9 +12,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._core.arrays import Array, gaussian, total
-from ..._core.lbfgs import QuasiNewton
+from ..._core.lbfgs import LBFGS
 from ..._problem.model.problem import Problem
-from ..._problem.preconditioners.probed import PROBES, probed_metric
+from ..._problem.preconditioners.circulant import TEST_VECTORS, circulant_estimate
 from ..._problem.preconditioners.smooth_phase import fisher_draw
 from ..._problem.priors.norms import Norm
 from ..._problem.steppers.accelerated import descent
@@ -31,7 +31,7 @@ _PATIENCE, _GAIN = 4, 2e-3
 
 def has_a_rounded_fit(problem: Problem) -> bool:
     """Whether c is large, lies behind an operator, and has only l1 norms as penalties."""
-    is_projected = problem.measurements.transmission is not None and problem.gram.route == "lsqr"
+    is_projected = problem.likelihood.transmission is not None and problem.gram.route == "lsqr"
     return is_projected and bool(problem.terms) and all(isinstance(t, Norm) for t in problem.terms)
 
 
@@ -52,8 +52,8 @@ def rounded_fit(problem: Problem, c: Array) -> Array:
 
     def draws() -> Iterator[Array]:
         rng = np.random.default_rng(0)
-        for number in range(PROBES):
-            draw = fisher_draw(problem.measurements, c, number)
+        for number in range(TEST_VECTORS):
+            draw = fisher_draw(problem.likelihood, c, number)
             for norm, corner in zip(norms, corners, strict=True):
                 noise = gaussian(rng, math.prod(norm.shape), norm.dtype).reshape(norm.shape)
                 noise *= math.sqrt(_CURVED * norm.weight / 2 / corner)
@@ -62,7 +62,7 @@ def rounded_fit(problem: Problem, c: Array) -> Array:
 
     diagonal = problem.gram.diagonal_metric
     # The gains are even but for a few stiff waves, and those would set the length of every step.
-    metric = probed_metric(diagonal, draws(), uneven=0.0) or diagonal
-    steps = QuasiNewton(cost, c, metric, problem.resolution, None, problem.measurements.ranks)
-    c = problem.admit(steps.descend(_SMOOTH_STEPS, 0.0, _GAIN, patience=_PATIENCE))
+    metric = circulant_estimate(diagonal, draws(), uneven=0.0) or diagonal
+    steps = LBFGS(cost, c, metric, problem.roundoff, None, problem.likelihood.ranks)
+    c = problem.project_feasible(steps.descend(_SMOOTH_STEPS, 0.0, _GAIN, patience=_PATIENCE))
     return descent(problem, c).descend(_PROXIMAL_STEPS, 0.0, _GAIN, patience=_PATIENCE)

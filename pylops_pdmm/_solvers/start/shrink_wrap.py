@@ -23,9 +23,9 @@ import scipy.fft
 import scipy.ndimage
 
 from ..._core.arrays import Array, abs2, unit_phase
-from ..._engine.data.measurements import Site
+from ..._engine.data.likelihood import Batch
 from ..._engine.kernels.vectors import norm
-from ..._problem.model.precision import roughened
+from ..._problem.model.precision import single_precision
 from ..._problem.model.problem import Problem, loss_of
 from ..run.run import Run
 from ..run.state import State
@@ -62,15 +62,15 @@ class _Found(NamedTuple):
 
 def _on_the_counts(problem: Problem, x: Array) -> Array:
     """The nearest image whose field has the measured magnitudes, wherever they are valid."""
-    floor = math.sqrt(problem.measurements.floor)
+    floor = math.sqrt(problem.likelihood.floor)
 
-    def excess(field: Array, site: Site) -> float:
-        data = site.read()
+    def excess(field: Array, batch: Batch) -> float:
+        data = batch.read()
         measured = np.sqrt(np.maximum(data.counts - data.background, 0))
         field *= data.clear(1 - measured / (np.abs(field) + floor))
         return 0.0
 
-    gradient = problem.measurements.sweep(x.ravel(), excess)[1]
+    gradient = problem.likelihood.sweep(x.ravel(), excess)[1]
     return x - problem.gram.diagonal_metric.solve(gradient).reshape(x.shape)
 
 
@@ -79,12 +79,12 @@ def _autocorrelation(problem: Problem) -> Array:
     point = np.zeros(problem.domain.dims, problem.domain.dtype)
     point[*(size // 2 for size in point.shape)] = 1
 
-    def weigh(field: Array, site: Site) -> float:
-        data = site.read()
+    def weigh(field: Array, batch: Batch) -> float:
+        data = batch.read()
         field *= data.clear(np.maximum(data.counts - data.background, 0))
         return 0.0
 
-    return np.abs(problem.measurements.sweep(point.ravel(), weigh)[1]).reshape(point.shape)
+    return np.abs(problem.likelihood.sweep(point.ravel(), weigh)[1]).reshape(point.shape)
 
 
 def _wrapped(x: Array, blur: float, share: float) -> Array:
@@ -127,8 +127,8 @@ def _searched(problem: Problem, x: Array, support: Array, share: float) -> Array
 def _fitted(problem: Problem, x: Array, support: Array) -> _Found:
     inner = problem.within(replace(problem.domain, support=support.ravel()))
     x = warmed_up(inner, inner.domain.project(x.flatten()))
-    price = math.log(problem.measurements.summary.used) / 2
-    score = loss_of(inner.measurements, x) + price * inner.real_unknowns
+    price = math.log(problem.likelihood.summary.used) / 2
+    score = loss_of(inner.likelihood, x) + price * inner.real_unknowns
     return _Found(score, x.reshape(support.shape), support)
 
 
@@ -159,23 +159,25 @@ def find_support(run: Run, state: State) -> State:
     problem, wrap = run.problem(state.without("image_support")), run.request.shrink_wrap
     given, rng, report = state.x if state.x.size else None, run.rng, run.report
     assert wrap is not None
-    rough, summary = roughened(problem.unpenalised()), problem.measurements.summary
-    dims, dtype, found = problem.domain.dims, rough.domain.dtype, list[_Found]()
+    single, summary = single_precision(problem.unpenalised()), problem.likelihood.summary
+    dims, dtype, found = problem.domain.dims, single.domain.dtype, list[_Found]()
     if summary.photons == 0:
         raise ValueError("y holds no photons, so ShrinkWrap has no support to find.")
     first: Any = wrap.support
     if first is None:
-        first = (spread := _autocorrelation(rough)) > _OF_THE_AUTOCORRELATION * spread.max()
+        first = (spread := _autocorrelation(single)) > _OF_THE_AUTOCORRELATION * spread.max()
     agrees = False
     for number, share in zip(range(_MOST_STARTS), itertools.cycle(_SHARES)):
         if given is not None and number == 0:
             x = given.reshape(dims).astype(dtype)
         else:
             x = _on_the_counts(
-                rough, unit_phase(rough.domain.random(rng)).reshape(dims) * first.reshape(dims)
+                single, unit_phase(single.domain.random(rng)).reshape(dims) * first.reshape(dims)
             )
-            x = _searched(rough, x, first.reshape(dims), share)
-        best, *others = found = sorted([*found, _polished(rough, x)], key=lambda entry: entry.score)
+            x = _searched(single, x, first.reshape(dims), share)
+        best, *others = found = sorted(
+            [*found, _polished(single, x)], key=lambda entry: entry.score
+        )
         noise = math.sqrt(np.count_nonzero(best.support) / summary.signal) * (
             not summary.fractional
         )
@@ -186,9 +188,9 @@ def find_support(run: Run, state: State) -> State:
         agrees = apart < _AGREEMENT
         if agrees and number + 1 >= _WITHOUT_A_FIT:
             break
-        if apart < _CLOSE_AGREEMENT and judge(rough.measurements, best.x.ravel()).fits:
+        if apart < _CLOSE_AGREEMENT and judge(single.likelihood, best.x.ravel()).fits:
             break
     state = state.with_values({"image_support": best.support.ravel(), "is_disputed": not agrees})
     problem = run.problem(state)
     x = problem.domain.project(best.x.ravel().astype(problem.domain.dtype))
-    return replace(state, x=problem.admit(x))
+    return replace(state, x=problem.project_feasible(x))

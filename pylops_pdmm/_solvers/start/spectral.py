@@ -21,8 +21,8 @@ from ..._core.arrays import CHUNK, Array, Seed, abs2, spans, total
 from ..._core.metric import Diagonal, Metric
 from ..._engine.data.detector import Detector
 from ..._engine.data.distributed import ranks_of
-from ..._engine.data.measurements import Measurements, Site
-from ..._engine.kernels.readout import Readout
+from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.kernels.batch_data import BatchData
 from ..._problem.model.arguments import checked_problem
 from ..._problem.model.problem import Problem
 from ..._problem.preconditioners.columns import of_columns
@@ -80,66 +80,64 @@ def spectral_init(
     problem = checked_problem(
         Op, y, ranks_of(Op), background=background, valid=valid, detector=detector
     )
-    measurements, columns = problem.measurements, range(problem.domain.columns)
-    with measurements.working():
-        generator = measurements.ranks.generator(rng)
-        singles = (
-            of_columns(measurements, [j]) if len(columns) > 1 else measurements for j in columns
-        )
+    likelihood, columns = problem.likelihood, range(problem.domain.columns)
+    with likelihood.working():
+        generator = likelihood.ranks.generator(rng)
+        singles = (of_columns(likelihood, [j]) if len(columns) > 1 else likelihood for j in columns)
         starts = [_papers_start(single, problem.gram.mean, generator) for single in singles]
     return problem.domain.shaped(np.stack(starts, axis=1).ravel())
 
 
-def _papers_start(measurements: Measurements, scale: float, rng: np.random.Generator) -> Array:
-    domain, unit = measurements.domain, measurements.summary.mean or 1.0
+def _papers_start(likelihood: BatchedLikelihood, scale: float, rng: np.random.Generator) -> Array:
+    domain, unit = likelihood.domain, likelihood.summary.mean or 1.0
 
-    def excess(data: Readout) -> Array:
+    def excess(data: BatchData) -> Array:
         return data.clear((data.counts - data.background) / unit)
 
-    def moments(field: Array, site: Site) -> Array:
-        data, power = site.read(), abs2(field).astype(np.float64)
+    def moments(field: Array, batch: Batch) -> Array:
+        data, power = batch.read(), abs2(field).astype(np.float64)
         return np.array([total(excess(data) * power) * unit, data.sum(power * power)])
 
     metric = Diagonal(np.full(domain.size, scale), domain)
     x = leading_eigenpair(
-        _weighted_gram(measurements, excess), metric, domain.random(rng), *_PRECISE
+        _weighted_gram(likelihood, excess), metric, domain.random(rng), *_PRECISE
     )[1]
-    fit, size = measurements.total(x, moments)
+    fit, size = likelihood.total(x, moments)
     return x * math.sqrt(max(fit, 0) / size if size else 0)
 
 
 def _weighted_gram(
-    measurements: Measurements, weights: Callable[[Readout], Array]
+    likelihood: BatchedLikelihood, weights: Callable[[BatchData], Array]
 ) -> Callable[[Array], Array]:
-    measurements.require_linear("A spectral start")
+    likelihood.require_linear("A spectral start")
 
-    def weigh(field: Array, site: Site) -> float:
-        field *= weights(site.read())
+    def weigh(field: Array, batch: Batch) -> float:
+        field *= weights(batch.read())
         return 0.0
 
-    return lambda x: measurements.sweep(x, weigh)[1]
+    return lambda x: likelihood.sweep(x, weigh)[1]
 
 
-def spectral_candidate(measurements: Measurements, metric: Metric, start: Array) -> Array:
+def spectral_candidate(likelihood: BatchedLikelihood, metric: Metric, start: Array) -> Array:
     """The eigenvector relative to ``metric``, in each column."""
-    summary, domain = measurements.summary, measurements.domain
+    summary, domain = likelihood.summary, likelihood.domain
     # One photon is the offset that suits Poisson noise; it means nothing in other units.
     signal: Any = summary.signal / summary.used
     offset: Any = 0.0 if summary.fractional else 1.0
     if domain.columns > 1:
-        photons = measurements.scan(lambda site: domain.by_column(site.read().counts))
+        photons = likelihood.reduce(lambda batch: domain.by_column(batch.read().counts))
         signal = offset = (photons * (domain.columns / summary.used)).reshape(domain.dims[1:])
-        offset = offset + measurements.floor
+        offset = offset + likelihood.floor
 
-    def weights(data: Readout) -> Array:
+    def weights(data: BatchData) -> Array:
         ratio = (data.counts + offset) / (signal + data.background + offset)
         values = 1 - 1 / np.maximum(ratio, _LEAST_RATIO)
         # Below the leading eigenvalue, so that what no valid measurement sees cannot lead.
         return values if data.skip is None else np.where(data.skip, -1, values)
 
     if domain.columns == 1:
-        return leading_eigenpair(_weighted_gram(measurements, weights), metric, start, *_ROUGH)[1]
-    product = _weighted_gram(measurements, lambda data: weights(data) + _SHIFT)
+        return leading_eigenpair(_weighted_gram(likelihood, weights), metric, start, *_ROUGH)[1]
+    product = _weighted_gram(likelihood, lambda data: weights(data) + _SHIFT)
     for _ in range(_POWER_STEPS):
         table = metric.solve(product(start)).reshape(-1, domain.columns)
         start = (table / (np.abs(table).max(axis=0) + np.finfo(table.dtype).tiny)).ravel()
@@ -148,10 +146,10 @@ def spectral_candidate(measurements: Measurements, metric: Metric, start: Array)
 
 def screened_candidates(problem: Problem, rng: np.random.Generator) -> Iterator[Array]:
     """For a sparse x: eigenvectors on the few columns whose power follows the counts best."""
-    measurements, domain = problem.measurements, problem.domain
-    if measurements.matrix is None and domain.count > _SCREENED_OPERATOR:
+    likelihood, domain = problem.likelihood, problem.domain
+    if likelihood.matrix is None and domain.count > _SCREENED_OPERATOR:
         return
-    scores = np.where(problem.gram.seen, _column_scores(measurements), -np.inf)
+    scores = np.where(problem.gram.seen, _column_scores(likelihood), -np.inf)
     ranking = np.argsort(-scores, kind="stable")
     for count in _SPARSITIES:
         if count < np.count_nonzero(problem.gram.seen) / 2:
@@ -159,27 +157,27 @@ def screened_candidates(problem: Problem, rng: np.random.Generator) -> Iterator[
             support[ranking[:count]] = True
             few = replace(domain, support=support, magnitude=None)
             metric = Diagonal(problem.gram.diagonal, few)
-            yield spectral_candidate(replace(measurements, domain=few), metric, few.random(rng))
+            yield spectral_candidate(replace(likelihood, domain=few), metric, few.random(rng))
 
 
-def _column_scores(measurements: Measurements) -> Array:
+def _column_scores(likelihood: BatchedLikelihood) -> Array:
     """``sum_i (y_i - mean y) |a_ij|**2``, over the squared norm of column ``j``."""
-    domain, matrix, summary = measurements.domain, measurements.matrix, measurements.summary
+    domain, matrix, summary = likelihood.domain, likelihood.matrix, likelihood.summary
     level = (summary.photons - summary.background) / summary.used
 
-    def rows(data: Readout) -> Array:
+    def rows(data: BatchData) -> Array:
         excess = data.clear(data.counts - data.background - level)
         return np.stack([excess.ravel(), data.clear(np.ones_like(excess)).ravel()])
 
     sums = np.zeros((2, domain.size))
     if matrix is None:
         for j in domain.free:
-            sums[:, j] = measurements.total(
+            sums[:, j] = likelihood.total(
                 np.eye(1, domain.size, j, domain.dtype)[0],
-                lambda field, site: rows(site.read()) @ abs2(field).ravel(),
+                lambda field, batch: rows(batch.read()) @ abs2(field).ravel(),
             )
     else:
-        weights = np.concatenate([rows(site.read()) for site in measurements.sites()], axis=1)
+        weights = np.concatenate([rows(batch.read()) for batch in likelihood.batches()], axis=1)
         step = matrix.shape[0] if scipy.sparse.issparse(matrix) else CHUNK // domain.size
         for part in spans(matrix.shape[0], step):
             sums += weights[:, part] @ abs(matrix[part]) ** 2

@@ -39,7 +39,7 @@ from ..run.run import Run
 from ..run.search import Report, Start, best_start
 from ..run.state import State
 from .candidates import bright_field, is_on_the_real_axis, kicked, random_direction, scaled
-from .reflections import Reflections, rounds
+from .reflections import RRR, rounds
 from .rounded_fit import has_a_rounded_fit, rounded_fit
 from .spectral import screened_candidates, spectral_candidate
 from .warm_up import SMALL_PROBLEM, Score, judge, warmed_up
@@ -51,7 +51,7 @@ DETERMINED = 1.1
 _ROUGH_FIT = 0.01
 #: The kinds of candidate that must find the best minimum before it is believed without a fit. A
 #: small problem can afford to make sure.
-_WITNESSES, _SMALL_WITNESSES = 2, 4
+_CONFIRMATIONS, _SMALL_CONFIRMATIONS = 2, 4
 #: Sparse recovery can be trusted only with this many measurements for each real non-zero.
 _MEASUREMENTS_PER_NONZERO = 4
 #: A fit ends the search only with this many. With fewer, a far sparser x often fits as well.
@@ -81,7 +81,7 @@ def find_start(
 
     Only a ``patient`` search goes on to reflections.
     """
-    summary, is_sample = problem.measurements.summary, problem.measurements.transmission
+    summary, is_sample = problem.likelihood.summary, problem.likelihood.transmission
 
     def judged(name: str, x: Array, is_first: bool) -> Start:
         # A constant that comes first resembles the counts, and need only be taken down to the
@@ -92,11 +92,11 @@ def find_start(
         elif name != _PILOT:
             x = _off_the_axis(problem, warmed_up(problem, x, is_hasty), rng)
         fitted = 0 if is_hasty or problem.has_a_prior else problem.real_unknowns
-        verdict = judge(problem.measurements, x, fitted)
+        verdict = judge(problem.likelihood, x, fitted)
         cost = float(verdict.loss.sum()) + problem.prior_value(x)
         # Under a local operator, one wrong joint costs little beside the noise of all the rest.
         is_searched = name.startswith(_REFLECTIONS)
-        is_in_doubt = is_searched and not problem.measurements.is_global
+        is_in_doubt = is_searched and not problem.likelihood.is_global
         return Start(
             name, x, cost, _is_convincing(problem, name, verdict), is_in_doubt, is_searched
         )
@@ -104,15 +104,15 @@ def find_start(
     own = _samples(problem, rng) if is_sample else _candidates(problem, rng, patient)
     candidates = itertools.chain([(_PILOT, pilot)], own) if summary.photons > 0 else ()
     starts = (judged(name, x, k == 1) for k, (name, x) in enumerate(candidates) if x is not None)
-    witnesses = _SMALL_WITNESSES if summary.used <= SMALL_PROBLEM else _WITNESSES
-    if (best := best_start(starts, witnesses, report)) is None:
-        return problem.admit(np.zeros(problem.domain.size, problem.domain.dtype))
+    confirmations = _SMALL_CONFIRMATIONS if summary.used <= SMALL_PROBLEM else _CONFIRMATIONS
+    if (best := best_start(starts, confirmations, report)) is None:
+        return problem.project_feasible(np.zeros(problem.domain.size, problem.domain.dtype))
     return best
 
 
 def random_start(problem: Problem, rng: np.random.Generator) -> Array:
     """A random direction, warmed up."""
-    if problem.measurements.transmission is not None:
+    if problem.likelihood.transmission is not None:
         return warmed_up(problem, _random_sample(problem, rng))
     x = scaled(problem, random_direction(problem, rng)).x
     return find_start(problem, rng) if x is None else warmed_up(problem, x)
@@ -128,7 +128,7 @@ def fit_low_frequencies(run: Run, state: State) -> State:
     if is_underdetermined(problem):
         return state
     x = descent(problem.unpenalised(), state.x).descend(*_SMOOTH_FIT)
-    return replace(state, x=problem.admit(x))
+    return replace(state, x=problem.project_feasible(x))
 
 
 def leave_a_saddle(run: Run, state: State) -> State:
@@ -139,11 +139,11 @@ def leave_a_saddle(run: Run, state: State) -> State:
     real.
     """
     problem, x = run.request.problem, state.x
-    signal, diagonal = problem.measurements.summary.signal, problem.gram.diagonal
+    signal, diagonal = problem.likelihood.summary.signal, problem.gram.diagonal
     if 0 < inner(x, x * diagonal) < _FAINT * signal:
         direction = x / np.abs(x).max()
         direction *= math.sqrt(signal / inner(direction, direction * diagonal))
-        return replace(state, x=run.problem(state).admit(direction))
+        return replace(state, x=run.problem(state).project_feasible(direction))
     if not is_on_the_real_axis(x):
         return state
     problem = run.problem(state)
@@ -163,15 +163,15 @@ def has_too_many_nonzeros(
     if not (is_sparse(problem) and is_underdetermined(problem)):
         return False
     photons = abs2(x) * problem.gram.diagonal
-    noise = 0 if problem.measurements.summary.fractional else _SIGNIFICANT_PHOTONS
+    noise = 0 if problem.likelihood.summary.fractional else _SIGNIFICANT_PHOTONS
     nonzeros = int(np.count_nonzero(photons > max(noise, _SIGNIFICANT_SHARE * photons.max())))
     needed = each * nonzeros * (1 + problem.domain.is_complex)
-    return needed > problem.measurements.summary.used
+    return needed > problem.likelihood.summary.used
 
 
 def is_underdetermined(problem: Problem) -> bool:
     """Whether there are so few measurements that a fit proves nothing."""
-    return problem.measurements.summary.used < DETERMINED * problem.domain.real_unknowns
+    return problem.likelihood.summary.used < DETERMINED * problem.domain.real_unknowns
 
 
 def _is_convincing(problem: Problem, name: str, verdict: Score) -> bool:
@@ -191,17 +191,17 @@ def _candidates(
     problem: Problem, rng: np.random.Generator, patient: bool
 ) -> Iterator[tuple[str, Array | None]]:
     """Scaled candidates, the most promising first. Those that are independent differ in name."""
-    measurements, domain, gram = problem.measurements, problem.domain, problem.gram
+    likelihood, domain, gram = problem.likelihood, problem.domain, problem.gram
     sparse, underdetermined = is_sparse(problem), is_underdetermined(problem)
     if (enlarged := bright_field(problem)) is not None:
         yield "the bright-field frame", scaled(problem, enlarged).x
         return
-    if not measurements.parts[0].blocks.is_linear:
+    if not likelihood.operator.is_linear:
         yield _CONSTANT, problem.flat_x
         return
-    if domain.held is not None:
+    if domain.known is not None:
         yield _CONSTANT, problem.flat_x
-        yield "the known values", problem.admit(np.zeros_like(domain.held))
+        yield "the known values", problem.project_feasible(np.zeros_like(domain.known))
     constant, resembles = scaled(problem, np.ones(domain.size, domain.dtype))
     if constant_first := resembles or (underdetermined and not sparse):
         yield _CONSTANT, constant
@@ -212,7 +212,7 @@ def _candidates(
     if not isinstance(metrics[0], Diagonal):
         metrics.insert(1 if gram.uneven else 0, Diagonal(gram.diagonal, domain))
     for metric in metrics:
-        direction = spectral_candidate(measurements, metric, random_direction(problem, rng))
+        direction = spectral_candidate(likelihood, metric, random_direction(problem, rng))
         yield "an eigenvector", scaled(problem, direction).x
     if not constant_first:
         yield _CONSTANT, constant
@@ -222,26 +222,29 @@ def _candidates(
         return
     search = None
     for number, plan in enumerate(rounds(problem, sparse and underdetermined), 1):
-        search = search or Reflections(problem)
+        search = search or RRR(problem)
         if (x := scaled(problem, random_direction(problem, rng)).x) is not None:
-            yield f"{_REFLECTIONS}, round {number}", problem.admit(search.search(x, plan))
+            yield (
+                f"{_REFLECTIONS}, round {number}",
+                problem.project_feasible(search.search(x, plan)),
+            )
 
 
 def _samples(problem: Problem, rng: np.random.Generator) -> Iterator[tuple[str, Array | None]]:
     """With ``phase=``: an empty sample, the one behind a wave that is free, and random ones."""
-    sample, wave = problem.measurements.transmission, problem.measurements.of_the_wave
+    sample, wave = problem.likelihood.transmission, problem.likelihood.of_the_wave
     assert sample is not None
     yield "an empty sample", problem.flat_x
     free = find_start(problem.unpenalised().with_model(wave), rng, patient=False)
     nearest = nearest_sample(sample, free, problem.flat_x)
-    yield "a free wave", problem.admit(problem.domain.project(nearest))
+    yield "a free wave", problem.project_feasible(problem.domain.project(nearest))
     for number in range(1, 1 + _RANDOM_SAMPLES * (problem.domain.size <= _FEW_TERMS)):
         yield f"random sample {number}", _random_sample(problem, rng)
 
 
 def _random_sample(problem: Problem, rng: np.random.Generator) -> Array:
     """One whose phase varies by about a radian."""
-    sample, c = problem.measurements.transmission, problem.domain.random(rng)
+    sample, c = problem.likelihood.transmission, problem.domain.random(rng)
     assert sample is not None
     spread = float(np.std(sample.phase(c)[sample.domain.free])) or 1.0
-    return problem.admit(problem.domain.project(c / spread))
+    return problem.project_feasible(problem.domain.project(c / spread))

@@ -16,9 +16,9 @@ import scipy.special
 
 from ..._core.arrays import Array, abs2, total
 from ..._engine.data.counts import Summary
-from ..._engine.data.measurements import Measurements, Site
+from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.kernels.batch_data import BatchData
 from ..._engine.kernels.likelihood import cost_and_slope, expected_counts, smoothed_gradient
-from ..._engine.kernels.readout import Readout
 from ..._problem.model.problem import Problem
 from ..._problem.steppers.accelerated import descent
 
@@ -56,9 +56,9 @@ class Score(NamedTuple):
 
 def warmed_up(problem: Problem, x: Array, hasty: bool = False) -> Array:
     """Descend on ever less smoothed losses. If ``hasty``, only until they reach the noise."""
-    summary = problem.measurements.summary
+    summary = problem.likelihood.summary
     gain = _THOROUGH_GAIN if summary.used <= SMALL_PROBLEM else _GAIN
-    losses = _smoothed_losses(problem.measurements)
+    losses = _smoothed_losses(problem.likelihood)
     patience = 1 if hasty and problem.converges_steadily else 2
     for loss in losses:
         # At a few photons, wrong answers reach the noise too, and only descent tells them apart.
@@ -76,30 +76,30 @@ def _with_quadratics(problem: Problem, loss: "_SmoothedLoss", x: Array) -> tuple
     return value + problem.add_quadratics(x, gradient), gradient
 
 
-def _smoothed_losses(measurements: Measurements) -> list["_SmoothedLoss"]:
+def _smoothed_losses(likelihood: BatchedLikelihood) -> list["_SmoothedLoss"]:
     """The most smoothed first."""
-    return [_SmoothedLoss(measurements, offset) for offset in _offsets(measurements.summary)]
+    return [_SmoothedLoss(likelihood, offset) for offset in _offsets(likelihood.summary)]
 
 
 class _SmoothedLoss:
     """The loss for one offset, which remembers its latest value."""
 
-    def __init__(self, measurements: Measurements, offset: float) -> None:
-        self._measurements, self._offset, self._latest = measurements, offset, math.inf
+    def __init__(self, likelihood: BatchedLikelihood, offset: float) -> None:
+        self._likelihood, self._offset, self._latest = likelihood, offset, math.inf
 
     def __call__(self, x: Array) -> tuple[float, Array]:
-        self._latest, gradient = self._measurements.sweep(
-            x, lambda field, site: smoothed_gradient(field, site.read(), self._offset)
+        self._latest, gradient = self._likelihood.sweep(
+            x, lambda field, batch: smoothed_gradient(field, batch.read(), self._offset)
         )
         return self._latest, gradient
 
     @cached_property
     def _noise(self) -> float:
-        def share(site: Site) -> float:
-            counts = site.read().counts
+        def share(batch: Batch) -> float:
+            counts = batch.read().counts
             return total(counts / (counts + self._offset)) / 2
 
-        return 0.0 if self._measurements.summary.fractional else self._measurements.scan(share)
+        return 0.0 if self._likelihood.summary.fractional else self._likelihood.reduce(share)
 
     def is_at_the_noise(self) -> bool:
         """Whether the loss has come down to what Poisson noise leaves at the truth."""
@@ -115,19 +115,19 @@ def _offsets(summary: Summary) -> list[float]:
     return offsets
 
 
-def judge(measurements: Measurements, x: Array, fitted: int = 0) -> Score:
+def judge(likelihood: BatchedLikelihood, x: Array, fitted: int = 0) -> Score:
     """How well ``x`` fits, from one pass. So many of its numbers have ``fitted`` noise."""
-    summary, by_column = measurements.summary, measurements.domain.by_column
+    summary, by_column = likelihood.summary, likelihood.domain.by_column
 
-    def sums(field: Array, site: Site) -> Array:
-        data = site.read()
-        mean = expected_counts(field, data, measurements.floor)
+    def sums(field: Array, batch: Batch) -> Array:
+        data = batch.read()
+        mean = expected_counts(field, data, likelihood.floor)
         squares = data.clear(abs2(mean - data.counts))
-        loss = _cost_by_column(mean, data, measurements)
+        loss = _cost_by_column(mean, data, likelihood)
         mean += 1
         return np.array([loss, *map(by_column, (data.counts, squares / mean, data.counts / mean))])
 
-    loss, photons, misfit, noise = measurements.total(x, sums)
+    loss, photons, misfit, noise = likelihood.total(x, sums)
     relative = loss / np.maximum(photons, np.finfo(float).tiny)
     # At the truth the mean of (y - m)**2 is the mean of y, however few the photons.
     noise *= max(1 - fitted / summary.used, _LEAST_UNFITTED)
@@ -135,8 +135,8 @@ def judge(measurements: Measurements, x: Array, fitted: int = 0) -> Score:
     return Score(x, loss, relative, at_the_noise | (relative < _EXACT_FIT) | (photons == 0))
 
 
-def _cost_by_column(mean: Array, data: Readout, measurements: Measurements) -> Array:
+def _cost_by_column(mean: Array, data: BatchData, likelihood: BatchedLikelihood) -> Array:
     """The Poisson cost of a block, in each column of the problem."""
-    if measurements.domain.columns == 1:
+    if likelihood.domain.columns == 1:
         return np.array([cost_and_slope(mean, data)[0]])
-    return measurements.domain.by_column(data.clear(scipy.special.kl_div(data.counts, mean)))
+    return likelihood.domain.by_column(data.clear(scipy.special.kl_div(data.counts, mean)))

@@ -1,4 +1,4 @@
-"""The twins of ``l1_steps``.
+"""The compiled forms of ``l1_steps``.
 
 Squared magnitudes stay in range, because the operator's scale is held well inside its precision's.
 """

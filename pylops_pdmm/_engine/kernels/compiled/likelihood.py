@@ -1,4 +1,4 @@
-"""The twins of ``likelihood``. Counts of any type arrive here in the working precision."""
+"""The compiled forms of ``likelihood``. Counts of any type arrive here in the working precision."""
 
 import math
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...._core.arrays import Array
+from ..batch_data import BatchData
 from ..likelihood import LEAST_RATIO, NEWTON_PRECISION, NEWTON_STEPS, TEMPERING
-from ..readout import Readout
 from .compiler import helper, kernel
 from .elements import entry, has_lines, like, line, logarithm, run_of, squared, times
 
@@ -17,7 +17,7 @@ _COST, _GRADIENT, _TEMPERED = range(3)
 _RUN = 1024
 
 
-def _arguments(field: Array, data: Readout) -> tuple[Any, ...] | None:
+def _arguments(field: Array, data: BatchData) -> tuple[Any, ...] | None:
     """The field as a table of lines, and its counts, background and skipped measurements, flat."""
     counts, background, skip = data.counts, data.background, data.skip
     if field.shape != counts.shape or field.real.dtype != counts.dtype or not has_lines(field):
@@ -69,7 +69,7 @@ def _mean(value: Any, background: Any, floor: float) -> Any:
     return squared(value) + (background + like(floor, value))
 
 
-def expected_counts(field: Array, data: Readout, floor: float) -> Any:
+def expected_counts(field: Array, data: BatchData, floor: float) -> Any:
     if (arguments := _arguments(field, data)) is None:
         return NotImplemented
     mean = data.buffers.mean.get(field.shape, data.counts.dtype)
@@ -86,7 +86,7 @@ def _expected(field: Array, background: Any, floor: float, means: Array) -> None
             out[i] = _mean(values[i], entry(b, i), floor)
 
 
-def cost_and_slope(mean: Array, data: Readout) -> Any:
+def cost_and_slope(mean: Array, data: BatchData) -> Any:
     if (arguments := _arguments(mean, data)) is None:
         return NotImplemented
     slope = data.buffers.ratio.get(mean.shape, mean.dtype)
@@ -112,11 +112,11 @@ def _cost_and_slope(means: Array, counts: Array, skip: Any, slopes: Array) -> fl
 
 
 def _poisson_in(form: int) -> Any:
-    def twin(field: Array, data: Readout, floor: float) -> Any:
+    def compiled(field: Array, data: BatchData, floor: float) -> Any:
         arguments = _arguments(field, data)
         return NotImplemented if arguments is None else _poisson(*arguments, float(floor), form)
 
-    return twin
+    return compiled
 
 
 poisson_cost, poisson_gradient, tempered_gradient = map(_poisson_in, (_COST, _GRADIENT, _TEMPERED))
@@ -146,7 +146,7 @@ def _poisson(
     return total
 
 
-def smoothed_gradient(field: Array, data: Readout, offset: float) -> Any:
+def smoothed_gradient(field: Array, data: BatchData, offset: float) -> Any:
     arguments = _arguments(field, data)
     return NotImplemented if arguments is None else _smoothed(*arguments, float(offset))
 
@@ -166,7 +166,7 @@ def _smoothed(field: Array, counts: Array, background: Any, skip: Any, offset: f
     return 2 * total
 
 
-def poisson_prox(target: Array, data: Readout, rho: float) -> Any:
+def poisson_prox(target: Array, data: BatchData, rho: float) -> Any:
     result = target.copy()
     if (arguments := _arguments(result, data)) is None:
         return NotImplemented
@@ -194,7 +194,7 @@ def _prox(
         field[i] = times(field[i], radius / size) if size > 0 else radius
 
 
-def gradient_and_slope(field: Array, data: Readout, floor: float) -> Any:
+def gradient_and_slope(field: Array, data: BatchData, floor: float) -> Any:
     if (arguments := _arguments(field, data)) is None:
         return NotImplemented
     slope = data.buffers.ratio.get(field.shape, data.counts.dtype)

@@ -1,4 +1,4 @@
-"""The twins of ``masks``."""
+"""The compiled forms of ``masks``."""
 
 from typing import Any
 

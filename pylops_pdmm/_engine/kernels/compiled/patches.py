@@ -1,4 +1,4 @@
-"""The twins of ``patches``."""
+"""The compiled forms of ``patches``."""
 
 from typing import Any
 

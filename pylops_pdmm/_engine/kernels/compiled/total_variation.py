@@ -1,4 +1,4 @@
-"""The twins of ``total_variation``, which go a line of the image at a time.
+"""The compiled forms of ``total_variation``, which go a line of the image at a time.
 
 A dual step does little arithmetic on many arrays, so on a large image it would wait for memory.
 Several steps therefore pass over the image together, as a wavefront: each is one row behind the one

@@ -1,4 +1,4 @@
-"""The twins of ``transforms``.
+"""The compiled forms of ``transforms``.
 
 A real transform takes each two neighbouring columns as the parts of one complex column. Their
 spectra are the even and the odd part of its spectrum.
@@ -65,22 +65,22 @@ def _paired(values: Array) -> Array | None:
     return values.view(dtype) if plan_for(values.shape[1], dtype, False) else None
 
 
-def real_transform(values: Array, room: Scratch) -> Any:
+def real_transform(values: Array, buffer: Scratch) -> Any:
     if (pairs := _paired(values)) is None:
         return NotImplemented
-    spectrum = room.get((len(values), values.shape[1] // 2 + 1, values.shape[2]), pairs.dtype)
+    spectrum = buffer.get((len(values), values.shape[1] // 2 + 1, values.shape[2]), pairs.dtype)
     _separate(pairs[:0], spectrum[:0])  # If it is not yet compiled, that must show before the FFT.
     transform_axis(pairs, pairs, 1, False)
     _separate(pairs, spectrum)
     return spectrum
 
 
-def real_inverse(spectrum: Array, room: Array) -> Any:
-    if (pairs := _paired(room)) is None or not has_lines(spectrum):
+def real_inverse(spectrum: Array, buffer: Array) -> Any:
+    if (pairs := _paired(buffer)) is None or not has_lines(spectrum):
         return NotImplemented
     _join(spectrum, pairs)
     transform_axis(pairs, pairs, 1, True)
-    return room
+    return buffer
 
 
 @kernel(writes=["spectrum"], strided=["pairs", "spectrum"])

@@ -1,1 +1,1 @@
-"""The twins of the scans' kernels, for the Numba engine."""
+"""The compiled forms of the scans' kernels, for the Numba engine."""

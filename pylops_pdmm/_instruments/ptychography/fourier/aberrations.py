@@ -8,7 +8,7 @@ frames suffice for that, and they are a small share of all.
 import numpy as np
 
 from ...._core.arrays import Array, abs2
-from ...._engine.data.measurements import Measurements
+from ...._engine.data.likelihood import BatchedLikelihood
 from ...._engine.machine.totals import Totals
 from ...._engine.operators.zernike import Zernike
 from ...._problem.model.parameters import Parameter, Values
@@ -37,15 +37,15 @@ _MILD = 0.3
 _LEAST_FRAMES, _LEAST_PIXELS = 4, 60
 
 
-def _terms(measurements: Measurements, count: int) -> Array:
-    terms = Zernike(setting_of(measurements, "support"), _UNSEEN + count)
+def _terms(likelihood: BatchedLikelihood, count: int) -> Array:
+    terms = Zernike(setting_of(likelihood, "support"), _UNSEEN + count)
     return np.array([terms @ unit for unit in np.eye(_UNSEEN + count)[_UNSEEN:]])
 
 
 class Aberrations(Parameter):
     """A smooth phase on the pupil."""
 
-    name, learns = "aberrations", ("probe",)
+    name, requires_grad = "aberrations", ("probe",)
 
     def __init__(self, count: int) -> None:
         self._count = count
@@ -55,8 +55,8 @@ class Aberrations(Parameter):
         return f"{self._count} aberrations"
 
     def begin(self, problem: Problem) -> Array:
-        self._start = setting_of(problem.measurements, "probe")
-        self._terms = _terms(problem.measurements, self._count)
+        self._start = setting_of(problem.likelihood, "probe")
+        self._terms = _terms(problem.likelihood, self._count)
         return np.zeros(len(self._terms))
 
     def values(self, coordinates: Array) -> Values:
@@ -66,13 +66,15 @@ class Aberrations(Parameter):
     def _in_terms(self, terms: Array, values: Array) -> Array:
         return np.tensordot(terms, values.reshape(-1, *terms.shape[1:]).sum(axis=0), 2)
 
-    def gradient(self, model: Measurements, x: Array, coordinates: Array, totals: Totals) -> Array:
+    def gradient(
+        self, model: BatchedLikelihood, x: Array, coordinates: Array, totals: Totals
+    ) -> Array:
         probe = setting_of(model, "probe")
         return self._in_terms(
             self._terms, (probe.conj() * totals["probe"].reshape(probe.shape)).imag
         )
 
-    def curvature(self, model: Measurements, x: Array, coordinates: Array) -> Array:
+    def curvature(self, model: BatchedLikelihood, x: Array, coordinates: Array) -> Array:
         return self._in_terms(
             self._terms**2, _NOT_ABSORBED * abs2(self._start) * exposure(model, x)
         )
@@ -80,7 +82,7 @@ class Aberrations(Parameter):
 
 def fit_a_smooth_pupil(run: Run, state: State) -> State:
     """The stage."""
-    model = run.problem(state).measurements
+    model = run.problem(state).likelihood
     if (
         not has_separate_frames(model)
         or np.count_nonzero(setting_of(model, "support")) < _LEAST_PIXELS

@@ -21,7 +21,7 @@ import scipy.ndimage
 import scipy.signal
 
 from ...._core.arrays import Array, abs2
-from ...._engine.data.measurements import Measurements
+from ...._engine.data.likelihood import BatchedLikelihood
 from ...._engine.machine.totals import Totals
 from ...._problem.model.brightness import photons_of_each_frame
 from ...._problem.model.parameters import Refinable, Values
@@ -30,7 +30,7 @@ from ...._problem.model.settings import setting_of
 from ...._solvers.run.run import Run
 from ...._solvers.run.search import lowest_nearby
 from ...._solvers.run.state import State
-from ..instruments import scans_of
+from ..models import scans_of
 from ..parameters import Positions
 from ..start import afresh
 from .elements import LedScan, axial_corner
@@ -65,26 +65,26 @@ class _Board(NamedTuple):
     radius: float
 
 
-def _radius(measurements: Measurements) -> float:
+def _radius(likelihood: BatchedLikelihood) -> float:
     """That of a disc with the area of the pupil's support."""
-    return float(np.sqrt(np.count_nonzero(setting_of(measurements, "support")) / np.pi))
+    return float(np.sqrt(np.count_nonzero(setting_of(likelihood, "support")) / np.pi))
 
 
-def _shifts(measurements: Measurements) -> Array:
-    return scans_of(measurements)[0].as_given(setting_of(measurements, "positions")) @ (1, 1j)
+def _shifts(likelihood: BatchedLikelihood) -> Array:
+    return scans_of(likelihood)[0].as_given(setting_of(likelihood, "positions")) @ (1, 1j)
 
 
-def bright_frames(measurements: Measurements) -> Array:
+def bright_frames(likelihood: BatchedLikelihood) -> Array:
     """The numbers of the bright-field frames, or of some of them if they are many."""
-    photons = photons_of_each_frame(measurements)
+    photons = photons_of_each_frame(likelihood)
     bright = np.flatnonzero(photons > _BRIGHT * photons.max())
     return bright[:: -(-len(bright) // _MOST_FRAMES) or 1]
 
 
-def _bright_spectra(measurements: Measurements) -> tuple[Array, Array]:
+def _bright_spectra(likelihood: BatchedLikelihood) -> tuple[Array, Array]:
     """The numbers of the bright-field frames, and the logarithms of their power spectra."""
-    photons, bright, spectra = photons_of_each_frame(measurements), bright_frames(measurements), []
-    for (_, counts, _), span in zip(measurements.parts, measurements.spans, strict=True):
+    photons, bright, spectra = photons_of_each_frame(likelihood), bright_frames(likelihood), []
+    for counts, span in zip(likelihood.sources, likelihood.spans, strict=True):
         for number in bright[(bright >= span.start) & (bright < span.stop)] - span.start:
             data = counts.read((slice(number, number + 1),))
             frame = data.clear(
@@ -97,7 +97,7 @@ def _bright_spectra(measurements: Measurements) -> tuple[Array, Array]:
                     + photons[span][number] / frame.size
                 )
             )
-    return bright, np.array(list(itertools.chain(*measurements.ranks.gather(spectra, "spectra"))))
+    return bright, np.array(list(itertools.chain(*likelihood.ranks.gather(spectra, "spectra"))))
 
 
 def _edges(spectra: Array, centres: Array, radii: Array, width: float) -> Array:
@@ -115,14 +115,14 @@ def _edges(spectra: Array, centres: Array, radii: Array, width: float) -> Array:
     return fall
 
 
-def _fitted_board(measurements: Measurements) -> _Board | None:
-    counts = measurements.parts[0].counts.values
-    if len(counts.shape) != 3 or len(counts) != len(scans_of(measurements)[0].corners):
+def _fitted_board(likelihood: BatchedLikelihood) -> _Board | None:
+    counts = likelihood.counts.values
+    if len(counts.shape) != 3 or len(counts) != len(scans_of(likelihood)[0].corners):
         return None
-    bright, spectra = _bright_spectra(measurements)
+    bright, spectra = _bright_spectra(likelihood)
     if len(bright) < _LEAST_FRAMES:
         return None
-    shifts, radius = _shifts(measurements)[bright], _radius(measurements)
+    shifts, radius = _shifts(likelihood)[bright], _radius(likelihood)
     # What is left is not the fall of the object's own spectrum.
     spectra -= scipy.ndimage.gaussian_filter(spectra.mean(axis=0), _MEAN_BLUR * radius, mode="wrap")
 
@@ -148,19 +148,19 @@ def _fitted_board(measurements: Measurements) -> _Board | None:
         blur = max(blur / 2, _LEAST_BLUR)
 
 
-def _positions(measurements: Measurements, shifts: Array) -> Values:
-    scan = scans_of(measurements)[0]
+def _positions(likelihood: BatchedLikelihood, shifts: Array) -> Values:
+    scan = scans_of(likelihood)[0]
     corner = axial_corner(scan.dims, scan.frame)
     return {"positions": corner - np.column_stack([shifts.real, shifts.imag])}
 
 
 def find_board(run: Run, state: State) -> State:
     """The stage that fits the board to the discs, and then searches its turn and its scale."""
-    model, state = run.problem(state).measurements, state.freeing(Board.key)
+    model, state = run.problem(state).likelihood, state.freeing(Board.key)
     if (board := _fitted_board(model)) is not None:
         fitted = _positions(model, board.offset + board.factor * _shifts(model))
         state = run.best_of([state, afresh(run, state.with_values(fitted))], _STEPS)
-    shifts = _shifts(run.problem(state).measurements)
+    shifts = _shifts(run.problem(state).likelihood)
     arms = shifts - shifts[np.argmin(abs(shifts))]
 
     def at(move: Array) -> State:
@@ -176,7 +176,7 @@ def find_board(run: Run, state: State) -> State:
 
 def find_aperture(run: Run, state: State) -> State:
     """The stage that tries radii near that of the discs."""
-    model = run.problem(state).measurements
+    model = run.problem(state).likelihood
     board = _fitted_board(model)
     radii = _RADII * _radius(model) if board is None else board.radius + np.array([-0.3, 0, 0.3])
     others = [afresh(run, state.with_values(_with_radius(model, radius))) for radius in radii]
@@ -196,10 +196,12 @@ class Board(Positions):
     def value_at(self, coordinates: Array) -> Array:
         return self.start + self._basis @ coordinates.real.reshape(-1, 2)
 
-    def gradient(self, model: Measurements, x: Array, coordinates: Array, totals: Totals) -> Array:
+    def gradient(
+        self, model: BatchedLikelihood, x: Array, coordinates: Array, totals: Totals
+    ) -> Array:
         return self._basis.T @ totals.assembled("positions", self.start.shape)
 
-    def curvature(self, model: Measurements, x: Array, coordinates: Array) -> Array:
+    def curvature(self, model: BatchedLikelihood, x: Array, coordinates: Array) -> Array:
         each = super().curvature(model, x, coordinates).reshape(-1, 2)
         return _NOT_ABSORBED * (self._basis**2).T @ each
 
@@ -209,17 +211,17 @@ class Aperture(Refinable):
 
     name, fault = "aperture", "the objective's aperture is not what the pupil says"
 
-    def objection(self, problem: Problem) -> str:
-        is_led = isinstance(scans_of(problem.measurements)[0], LedScan)
+    def why_unavailable(self, problem: Problem) -> str:
+        is_led = isinstance(scans_of(problem.likelihood)[0], LedScan)
         return "" if is_led else "only a FourierPtychography has an aperture"
 
-    def shown(self, measurements: Measurements) -> float:
-        return _radius(measurements)
+    def shown(self, likelihood: BatchedLikelihood) -> float:
+        return _radius(likelihood)
 
 
-def _with_radius(measurements: Measurements, radius: float) -> Values:
+def _with_radius(likelihood: BatchedLikelihood, radius: float) -> Values:
     """The pupil cut to this radius, or continued up to it from its nearest pixels."""
-    probe, support = (setting_of(measurements, name) for name in ("probe", "support"))
+    probe, support = (setting_of(likelihood, name) for name in ("probe", "support"))
     centre = np.reshape(scipy.ndimage.center_of_mass(support), (2, 1, 1))
     disc = np.hypot(*(np.indices(support.shape) - centre)) <= radius
     nearest = scipy.ndimage.distance_transform_edt(

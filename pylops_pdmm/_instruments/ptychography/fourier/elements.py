@@ -14,11 +14,11 @@ import numpy as np
 
 from ...._core.arrays import Array, Shape, epsilon, total
 from ...._core.metric import Diagonal, Metric
-from ...._engine.data.measurements import Measurements
+from ...._engine.data.likelihood import BatchedLikelihood
 from ...._engine.kernels.transforms import transform
 from ...._problem.preconditioners.fourier_metrics import Spectral
 from ..beam import Shift
-from ..instruments import Instrument, squared_frequencies
+from ..models import ScanModel, squared_frequencies
 from ..optics import FarField
 from ..sweep import Sums
 from ..windows import Window
@@ -83,7 +83,7 @@ class TubeLens(FarField):
     inverse = True
 
 
-class LedScan(Instrument):
+class LedScan(ScanModel):
     """Each frame is the image of the object through the pupil, under one LED."""
 
     suspect = "an axis of the shifts is flipped or swapped"
@@ -128,7 +128,7 @@ class LedScan(Instrument):
         # A few pixels of a pupil see the spectrum's peak, which is no measure of the others.
         return float(exposure.mean())
 
-    def object_metric(self, light: Array, model: Measurements, penalised: bool) -> Metric:
+    def object_metric(self, light: Array, model: BatchedLikelihood, penalised: bool) -> Metric:
         if penalised:  # A dual iteration is far quicker in a metric that needs no FFTs.
             return Diagonal(np.full(light.size, light.max() / 2), model.domain)
         return Spectral(_gains(light), self.damping, model.domain)

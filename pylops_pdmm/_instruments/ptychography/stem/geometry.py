@@ -22,12 +22,12 @@ import scipy.ndimage
 import scipy.signal
 
 from ...._core.arrays import Array, Shape
-from ...._engine.data.measurements import Measurements
+from ...._engine.data.likelihood import BatchedLikelihood
 from ...._engine.machine import checks
 from ...._problem.model.deviance import frame_deviance, noise_in
 from ...._solvers.run.state import State
 from ...holography.free_space import FreeSpace
-from ..instruments import illumination
+from ..models import illumination
 from ..patch import patch_of
 from ..probe_guess import Beam, ProbeSearch
 from ..run import trials_on
@@ -145,7 +145,7 @@ def is_half_a_turn_off(search: ProbeSearch, beam: Beam, space: FreeSpace, depth:
     thin = search.trial(beam, _STEPS)
     problem = trials_on(search.patch).problem(thin)
     with search.patch.working():
-        found = frame_deviance(problem.measurements, thin.x, thorough=False)
+        found = frame_deviance(problem.likelihood, thin.x, thorough=False)
         if found.observed.sum() > _THICK * noise_in(problem, found)[0] * search.patch.summary.used:
             patch, probe = patch_of(search.patch, thin.x, _PATCH)[0], search.probe(beam)
             forwards, backwards = (
@@ -154,13 +154,13 @@ def is_half_a_turn_off(search: ProbeSearch, beam: Beam, space: FreeSpace, depth:
             )
             if abs(forwards - backwards) > _TELLING * max(forwards, backwards):
                 return backwards < forwards
-        light = illumination(problem.measurements)
+        light = illumination(problem.likelihood)
     x = thin.x.reshape(light.shape)
     phase = np.angle(x * scipy.ndimage.gaussian_filter(x * light, _BACKGROUND).conj())
     return bool(np.sum(light**2 * (phase - np.average(phase, weights=light**2)) ** 3) < 0)
 
 
-def _cost_in_slices(patch: Measurements, probe: Array, space: FreeSpace, gap: float) -> float:
+def _cost_in_slices(patch: BatchedLikelihood, probe: Array, space: FreeSpace, gap: float) -> float:
     stack = Stack(np.full((_SLICES - 1, 1), gap), space.as_array(), probe.shape, False)
     run = trials_on(with_slices(patch, stack))
     probe = upstream(probe.astype(patch.domain.dtype), space, float(stack.gaps.sum()) / 2)

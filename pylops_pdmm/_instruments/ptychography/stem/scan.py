@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from ...._core.arrays import Array
 from ...._engine.data.detector import Detector
-from ...._engine.data.measurements import Measurements
+from ...._engine.data.likelihood import BatchedLikelihood
 from ...._engine.machine import checks
 from ...._solvers.results.result import Result
 from ...holography.free_space import FreeSpace
@@ -21,7 +21,7 @@ from ...readers.reframing import filled
 from ...readers.stacks import Stack, opened_stack
 from ..centres import Tilt, centres_of_mass
 from ..geometry import mean_frame
-from ..instruments import Instrument
+from ..models import ScanModel
 from ..probe_guess import Beam, ProbeSearch, resampled, without_a_probe
 from ..ptychography import Ptychography
 from ..scan import Scan
@@ -98,7 +98,7 @@ class ElectronScan(Scan):
                 probe = resampled(probe, self._probe_pixel, self.counts.shape[1:], self._far_pixel)
         Op = super().far_field(probe, dtype=dtype)
         scan = Op._blocks
-        assert isinstance(scan, Instrument)
+        assert isinstance(scan, ScanModel)
         pupil = np.max((_PUPIL * self.radius + _PUPIL_PIXELS) / frame)
         scan = scan.with_settings({"pupil": np.array(pupil)})
         # A ramp on the probe would move the disc too, but would tilt the beam through the slices.
@@ -170,19 +170,19 @@ def _recording(y: Any, valid: Any, detector: Detector | None) -> tuple[Recording
         )
 
 
-def _surveyed(recording: Recording, raster: Array) -> tuple[Recording, Measurements, Array]:
+def _surveyed(recording: Recording, raster: Array) -> tuple[Recording, BatchedLikelihood, Array]:
     """The frames without their hot pixels, those as measurements, and their mean."""
     for is_checked in (False, True):
         counts, valid, _, detector = recording
-        measurements = without_a_probe(counts, raster, detector, valid, fftshift=True)
-        with measurements.working():
-            mean, used = mean_frame(measurements)
+        likelihood = without_a_probe(counts, raster, detector, valid, fftshift=True)
+        with likelihood.working():
+            mean, used = mean_frame(likelihood)
         if is_checked or not (hot := hot_pixels(filled(mean, used), len(raster)) & used).any():
             break
         first = tuple(np.argwhere(hot)[0].tolist())
         checks.warn(f"The scan's valid leaves out {hot.sum()} hot pixels, the first at {first}.")
         recording = without_pixels(recording, hot)
-    return recording, measurements, filled(mean, used)
+    return recording, likelihood, filled(mean, used)
 
 
 def stem_scan(
@@ -240,13 +240,13 @@ def stem_scan(
         defocus = _checked(defocus, "defocus", -_LONGEST, _LONGEST, "metres", "6e-9 for 6 nm")
     recording, kept = _recording(y, valid, detector)
     raster, frame = np.argwhere(kept), np.array(y.shape[2:])
-    recording, measurements, mean = _surveyed(recording, raster)
+    recording, likelihood, mean = _surveyed(recording, raster)
     centre, radii = bright_disc(mean)
     wavelength, angles = wavelength_of(voltage), aperture / radii
     pixel = wavelength / (frame * angles)
 
-    with measurements.working():
-        found = centres_of_mass(measurements) * angles
+    with likelihood.working():
+        found = centres_of_mass(likelihood) * angles
     centres = np.tile(np.median(found, axis=0), (kept.size, 1))
     centres[kept.ravel()] = found
     deflections = geometry.deflections(centres, kept.shape)
@@ -256,7 +256,7 @@ def stem_scan(
     beyond = np.hypot(*((np.indices(mean.shape).T - centre) / radii).T) - 1
     inside = np.clip(0.5 - beyond * radii.mean(), 0, 1)
     disc = np.fft.ifftshift(inside**2 * mean.sum() / np.sum(inside**2))
-    few, many = (ProbeSearch(measurements, disc, size, pixel[0] / pixel[1]) for size in _PATCHES)
+    few, many = (ProbeSearch(likelihood, disc, size, pixel[0] / pixel[1]) for size in _PATCHES)
     # The defocus that widens the beam by a pixel.
     unit = -pixel.prod() / (wavelength * few.aperture)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._core.arrays import Array, Shape, total
 from ..._core.metric import Diagonal, Metric
-from ..._engine.data.measurements import Measurements, Part
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.data.response import Response
 from ..._solvers.calibration.background import ABSORBING
 from .beam import AnchoredShift, Flicker, Shift
@@ -23,7 +23,7 @@ _DIM_PHOTONS = 5
 _UNLIT = 1e-3
 
 
-class Instrument(ScanBlocks):
+class ScanModel(ScanBlocks):
     """A scan whose windows are cut from the object itself."""
 
     fourier, gram_floor = False, _LEAST_LIGHT
@@ -47,7 +47,7 @@ class Instrument(ScanBlocks):
         """The sub-pixels on a side of each pixel of the operator that the user gave."""
         return int(self.settings.get("oversampling", 1))
 
-    def flickering(self) -> Self:
+    def with_frame_gains(self) -> Self:
         return self.with_element(Flicker, self.first_window, amplitudes=np.ones(len(self.corners)))
 
     def own_parameters(self) -> list[Any]:
@@ -56,9 +56,9 @@ class Instrument(ScanBlocks):
         return [ScanBrightness(), Positions()]
 
     def own_reviews(self) -> list[Any]:
-        from .anchors import REVIEWS
+        from .anchors import PERIODIC_STAGES
 
-        return list(REVIEWS) if self.fourier else []
+        return list(PERIODIC_STAGES) if self.fourier else []
 
     def as_operator(self, given: Any) -> Any:
         own = {name: value for name, value in self.settings.items() if name != "oversampling"}
@@ -82,9 +82,9 @@ class Instrument(ScanBlocks):
 
     def probe_damping(self, exposure: Array) -> float:
         """What is added to the curvature of each pixel of the probe."""
-        return Instrument.damping * float(exposure.max())
+        return ScanModel.damping * float(exposure.max())
 
-    def object_metric(self, light: Array, model: Measurements, penalised: bool) -> Metric:
+    def object_metric(self, light: Array, model: BatchedLikelihood, penalised: bool) -> Metric:
         """The illumination of each pixel, damped where it is weak."""
         damping = np.asarray(self.damping * float(light.max()) or 1.0)
         if not penalised:
@@ -96,7 +96,7 @@ class Instrument(ScanBlocks):
         return Diagonal(np.broadcast_to(values, self.dims).ravel(), model.domain)
 
 
-class FarFieldScan(Instrument):
+class FarFieldScan(ScanModel):
     """Each frame is the FFT of a window under the probe."""
 
     fourier = True
@@ -110,10 +110,10 @@ class FarFieldScan(Instrument):
         smooth = {Shift: AnchoredShift, Window: SlidingWindow}
         settings = {"anchors": self.corners, **self.settings}
         elements = tuple(smooth.get(kind, kind) for kind in self.elements)
-        return replace(self, elements=elements, settings=settings, rooms={})
+        return replace(self, elements=elements, settings=settings, scratch={})
 
 
-class NearFieldScan(Instrument):
+class NearFieldScan(ScanModel):
     """Each frame is a window under the probe, propagated."""
 
     #: The rim of the object would otherwise soak up the errors of the wide probe.
@@ -125,10 +125,10 @@ def squared_frequencies(shape: Shape) -> Array:
     return np.add.outer(*(np.fft.fftfreq(size) ** 2 for size in shape))
 
 
-def scans_of(measurements: Measurements) -> list[Instrument]:
+def scans_of(likelihood: BatchedLikelihood) -> list[ScanModel]:
     """This process's operators, which must be scans."""
-    scans = [part.blocks for part in measurements.parts if isinstance(part.blocks, Instrument)]
-    if len(scans) < len(measurements.parts):
+    scans = [blocks for blocks in likelihood.operators if isinstance(blocks, ScanModel)]
+    if len(scans) < len(likelihood.operators):
         raise TypeError(
             "blind_pdmm needs Op to be a Ptychography or FourierPtychography operator, or an "
             "MPIVStack of them. It cannot refine a subclass that changes the products."
@@ -136,41 +136,40 @@ def scans_of(measurements: Measurements) -> list[Instrument]:
     return scans
 
 
-def summed(measurements: Measurements, shares: list[Array]) -> Array:
+def summed(likelihood: BatchedLikelihood, shares: list[Array]) -> Array:
     """The sum of this process's ``shares`` and those of the other ranks."""
     values = np.sum(shares, axis=0)
-    measurements.ranks.add(0.0, values)
+    likelihood.ranks.add(0.0, values)
     return values
 
 
-def illumination(measurements: Measurements, *, exact: bool = False) -> Array:
+def illumination(likelihood: BatchedLikelihood, *, exact: bool = False) -> Array:
     """That of the scans of all ranks."""
-    return summed(measurements, [s.illumination(exact=exact) for s in scans_of(measurements)])
+    return summed(likelihood, [s.illumination(exact=exact) for s in scans_of(likelihood)])
 
 
-def lit_pixels(measurements: Measurements) -> tuple[float, float]:
+def lit_pixels(likelihood: BatchedLikelihood) -> tuple[float, float]:
     """How many pixels of the object are lit, in effect, and the illumination of a typical one."""
-    light = illumination(measurements)
+    light = illumination(likelihood)
     typical = total(light.astype(float) ** 2) / total(light)
     return total(light) / typical, typical
 
 
-def absorbs_the_background(measurements: Measurements) -> bool:
+def absorbs_the_background(likelihood: BatchedLikelihood) -> bool:
     """Whether the noise that the object fits would scatter enough light to bias a background."""
-    return 2 * lit_pixels(measurements)[0] > ABSORBING * measurements.summary.used
+    return 2 * lit_pixels(likelihood)[0] > ABSORBING * likelihood.summary.used
 
 
-def with_probe(measurements: Measurements, probe: Array) -> Measurements:
+def with_probe(likelihood: BatchedLikelihood, probe: Array) -> BatchedLikelihood:
     """The same scans with a ``probe`` of any number of modes."""
-    parts = []
-    for scan, (_, counts, response) in zip(scans_of(measurements), measurements.parts, strict=True):
+    scans, responses = [], []
+    for scan, response in zip(scans_of(likelihood), likelihood.responses, strict=True):
         other = scan.with_settings({"probe": probe})
         if other.modes != scan.modes:
             if (1 if response is None else response.modes) != scan.modes:
                 raise ValueError("modes cannot be changed behind a response that takes each mode.")
             own = () if response is None else response.own
             response = Response(other.modes, own, other.dimsd) if own or other.modes > 1 else None
-        parts.append(
-            Part(other if response is None else other.aligned(response.bin), counts, response)
-        )
-    return replace(measurements, parts=parts)
+        scans.append(other)
+        responses.append(response)
+    return likelihood.with_blocks(scans).with_responses(responses)

@@ -22,8 +22,10 @@ import numpy as np
 from ..._core.arrays import Array, abs2, epsilon, gaussian, real_type, unit_phase
 from ..._core.domain import Domain
 from ..._core.metric import Deflated, Diagonal, Metric
-from ..._engine.data.measurements import Measurements, Part, Site
+from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.data.response import Response
 from ..._engine.kernels.vectors import inner, norm
+from ..._engine.operators.blocks import Blocks
 from .dense import column_power
 
 #: Products in double precision often pass through single-precision constants, such as masks.
@@ -50,7 +52,7 @@ _EVEN_DIAGONAL = 2
 _EVEN_RESPONSE = 4
 
 
-class Survey(NamedTuple):
+class GramEstimate(NamedTuple):
     """What is known about G."""
 
     #: Its diagonal, or an estimate.
@@ -66,61 +68,64 @@ class Survey(NamedTuple):
         return self.sample is None
 
 
-def survey_gram(measurements: Measurements, rng: np.random.Generator) -> Survey:
+def estimate_gram(likelihood: BatchedLikelihood, rng: np.random.Generator) -> GramEstimate:
     """Find the diagonal of G, and whether it is all of G."""
-    domain, matrix = measurements.domain, measurements.matrix
-    known = [_known_diagonal(part, part.blocks.gram_diagonal) for part in measurements.parts]
-    if all(measurements.ranks.gather(all(part is not None for part in known), "gram")):
+    domain, matrix = likelihood.domain, likelihood.matrix
+    pairs = list(zip(likelihood.operators, likelihood.responses, strict=True))
+    known = [_known_diagonal(blocks, response, blocks.gram_diagonal) for blocks, response in pairs]
+    if all(likelihood.ranks.gather(all(part is not None for part in known), "gram")):
         diagonal = np.sum([part for part in known if part is not None], axis=0)
-        measurements.ranks.add(0.0, diagonal)
-        return Survey(diagonal, None)
-    known = [_known_diagonal(part, part.blocks.gram_spectrum) for part in measurements.parts]
+        likelihood.ranks.add(0.0, diagonal)
+        return GramEstimate(diagonal, None)
+    known = [_known_diagonal(blocks, response, blocks.gram_spectrum) for blocks, response in pairs]
     usable = domain.support is None and all(part is not None for part in known)
-    if all(measurements.ranks.gather(usable, "gram")):
+    if all(likelihood.ranks.gather(usable, "gram")):
         spectrum = np.sum([part for part in known if part is not None], axis=0)
-        measurements.ranks.add(0.0, spectrum)
-        return Survey(np.full(domain.size, spectrum.mean()), None, spectrum)
+        likelihood.ranks.add(0.0, spectrum)
+        return GramEstimate(np.full(domain.size, spectrum.mean()), None, spectrum)
     vector = domain.restrict(unit_phase(domain.random(rng)))
     if not domain.is_complex:  # Elements of equal sign would hide their coupling.
         vector *= rng.uniform(0.5, 1.5, domain.size)
-    image = measurements.gram(vector)
+    image = likelihood.gram(vector)
     if matrix is not None:
         diagonal = column_power(matrix)
     else:
-        diagonal = measurements.gram(domain.restrict(np.ones_like(vector))).real.copy()
+        diagonal = likelihood.gram(domain.restrict(np.ones_like(vector))).real.copy()
     error = np.abs(image - diagonal * vector)
     agrees = error < _ENTRY_TOLERANCE * diagonal
     tolerance = max(_LEAST_TOLERANCE, _ROUNDING_UNITS * epsilon(domain.dtype))
     if norm(error) <= tolerance * norm(image):
         if matrix is None:  # Where rounding is all that there is, the unknown is not seen.
-            return Survey(np.where(agrees, diagonal, 0), None)
+            return GramEstimate(np.where(agrees, diagonal, 0), None)
         if agrees[(diagonal > 0) & (vector != 0)].all():
-            return Survey(diagonal, None)
+            return GramEstimate(diagonal, None)
     if matrix is None:
-        diagonal = diagonal_from(noise_images(measurements, range(DRAWS)), domain)
-    return Survey(diagonal, (vector, image))
+        diagonal = diagonal_from(noise_images(likelihood, range(DRAWS)), domain)
+    return GramEstimate(diagonal, (vector, image))
 
 
-def _known_diagonal(part: Part, of_operator: Callable[[], Array | None]) -> Array | None:
+def _known_diagonal(
+    blocks: Blocks, response: Response | None, of_operator: Callable[[], Array | None]
+) -> Array | None:
     """A diagonal that is G, or lies above it by little. Any such ``M`` still majorises the cost."""
-    mean, largest = (1.0, 1.0) if part.response is None else part.response.weight_range
-    is_good_enough = largest <= _EVEN_RESPONSE * mean or not part.blocks.is_linear
+    mean, largest = (1.0, 1.0) if response is None else response.weight_range
+    is_good_enough = largest <= _EVEN_RESPONSE * mean or not blocks.is_linear
     diagonal = of_operator() if is_good_enough else None
     return diagonal if diagonal is None or largest == 1 else diagonal * largest
 
 
-def noise_images(measurements: Measurements, draws: range) -> Iterator[Array]:
+def noise_images(likelihood: BatchedLikelihood, draws: range) -> Iterator[Array]:
     """``A^H n`` for white noise n, whose covariance is G. Each takes a pass."""
     for draw in draws:
 
-        def fill(field: Array, site: Site, draw: int = draw) -> float:
-            field[...] = gaussian(measurements.generator(site, draw), field.shape, field.dtype)
-            field *= np.sqrt(site.response.weights(field.real.dtype))
-            if field.dtype.kind == "c" and not measurements.domain.is_complex:
+        def fill(field: Array, batch: Batch, draw: int = draw) -> float:
+            field[...] = gaussian(likelihood.generator(batch, draw), field.shape, field.dtype)
+            field *= np.sqrt(batch.response.weights(field.real.dtype))
+            if field.dtype.kind == "c" and not likelihood.domain.is_complex:
                 field *= math.sqrt(2)  # A real x sees half of it.
             return 0.0
 
-        yield measurements.sweep(None, fill)[1]
+        yield likelihood.sweep(None, fill)[1]
 
 
 def diagonal_from(images: Iterable[Array], domain: Domain) -> Array:
@@ -139,7 +144,7 @@ def diagonal_from(images: Iterable[Array], domain: Domain) -> Array:
 
 
 def deflate(
-    measurements: Measurements,
+    likelihood: BatchedLikelihood,
     diagonal: Diagonal,
     seen: Array,
     sample: tuple[Array, Array],
@@ -149,15 +154,15 @@ def deflate(
     metric: Metric = diagonal
     vector, image = sample
     if diagonal.values.max() > _EVEN_DIAGONAL * diagonal.values.min():
-        vector = measurements.domain.random(rng) * seen / np.sqrt(diagonal.values)
-        image = measurements.gram(vector)
+        vector = likelihood.domain.random(rng) * seen / np.sqrt(diagonal.values)
+        image = likelihood.gram(vector)
     for _ in range(_MOST_OUTLIERS):
         leading = metric.solve(image)
         length = inner(vector, metric.apply(vector))
         mean, mean_square = inner(vector, image) / length, inner(image, leading) / length
         if mean_square <= _FLAT_SPECTRUM * mean**2:
             return metric, True
-        leading_image = measurements.gram(leading)
+        leading_image = likelihood.gram(leading)
         weight = inner(leading_image, leading)
         value = inner(leading_image, metric.solve(leading_image)) / weight
         along = np.vdot(leading_image, vector).item() / weight

@@ -21,7 +21,7 @@ from ..._core.arrays import Array, abs2, real_type
 from ..._core.metric import Diagonal, Metric
 
 #: The draws of noise.
-PROBES = 4
+TEST_VECTORS = 4
 #: The gains are averaged over about so many neighbours, in two passes.
 _NEIGHBOURS = 9
 #: This share of the largest gain is added to all. Less is faster only on the way into the noise.
@@ -49,7 +49,7 @@ _BASES = (
 )
 
 
-class Probed(Metric):
+class CirculantEstimate(Metric):
     """A gain on each wave of a basis, between the roots of a diagonal."""
 
     def __init__(self, diagonal: Diagonal, basis: _Basis, gains: Array) -> None:
@@ -69,15 +69,15 @@ class Probed(Metric):
         return self._filtered(vector, 1 / self._roots, 1 / self._gains)
 
 
-def probed_metric(
+def circulant_estimate(
     diagonal: Diagonal, draws: Iterable[Array], uneven: float = _UNEVEN
-) -> Probed | None:
+) -> CirculantEstimate | None:
     """The metric that the ``draws`` of ``A^H n`` suggest. None unless it is that ``uneven``."""
     dims, roots = diagonal.domain.dims, np.sqrt(diagonal.values)
     powers = np.zeros((len(_BASES), *dims), roots.dtype)
     for image in draws:
         for power, basis in zip(powers, _BASES, strict=True):
-            power += abs2(basis.forward((image / roots).reshape(dims))) / PROBES
+            power += abs2(basis.forward((image / roots).reshape(dims))) / TEST_VECTORS
     width = round(_NEIGHBOURS ** (1 / max(sum(size > 1 for size in dims), 1))) | 1
     for power, basis in zip(powers, _BASES, strict=True):
         for axis in 2 * [*range(len(dims))]:  # Running sums would lose the smallest gains.
@@ -88,4 +88,4 @@ def probed_metric(
     best = int(np.argmin(volumes))
     if powers[best].mean() < uneven * np.exp(volumes[best]):
         return None
-    return Probed(diagonal, _BASES[best], powers[best].copy())
+    return CirculantEstimate(diagonal, _BASES[best], powers[best].copy())

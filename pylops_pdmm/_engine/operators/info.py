@@ -9,12 +9,12 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from ..._core.arrays import Shape, complex_type, precision_of, real_type
+from .black_box import BlackBoxOperator
 from .blocks import Blocks, applies_as, own_blocks
 from .composition import Stack, as_stack, declared_shape, factors_of
-from .foreign import ForeignOperator
 from .matrix import ColumnBlocks, MatrixBlocks, checked_matrix
 from .recognition import recognised
-from .stack_sweep import ForeignBlocks
+from .stack_sweep import BlackBoxBlocks
 
 
 def is_operator(Op: Any) -> bool:
@@ -55,14 +55,14 @@ def model_shape(Op: Any) -> Shape:
     return dims
 
 
-class Intake:
+class OperatorInfo:
     """An operator's shapes, precision and realness, known before the type of x is chosen."""
 
     def __init__(self, Op: Any, name: str = "Op", *, tuned: bool = False) -> None:
         """If ``tuned``, a stack may be replaced by the tuned blocks that it proves to be."""
         self._own = own_blocks(Op)
         self._matrix = _matrix_of(Op, name)
-        self._foreign: list[ForeignOperator] = []
+        self._black_boxes: list[BlackBoxOperator] = []
         self._stack, self._passes = Stack([Op]), 0
         shaped = Op if is_operator(Op) else self._matrix
         self.dims, self.dimsd = model_shape(shaped), _data_shape(shaped)
@@ -82,18 +82,18 @@ class Intake:
             self.is_real = self._matrix.dtype.kind != "c"
         else:
             self.precision = precision_of(Op.dtype)
-            self.is_real = self._probe_stack(name)
+            self.is_real = self._test_stack(name)
 
-    def _probe_stack(self, name: str) -> bool:
+    def _test_stack(self, name: str) -> bool:
         """Probe each operator, and say whether the whole maps real vectors to real vectors."""
         blocks, scale, inner, dtype = self._stack
         for part in blocks if inner is None else [*blocks, inner]:
-            self._foreign.append(ForeignOperator(part, name))
+            self._black_boxes.append(BlackBoxOperator(part, name))
             if dtype is not None:  # Memory must not grow with the number of blocks.
-                self._foreign[-1].forget()
-        real = all(part.is_real for part in self._foreign)
+                self._black_boxes[-1].forget()
+        real = all(part.is_real for part in self._black_boxes)
         if dtype is not None and dtype.kind != "c" and not real:
-            raise self._foreign[0].loses_imaginary_part()
+            raise self._black_boxes[0].loses_imaginary_part()
         return real and not complex(scale).imag
 
     @property
@@ -112,7 +112,7 @@ class Intake:
     @property
     def passes(self) -> int:
         """The applications spent on probing."""
-        return self._passes + max((part.passes for part in self._foreign), default=0)
+        return self._passes + max((part.passes for part in self._black_boxes), default=0)
 
     def blocks(
         self,
@@ -133,12 +133,12 @@ class Intake:
         dtype = self.precision if real else complex_type(self.precision)
         if self.columns:
             return ColumnBlocks(self._matrix, self.columns, dtype)
-        if not self._foreign:
+        if not self._black_boxes:
             return MatrixBlocks(self._matrix, self.dims, dimsd, dtype)
         blocks, scale, inner, _ = self._stack
         operators, first = (
-            self._foreign[: len(blocks)],
-            None if inner is None else self._foreign[-1],
+            self._black_boxes[: len(blocks)],
+            None if inner is None else self._black_boxes[-1],
         )
         if first is not None and not trusted:
             first.verify(complex_model, real_linear_allowed=real_linear_allowed)
@@ -147,7 +147,7 @@ class Intake:
         )
         for operator in () if trusted else operators:
             operator.verify(complex_input, real_linear_allowed=real_linear_allowed)
-        return ForeignBlocks(
+        return BlackBoxBlocks(
             operators,
             (self.dims, dimsd),
             dtype,

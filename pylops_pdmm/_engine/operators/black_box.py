@@ -21,7 +21,7 @@ _REAL_PART = type(pylops.Identity(1).toreal())
 _FFT_MODULES = "pylops.signalprocessing.fft"
 
 
-class ForeignOperator:
+class BlackBoxOperator:
     """A PyLops or SciPy operator, whose declared type and adjoint are not taken on trust.
 
     Stock PyLops operators left at float64 drop the imaginary part of their input. One that maps
@@ -39,25 +39,25 @@ class ForeignOperator:
         #: Whether it is linear over the complex numbers, as far as the model can tell.
         self.clinear = True
         self._complex_model = False
-        self._probe, self._forgotten = self._new_probe(), False
+        self._test_vector, self._forgotten = self._new_test_vector(), False
         self._feed = self._complex if np.dtype(Op.dtype).kind == "c" else self.precision
         try:
-            self._response = self._strictly(Op.matvec, self._probe.astype(self._feed))
+            self._response = self._strictly(Op.matvec, self._test_vector.astype(self._feed))
         except (np.exceptions.ComplexWarning, TypeError):
             self._feed = self._complex
-            self._response = self._trial(Op.matvec, self._probe.astype(self._feed))
+            self._response = self._trial(Op.matvec, self._test_vector.astype(self._feed))
         noise = _ROUNDING_UNITS * epsilon(self.precision) * norm(self._response.real)
         #: Whether it maps real vectors to real vectors.
         self.is_real = norm(self._response.imag) <= noise
         if not self.is_real:
             self._feed = self._complex
 
-    def _new_probe(self) -> Array:
+    def _new_test_vector(self) -> Array:
         return gaussian(self._rng, self._Op.shape[1], self.precision)
 
     def forget(self) -> None:
         """Drop the vectors that `verify` needs. It then makes them again, at the cost of a pass."""
-        del self._probe, self._response
+        del self._test_vector, self._response
         self._forgotten = True
 
     def forward(self, x: Array) -> Array:
@@ -111,8 +111,8 @@ class ForeignOperator:
             self._complex_model = False
             raise self.loses_imaginary_part()
         if self._forgotten:
-            self._probe = self._new_probe()
-            self._response = self._trial(self._Op.matvec, self._probe.astype(self._feed))
+            self._test_vector = self._new_test_vector()
+            self._response = self._trial(self._Op.matvec, self._test_vector.astype(self._feed))
         if complex_model and self._is_only_real_linear():
             if not real_linear_allowed:
                 raise ValueError(
@@ -122,8 +122,8 @@ class ForeignOperator:
                     "for a real x that stacks the real and imaginary parts."
                 )
             self.clinear, self.is_real, self._feed = False, False, self._complex
-            self._probe = gaussian(self._rng, self._probe.size, self._complex)
-            self._response = self._trial(self.forward, self._probe)
+            self._test_vector = gaussian(self._rng, self._test_vector.size, self._complex)
+            self._response = self._trial(self.forward, self._test_vector)
         self._verify_adjoint(complex_model and self.clinear and not self.is_real)
         self.forget()
 
@@ -133,7 +133,7 @@ class ForeignOperator:
         if self._feed.kind != "c" and not declared:
             return False
         try:
-            turned = self._strictly(self._Op.matvec, (1j * self._probe).astype(self._complex))
+            turned = self._strictly(self._Op.matvec, (1j * self._test_vector).astype(self._complex))
         except (np.exceptions.ComplexWarning, TypeError) as error:
             if self.is_real and not declared:
                 return False
@@ -149,7 +149,10 @@ class ForeignOperator:
             raise ValueError(f"{self._name} has no adjoint: define its rmatvec.") from error
         if over_complex and image.any() and not image.imag.any():
             raise self.loses_imaginary_part()
-        there, back = complex(np.vdot(field, self._response)), complex(np.vdot(image, self._probe))
+        there, back = (
+            complex(np.vdot(field, self._response)),
+            complex(np.vdot(image, self._test_vector)),
+        )
         if not over_complex:
             there, back = there.real, back.real
         if abs(there - back) > self._tolerance * (norm(self._response) + abs(there)):

@@ -16,7 +16,7 @@ class CountBuffers:
 
 
 @dataclass(slots=True)
-class Readout:
+class BatchData:
     """One block of the data in working precision. It holds until this thread reads the next."""
 
     #: Zero where skipped. It may be the user's own array, and is never written to.

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..._core.arrays import Array, Index, chunks, epsilon, spans
 from ..._core.domain import Domain
+from ..kernels.batch_data import BatchData
 from ..kernels.engine import engine_for
-from ..kernels.readout import Readout
 from ..machine.checks import NonFiniteError
 from ..machine.ranks import Ranks
 from ..machine.threads import parallel_map
@@ -24,7 +24,7 @@ from .transmission import Transmission
 from .working import Working
 
 
-class Part(NamedTuple):
+class _Part(NamedTuple):
     """One operator and its data. Only an MPI rank can have more than one."""
 
     blocks: Blocks
@@ -33,11 +33,11 @@ class Part(NamedTuple):
 
 
 #: The blocks whose results are held at once. Each may be as large as a frame.
-_SITES_IN_A_RUN = 128
+_BATCHES_IN_A_RUN = 128
 _NO_RESPONSE = BlockResponse(None, ())
 
 
-class Site(NamedTuple):
+class Batch(NamedTuple):
     """Where a kernel is: one block of the data."""
 
     #: Which of this process's parts, and the block's place in that part's data.
@@ -47,13 +47,13 @@ class Site(NamedTuple):
     #: In a sweep: R on this block, and the block's place in the field.
     response: BlockResponse = _NO_RESPONSE
 
-    def read(self) -> Readout:
+    def read(self) -> BatchData:
         """The data of this block."""
         return self.source.read(self.place)
 
 
 #: Takes a block of ``A x``, may overwrite it, and returns something to be summed.
-Kernel: TypeAlias = Callable[[Array, Site], Any]
+BatchFunction: TypeAlias = Callable[[Array, Batch], Any]
 
 
 class _Tally:
@@ -63,13 +63,13 @@ class _Tally:
 
 
 @dataclass(frozen=True, eq=False)
-class Measurements:
+class BatchedLikelihood:
     """Operators and counts, over all threads and ranks, for an x in ``domain``.
 
     It is a value: `dataclasses.replace` makes a variant, and their passes are counted together.
     """
 
-    parts: Sequence[Part]
+    parts: Sequence[_Part]
     domain: Domain
     ranks: Ranks
     #: One engine for all ranks, so that the replicated model is rounded alike everywhere.
@@ -86,13 +86,41 @@ class Measurements:
     _tally: _Tally = field(default_factory=_Tally)
 
     @classmethod
-    def of(cls, parts: Sequence[Part], domain: Domain, ranks: Ranks) -> Self:
-        """Join this process's ``parts`` with those of the other ranks."""
+    def of(
+        cls, given: Sequence[tuple[Blocks, Counts, Response | None]], domain: Domain, ranks: Ranks
+    ) -> Self:
+        """Join this process's operators, counts and responses with those of the other ranks."""
+        parts = [_Part(*entry) for entry in given]
         sizes = ranks.gather(sum(math.prod(part.blocks.dimsd) for part in parts), "sizes")
         engine = engine_for(sum(sizes))
         ranks.agree(engine=engine, response=any(part.response is not None for part in parts))
         frames = ranks.spans([part.blocks.dimsd[0] // part.blocks.modes for part in parts])
         return cls(parts, domain, ranks, engine, _summary(parts, ranks), *frames)
+
+    @property
+    def operators(self) -> list[Blocks]:
+        """This process's operators. Only an MPI rank can have more than one."""
+        return [part.blocks for part in self.parts]
+
+    @property
+    def sources(self) -> list[Counts]:
+        """The counts behind each of them."""
+        return [part.counts for part in self.parts]
+
+    @property
+    def responses(self) -> list[Response | None]:
+        """The detector's response behind each of them."""
+        return [part.response for part in self.parts]
+
+    @property
+    def operator(self) -> Blocks:
+        """The first operator, for what all of them have in common."""
+        return self.parts[0].blocks
+
+    @property
+    def counts(self) -> Counts:
+        """The first operator's counts, likewise."""
+        return self.parts[0].counts
 
     def summarised(self) -> Self:
         """The same, with its summary made afresh."""
@@ -113,6 +141,18 @@ class Measurements:
         parts = [old._replace(blocks=new) for old, new in zip(self.parts, blocks, strict=True)]
         return replace(self, parts=parts)
 
+    def with_responses(self, responses: Sequence[Response | None]) -> Self:
+        """The same data behind other responses. The operators are cut into their whole bins."""
+        parts = [
+            _Part(blocks if response is None else blocks.aligned(response.bin), counts, response)
+            for (blocks, counts, _), response in zip(self.parts, responses, strict=True)
+        ]
+        return replace(self, parts=parts)
+
+    def with_parts(self, operators: Sequence[Blocks], sources: Sequence[Counts]) -> Self:
+        """The same with other forms of its operators and its counts. The summary is kept."""
+        return replace(self, parts=list(map(_Part, operators, sources, self.responses)))
+
     def at(self, values: Mapping[str, Array]) -> Self:
         """The same with these ``values`` for the background and for settings of the operator.
 
@@ -129,7 +169,7 @@ class Measurements:
             level if np.ndim(level) else float(level)
         )
 
-    def counted_with(self, whole: "Measurements") -> Self:
+    def counted_with(self, whole: "BatchedLikelihood") -> Self:
         """The same, with its passes counted as a share of those over the ``whole``."""
         share = whole.share * self.summary.used / whole.summary.used
         return replace(self, share=share, _tally=whole._tally)
@@ -191,7 +231,9 @@ class Measurements:
         uses_blas = any(part.blocks.uses_blas for part in self.parts)
         return Working(self.ranks, self.engine, self.summary.used, uses_blas)
 
-    def _run(self, x: Array | None, kernel: Kernel, adjoint: bool, raw: bool) -> tuple[Any, Any]:
+    def _run(
+        self, x: Array | None, kernel: BatchFunction, adjoint: bool, raw: bool
+    ) -> tuple[Any, Any]:
         if self._tally.watcher is not None:
             self._tally.watcher()
         if self.transmission is None:
@@ -204,13 +246,13 @@ class Measurements:
         return value, image
 
     def _sum_of_parts(
-        self, x: Array | None, kernel: Kernel, adjoint: bool, raw: bool
+        self, x: Array | None, kernel: BatchFunction, adjoint: bool, raw: bool
     ) -> tuple[Any, Any]:
         value: Any = 0.0
         image = None
         for number, part in enumerate(self.parts):
             share, back = _sweep_part(part, number, x, kernel, adjoint, raw)
-            if adjoint and part.blocks.learning:
+            if adjoint and part.blocks.requires_grad:
                 share = _among_all_frames(share, part.blocks, self.spans[number])
             value = value + share
             if back is not None:
@@ -224,67 +266,67 @@ class Measurements:
             )
         return value, image
 
-    def sweep(self, x: Array | None, kernel: Kernel, raw: bool = False) -> tuple[Any, Array]:
+    def sweep(self, x: Array | None, kernel: BatchFunction, raw: bool = False) -> tuple[Any, Array]:
         """The kernel's sum, and the adjoint of what it leaves. With ``x=None`` it fills blocks.
 
         Behind a response the kernel sees the effective field, which it may only multiply by real
-        factors. A ``raw`` kernel sees the field itself, and applies ``site.response`` on its own.
+        factors. A ``raw`` kernel sees the field itself, and applies ``batch.response`` on its own.
         """
         return self._run(x, kernel, True, raw or x is None)
 
-    def total(self, x: Array, kernel: Kernel, raw: bool = False) -> Any:
+    def total(self, x: Array, kernel: BatchFunction, raw: bool = False) -> Any:
         """The kernel's sum over the blocks of ``A x``."""
         return self._run(x, kernel, False, raw)[0]
 
-    def sites(self) -> list[Site]:
+    def batches(self) -> list[Batch]:
         """This process's data in pieces that fit the cache."""
         return [
-            Site(number, index, part.counts)
+            Batch(number, index, part.counts)
             for number, part in enumerate(self.parts)
             for index in chunks(part.counts.values.shape)
         ]
 
-    def scan(self, task: Callable[[Site], Any]) -> Any:
+    def reduce(self, task: Callable[[Batch], Any]) -> Any:
         """The sum of ``task`` over the blocks, without applying the operator."""
-        sites = self.sites()
-        runs = (parallel_map(task, sites[run]) for run in spans(len(sites), _SITES_IN_A_RUN))
+        batches = self.batches()
+        runs = (parallel_map(task, batches[run]) for run in spans(len(batches), _BATCHES_IN_A_RUN))
         return self.ranks.add(sum(itertools.chain.from_iterable(runs)))
 
-    def generator(self, site: Site, seed: int) -> np.random.Generator:
+    def generator(self, batch: Batch, seed: int) -> np.random.Generator:
         """Random numbers that belong to this block, whichever thread asks for them."""
-        place = [part.start for part in site.place]
-        return np.random.default_rng([seed, self.ranks.rank, site.part, len(place), *place])
+        place = [part.start for part in batch.place]
+        return np.random.default_rng([seed, self.ranks.rank, batch.part, len(place), *place])
 
     def gram(self, x: Array) -> Array:
         """``G x = A^H diag(R^T 1) A x``."""
-        return self.sweep(x, lambda field, site: 0.0)[1]
+        return self.sweep(x, lambda field, batch: 0.0)[1]
 
 
 def _among_all_frames(totals: Totals, blocks: Blocks, span: slice) -> Totals:
     """``totals``, with each gradient in a setting of every frame put at the place of ``span``."""
-    own = [name for name in blocks.per_frame if name in blocks.learning]
+    own = [name for name in blocks.per_frame if name in blocks.requires_grad]
     placed = Totals({k: v for k, v in totals.items() if Totals.name_of(k) not in own})
     for name in own:
         placed += Totals.of_part(name, (span,), totals.assembled(name, blocks.settings[name].shape))
     return placed
 
 
-def _summary(parts: Sequence[Part], ranks: Ranks) -> Summary:
+def _summary(parts: Sequence[_Part], ranks: Ranks) -> Summary:
     mine = combined([summarise(part.counts) for part in parts])
     return Summary(*combined(ranks.gather(mine, "summary")).tolist())
 
 
 def _sweep_part(
-    part: Part, number: int, x: Array | None, kernel: Kernel, adjoint: bool, raw: bool
+    part: _Part, number: int, x: Array | None, kernel: BatchFunction, adjoint: bool, raw: bool
 ) -> tuple[Any, Array | None]:
     blocks, counts, response = part
 
     def call(field: Array, index: Index) -> Any:
         local = BlockResponse(response, index)
-        site = Site(number, local.place, counts, local)
+        batch = Batch(number, local.place, counts, local)
         if raw or response is None:
-            return kernel(field, site)
-        return local.through_effective_field(field, lambda seen: kernel(seen, site), adjoint)
+            return kernel(field, batch)
+        return local.through_effective_field(field, lambda seen: kernel(seen, batch), adjoint)
 
     if response is None or response.is_local:
         return blocks.sweep(x, call, adjoint)
