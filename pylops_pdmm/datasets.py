@@ -14,7 +14,6 @@ from ._core.arrays import Array, Seed, abs2, gaussian
 from ._engine.kernels.vectors import inner, norm
 from ._engine.machine import checks
 from ._engine.operators.masked_fft import MaskedFFT
-from ._instruments.ptychography.ptychography import Ptychography
 from ._problem.model.simulation import simulate_counts
 
 __all__ = ["Dataset", "camera", "masked_dft", "ptychography", "random_matrix"]
@@ -195,6 +194,8 @@ def ptychography(
     >>> x.shape, y.shape[1:]
     ((48, 48), (16, 16))
     """
+    from ._instruments.ptychography.ptychography import Ptychography
+
     rng = np.random.default_rng(rng)
     buffer = checks.integer(size, "size", checks.integer(width, "width", 8)) - width
     picture = camera(size)

@@ -1,5 +1,6 @@
 """Figures of results. Each function draws on given axes or on new ones, and returns them."""
 
-from ._solvers.results.figures import convergence, magnitude, phase, scan, weight_curve
+from ._instruments.ptychography.result import scan
+from ._solvers.results.figures import convergence, magnitude, phase, weight_curve
 
 __all__ = ["convergence", "magnitude", "phase", "scan", "weight_curve"]

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ._core.arrays import Array
 from ._core.lbfgs import LBFGS
 from ._core.metric import Diagonal
+from ._core.stepper import Rule, minimize
 from ._engine.data.detector import Detector
 from ._engine.data.likelihood import Batch
 from ._engine.data.stored import in_blocks
@@ -19,6 +20,7 @@ from ._engine.kernels.vectors import inner
 from ._engine.machine import checks
 from ._engine.machine.ranks import Ranks
 from ._problem.model.arguments import checked_problem
+from ._problem.model.constraints import checked_in
 from ._problem.model.problem import Problem
 
 try:
@@ -96,20 +98,20 @@ class PoissonIntensity(ProxOperator):
         """The cost at ``x``."""
         problem = self._problem(x)
         with problem.likelihood.working():
-            return problem.cost(problem.domain.checked(np.ravel(x), "x"))
+            return problem.cost(checked_in(problem.domain, np.ravel(x), "x"))
 
     def grad(self, x: Array) -> Array:
         """The gradient at ``x``, in its shape."""
         problem = self._problem(x)
         with problem.likelihood.working():
-            half = problem.evaluate(problem.domain.checked(np.ravel(x), "x"))[1]
+            half = problem.evaluate(checked_in(problem.domain, np.ravel(x), "x"))[1]
         return 2 * half.reshape(np.shape(x))
 
     def prox(self, x: Array, tau: float) -> Array:
         """The minimiser of the cost plus ``norm(v - x)**2 / (2 tau)``, in the shape of ``x``."""
         problem = self._problem(x)
         rho = 1 / checks.number(np.asarray(tau).item(), "tau", positive=True)
-        centre = problem.domain.checked(np.ravel(x), "x")
+        centre = checked_in(problem.domain, np.ravel(x), "x")
 
         def exact(field: Array, batch: Batch) -> float:
             field[...] = poisson_prox(field, batch.read(), rho)
@@ -125,5 +127,7 @@ class PoissonIntensity(ProxOperator):
                 point = problem.likelihood.sweep(centre, exact)[1]
             else:
                 metric = Diagonal(problem.gram.diagonal + rho / 2, problem.domain)
-                point = LBFGS(loss, centre, metric, problem.roundoff).descend(200, 1e-8)
+                point = minimize(
+                    LBFGS(loss, centre, metric, problem.roundoff), Rule(200, tol=1e-8)
+                ).x
         return point.reshape(np.shape(x))

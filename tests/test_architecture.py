@@ -2,9 +2,12 @@
 
 import ast
 import functools
+import graphlib
 import inspect
 import pydoc
 import re
+import subprocess
+import sys
 import textwrap
 from pathlib import Path
 
@@ -17,25 +20,7 @@ from pylops_pdmm._cli.arguments import parsed
 
 PACKAGE = Path(pp.__file__).parent
 #: From the ground up. The public modules stand above them all, and the command above those.
-LAYERS = [
-    "_backend",
-    "_kernels",
-    "_operators",
-    "_data",
-    "_gram",
-    "_priors",
-    "_model",
-    "_algorithms",
-    "_stages",
-    "_initialization",
-    "_calibration",
-    "_diagnostics",
-    "_results",
-    "_driver",
-    "_solvers",
-    "_io",
-    "_ptychography",
-]
+LAYERS = ["_core", "_engine", "_problem", "_solvers", "_instruments"]
 LINES = Path(__file__).with_name("released.txt").read_text().splitlines()
 RELEASED = [line for line in LINES if not line.startswith(("#", "$"))]
 FLAGS = [line.split()[1:] for line in LINES if line.startswith("$")]
@@ -57,7 +42,7 @@ def layers_imported(source, package):
 
 def test_the_import_check_sees_every_form():
     source = "from .._solvers.pdmm import a\nfrom .. import b\ndef f():\n import pylops_pdmm"
-    assert list(layers_imported(source, ["pylops_pdmm", "_backend"])) == [
+    assert list(layers_imported(source, ["pylops_pdmm", "_core"])) == [
         "_solvers",
         "b",
         "__init__",
@@ -74,6 +59,44 @@ def test_imports_point_down(layer):
         package = list(path.parent.relative_to(PACKAGE.parent).parts)
         used = set(layers_imported(path.read_text(encoding="utf-8"), package))
         assert used <= set(LAYERS[: LAYERS.index(layer) + 1]), path
+
+
+def modules_imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            targets = [base, *(base / alias.name for alias in node.names)]
+            yield from filter(Path.is_file, (target.with_suffix(".py") for target in targets))
+
+
+def test_no_imports_form_a_circle():
+    graph = {path: set(modules_imported(path)) for path in PACKAGE.rglob("*.py")}
+    assert sum(map(len, graph.values())) > len(graph)
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_the_core_can_be_read_in_one_sitting():
+    assert sum(len(p.read_text().splitlines()) for p in (PACKAGE / "_core").glob("*.py")) <= 2000
+
+
+def test_a_plain_solve_loads_no_instrument():
+    script = """
+import sys, pylops_pdmm as pp
+Op, y, _, b = pp.datasets.masked_dft(size=16)
+pp.pdmm(Op, y, background=b, reg=pp.TV("auto"))
+late = "pylops_pdmm._instruments", "pylops_pdmm._cli", "h5py"
+print([name for name in sys.modules if name.startswith(late)])
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
+
+
+def test_type_checkers_see_the_names_that_load_late():
+    imports = ast.walk(ast.parse(inspect.getsource(pp)))
+    seen = {
+        alias.name for node in imports if isinstance(node, ast.ImportFrom) for alias in node.names
+    }
+    assert seen >= {*pp.__all__, *pp._LAZY} and {*dir(pp)} >= {*pp.__all__}
+    assert not hasattr(pp, "no_such_name")
 
 
 @pytest.mark.parametrize("line", RELEASED)

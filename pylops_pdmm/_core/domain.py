@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.machine import checks
 from .arrays import Array, Shape, gaussian
+from .vectors import Vectors
 
 
 class Magnitude(NamedTuple):
@@ -38,6 +38,7 @@ class Domain:
 
     dims: Shape
     dtype: np.dtype[Any]
+    vectors: Vectors
     support: Array | None = None
     #: The user's ``constraint``.
     constraint: str | None = None
@@ -97,6 +98,10 @@ class Domain:
         known = None if self.known is None else carry(self.known)
         return replace(self, dims=dims, support=support, magnitude=magnitude, known=known)
 
+    def unconstrained(self, dims: Shape) -> "Domain":
+        """All vectors of this type, in another shape."""
+        return Domain(dims, self.dtype, self.vectors)
+
     def shaped(self, x: Array) -> Array:
         """``x`` as the user gets it."""
         return x if self.flat else x.reshape(self.dims)
@@ -142,94 +147,3 @@ class Domain:
     def random(self, rng: np.random.Generator) -> Array:
         """Gaussian noise in the allowed subspace."""
         return self.restrict(gaussian(rng, self.size, self.dtype))
-
-    def checked(self, x: Any, name: str) -> Array:
-        """A projected copy of the user's ``x``."""
-        flat = checks.model_shaped(checks.finite(x, name), name, self.dims)
-        with np.errstate(over="ignore"):
-            projected = self.project(flat.copy())
-        if not np.isfinite(projected).all():
-            raise ValueError(f"{name} is too large for {self.dtype}.")
-        return projected
-
-
-def checked_support(support: Any, dims: Shape, columns: int = 1) -> Array | None:
-    """The ``support`` argument as flat booleans. That of one column serves them all."""
-    if support is None:
-        return None
-    if columns > 1 and np.shape(support) in (dims[:1], (dims[0], 1)):
-        support = np.repeat(support, columns)
-    mask = checks.model_shaped(checks.flags(support, "support"), "support", dims) != 0
-    if not mask.any():
-        raise ValueError("support is False everywhere, so there is nothing to recover.")
-    return mask
-
-
-def checked_magnitude(
-    magnitude: Any, support: Array | None, dims: Shape
-) -> tuple[Magnitude | None, Array | None]:
-    """The bounds that ``magnitude`` sets, and the support without the elements that they zero."""
-    if isinstance(magnitude, tuple) and len(magnitude) != 2:
-        raise ValueError(
-            f"magnitude, as a tuple, must be (low, high); got {len(magnitude)} entries."
-        )
-    given = magnitude if isinstance(magnitude, tuple) else (magnitude, magnitude)
-    if given[0] is None and given[1] is None:
-        return None, support
-    low, high = (
-        _bound(value, default, dims) for value, default in zip(given, (0, np.inf), strict=True)
-    )
-    if not (low.min() >= 0 and np.isfinite(low.max()) and (low <= high).all()):
-        raise ValueError("magnitude must be finite and not negative, and low must not exceed high.")
-    if support is not None:
-        if np.ndim(given[0]) and low[~support].any():
-            raise ValueError("magnitude is above zero outside the support, where x must be zero.")
-        low = low * support
-    if not high.all():
-        support = (high > 0) if support is None else support & (high > 0)
-        if not support.any():
-            raise ValueError("magnitude is zero everywhere, so there is nothing to recover.")
-    return Magnitude(low, high), support
-
-
-def _bound(value: Any, default: float, dims: Shape) -> Array:
-    bound = checks.numeric(default if value is None else value, "magnitude", real=True)
-    if bound.ndim == 0:
-        return np.broadcast_to(bound.astype(float), math.prod(dims))
-    return checks.model_shaped(bound, "magnitude", dims).astype(float)
-
-
-#: A known value may miss the bounds in ``magnitude`` by this share, which is rounding.
-_ROUNDING = 1e-6
-
-
-def with_known(domain: Domain, known: Any) -> Domain:
-    """``domain`` with the values of ``known`` held, wherever they are neither NaN nor masked."""
-    values = checks.model_shaped(checks.numeric(known, "known"), "known", domain.dims)
-    free = np.isnan(values) | np.ma.getmaskarray(known).ravel()
-    values = np.where(free, 0, values)
-    support = free if domain.support is None else free & domain.support
-    magnitude, sizes = domain.magnitude, np.abs(values)
-    faults = {
-        "holds infinity. NaN marks the unknown values": np.isinf(values).any(),
-        "leaves nothing to recover. NaN marks the unknown values": not support.any(),
-        'is complex, but x is real. Pass constraint="complex"': not domain.is_complex
-        and values.imag.any(),
-        "is negative, against the constraint": domain.nonnegative and (values.real < 0).any(),
-        "is not zero outside the support": domain.support is not None
-        and values[~domain.support].any(),
-        "lies outside the bounds in magnitude": magnitude is not None
-        and (
-            (sizes > magnitude.high * (1 + _ROUNDING)) | (sizes < magnitude.low * (1 - _ROUNDING))
-        )[~free].any(),
-    }
-    for fault, is_so in faults.items():
-        if is_so:
-            raise ValueError(f"known {fault}.")
-    if free.all():
-        return domain
-    values = (values if domain.is_complex else values.real).astype(domain.dtype)
-    bounds = magnitude and Magnitude(magnitude.low * support, magnitude.high)
-    return replace(
-        domain, support=support, magnitude=bounds, known=values if values.any() else None
-    )

@@ -18,13 +18,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._engine.kernels.vectors import combine, inner, norm, products
 from .arrays import Array, epsilon
-from .lbfgs import MAX_CURVATURE, SHORT_STEP_MARGIN, has_usable_curvature, longest_step
+from .lbfgs import MAX_CURVATURE, has_usable_curvature, longest_step
 from .metric import Metric
 from .part_prox import PartProx
 from .prox import Effort, Proposal, Prox
-from .stepper import Loss, Stepper, Stop
+from .stepper import Loss, Step, Stepper, Stop, share_of
 
 #: The moves to extrapolate from. More gained nothing: the penalty's kinks make old ones stale.
 MEMORY = 3
@@ -51,7 +50,7 @@ class ForwardBackward(Stepper):
         budget: int,
     ) -> None:
         self._loss, self.prox, self._roundoff, self._budget = loss, prox, roundoff, budget
-        self.x = x
+        self.x, self._vectors = x, prox.metric.domain.vectors
         smooth, self._gradient = loss(x)
         self._penalty = prox.value(x)
         self.cost = smooth + self._penalty
@@ -64,18 +63,17 @@ class ForwardBackward(Stepper):
         self._idle = 0
         #: Half a subgradient of the whole cost at x.
         self._residual: Array | None = None
-        self._length = min(
-            1.0, longest_step(smooth, self._gradient, prox.metric.solve(self._gradient))
-        )
+        slope = self._vectors.inner(self._gradient, prox.metric.solve(self._gradient))
+        self._length = min(1.0, longest_step(smooth, slope))
 
     def use(self, metric: Metric) -> None:
         """Go on in another metric."""
         self.prox.use(metric)
 
-    def advance(self, tol: float) -> Stop | None:
-        near = tol * norm(self.x)
+    def advance(self, tol: float) -> Step:
+        size = self._vectors.norm(self.x)
         noise = self._roundoff(self.cost) + epsilon(self.x.dtype) * abs(self._penalty)
-        present, effort = Proposal(self.x, self._penalty), Effort(self._budget, noise, near)
+        present, effort = Proposal(self.x, self._penalty), Effort(self._budget, noise, tol * size)
         while True:
             extrapolated = self._count > 0
             centre = self._centre()
@@ -83,17 +81,18 @@ class ForwardBackward(Stepper):
             if trial.gain > 0:
                 smooth, gradient = self._loss(trial.x)
                 if smooth + trial.penalty < self.cost:
-                    return self._accept(trial, smooth, gradient, centre, near)
+                    return self._accept(trial, smooth, gradient, centre, size)
             self._forget()
             if extrapolated:
                 continue
             if _nothing_to_gain(trial, self.x, noise):
-                return Stop.PRECISION
-            if _is_short(norm(trial.x - self.x), self._length, near):
-                return Stop.TOL
+                return Step(end=Stop.PRECISION)
+            tried = _step(share_of(self._vectors.norm(trial.x - self.x), size), self._length)
+            if tried.is_within(tol):
+                return tried
             if trial.gain <= noise:
                 self._idle += 1
-                return _verdict_while_idle(trial.gap, self._idle, noise)
+                return Step(end=_end_while_idle(trial.gap, self._idle, noise))
             self._length /= _BACKTRACK
 
     def _centre(self) -> Array:
@@ -109,7 +108,7 @@ class ForwardBackward(Stepper):
                 values[values > _LEAST_EIGENVALUE],
             )
             weights = -scale * (vectors @ (vectors.T @ (scale * self._along) / values))
-        centre = np.empty_like(self.x)
+        centre, combine = np.empty_like(self.x), self._vectors.combine
 
         def work(part: slice, metric: Metric) -> float:
             out = centre[part]
@@ -122,9 +121,9 @@ class ForwardBackward(Stepper):
         return centre
 
     def _accept(
-        self, trial: Proposal, smooth: float, gradient: Array, centre: Array, near: float
-    ) -> Stop | None:
-        self._idle = 0
+        self, trial: Proposal, smooth: float, gradient: Array, centre: Array, whole: float
+    ) -> Step:
+        self._idle, vectors, inner = 0, self._vectors, self._vectors.inner
         length, slot = self._length, self._count % MEMORY
         count = min(self._count + 1, MEMORY)
 
@@ -135,8 +134,9 @@ class ForwardBackward(Stepper):
             np.subtract(gradient[part], self._gradient[part], out=change)
             residual = centre[part]
             residual -= trial.x[part]
-            combine(metric.apply(residual), 1 / length, gradient[None, part], np.ones(1), residual)
-            along = products(self._moves[:count, part], residual)
+            pull = metric.apply(residual)
+            vectors.combine(pull, 1 / length, gradient[None, part], np.ones(1), residual)
+            along = vectors.products(self._moves[:count, part], residual)
             before = 0.0 if self._residual is None else inner(move, self._residual[part])
             sizes = inner(move, change), inner(change, metric.solve(change)), inner(move, move)
             return np.array([*sizes, before, *along])
@@ -157,15 +157,15 @@ class ForwardBackward(Stepper):
             self._forget()
         self.x, self._penalty = trial.x, trial.penalty
         self.cost, self._gradient, self._residual = smooth + trial.penalty, gradient, centre
-        return Stop.TOL if _is_short(distance**0.5, length, near) else None
+        return _step(share_of(distance**0.5, whole), length)
 
     def _forget(self) -> None:
         self._count, self._along = 0, np.zeros(0)
 
 
-def _is_short(distance: float, length: float, near: float) -> bool:
-    """Whether a move is within ``near``, and not merely because its ``length`` was tiny."""
-    return distance < near * min(1.0, SHORT_STEP_MARGIN * length)
+def _step(move: float, length: float) -> Step:
+    """A ``move`` that was made at this ``length``. The PDMM step has a length of one."""
+    return Step(move, lambda: move / length)
 
 
 def _nothing_to_gain(trial: Proposal, x: Array, noise: float) -> bool:
@@ -173,7 +173,7 @@ def _nothing_to_gain(trial: Proposal, x: Array, noise: float) -> bool:
     return trial.gain + trial.gap <= 2 * noise or np.array_equal(trial.x, x)
 
 
-def _verdict_while_idle(gap: float, idle: int, noise: float) -> Stop | None:
+def _end_while_idle(gap: float, idle: int, noise: float) -> Stop | None:
     """Whether to end a run whose last ``idle`` iterations found no step, at this duality gap."""
     if gap <= _GAP_ROUNDING * noise:
         return Stop.PRECISION

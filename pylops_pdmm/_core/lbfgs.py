@@ -3,7 +3,7 @@
 This is L-BFGS as in chapter 7 of Nocedal and Wright's *Numerical Optimization*, with two changes.
 The first inverse Hessian is a multiple of ``M^-1``, not of the identity, so with no history the
 step is ``x - M^-1 g``: the PDMM step for ``z = y/m``. And the two-loop recursion runs on the small
-matrix of inner products, so each loop reads the stored vectors once, and ranks share them.
+matrix of inner products, so each loop reads the stored vectors once, a piece at a time.
 
 An iteration tries the quasi-Newton step and shortens it, by quadratic interpolation, until the cost
 falls. If no length does, the history is dropped and the PDMM step is shortened alike. If that
@@ -17,18 +17,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._engine.kernels.vectors import combine, inner, norm, products
-from .._engine.machine.ranks import Ranks
-from .._engine.machine.sharing import Share
 from .arrays import Array
 from .metric import Metric
-from .stepper import Loss, Stepper, Stop
+from .stepper import Loss, Step, Stepper, Stop, share_of
 
 #: Curvature this far above that of G comes from the pole at m = 0, and says nothing elsewhere.
 MAX_CURVATURE = 1e6
-#: A step within ``tol`` ends a run only if the PDMM step is at most this many times ``tol``. A
-#: short step proves nothing if a poor model or the line search made it short.
-SHORT_STEP_MARGIN = 100
 #: A PDMM step that promises this many times the cost's rounding, and a visible share of the cost,
 #: gains at some length if the cost is smooth. If it does not, the run has stalled.
 _STALL = 1e4
@@ -41,12 +35,11 @@ def history_length(size: int) -> int:
     return _LONG_HISTORY if size <= _LARGE else _SHORT_HISTORY
 
 
-def longest_step(loss: float, gradient: Array, direction: Array) -> float:
-    """The multiple of ``direction = M^-1 gradient`` that moves ``A x`` by about the misfit.
+def longest_step(loss: float, slope: float) -> float:
+    """The multiple of ``M^-1 g`` that moves ``A x`` by about the misfit, given ``g^H M^-1 g``.
 
     No sensible step is longer, but beside the pole at ``m = 0`` the gradient is far larger.
     """
-    slope = inner(gradient, direction)
     return 2 * math.sqrt(loss / slope) if slope > 0 and loss > 0 else 1.0
 
 
@@ -65,13 +58,12 @@ class LBFGS(Stepper):
         metric: Metric,
         roundoff: Callable[[float], float],
         metric_about: Callable[[Array], Metric] | None = None,
-        ranks: Ranks | None = None,
     ) -> None:
         """``metric_about``, if it is given, makes the metric afresh at each iterate."""
         self._metric_about = metric_about
         self._loss, self.metric, self._roundoff = loss, metric, roundoff
-        self._ranks = ranks or Ranks()
-        self.x, self._share = x, Share(metric, self._ranks)
+        self._vectors = metric.domain.vectors
+        self.x, self._share = x, self._vectors.share(metric.pieces)
         self.cost, self._gradient = loss(x)
         length = history_length(x.size)
         self._moves, self._changes = np.empty((2, length, x.size), x.dtype)
@@ -84,11 +76,11 @@ class LBFGS(Stepper):
 
     def use(self, metric: Metric) -> None:
         """Go on in another metric."""
-        self.metric, before, self._share = metric, self._share, Share(metric, self._ranks)
-        if self._share.edges != before.edges:  # Each rank has kept only its part of the pairs.
+        self.metric, before, self._share = metric, self._share, self._vectors.share(metric.pieces)
+        if self._share.edges != before.edges:  # It has kept only its own part of the pairs.
             self._order.clear()
 
-    def advance(self, tol: float) -> Stop | None:
+    def advance(self, tol: float) -> Step:
         if self._metric_about is not None:
             self.use(self._metric_about(self.x))
         if self._order and (found := self._search(*self._quasi_newton_trial())):
@@ -98,7 +90,7 @@ class LBFGS(Stepper):
         if found := self._search(trial, promised):
             return self._accept(*found, tol)
         hidden = max(_STALL * self._roundoff(self.cost), self.cost / MAX_CURVATURE)
-        return Stop.STALLED if promised > hidden else Stop.PRECISION
+        return Step(end=Stop.STALLED if promised > hidden else Stop.PRECISION)
 
     def _next_row(self) -> int:
         """Make room for a pair, and return its row. The move is kept there from its first trial."""
@@ -109,7 +101,10 @@ class LBFGS(Stepper):
     def _pdmm_trial(self) -> tuple[Array, float]:
         """A trial point, and the fall of the cost that the gradient predicts for it."""
         direction, x = self.metric.solve(self._gradient), np.empty_like(self.x)
-        length = min(max(self._scale, 1.0), longest_step(self.cost, self._gradient, direction))
+        length = min(
+            max(self._scale, 1.0),
+            longest_step(self.cost, self._vectors.inner(self._gradient, direction)),
+        )
         np.multiply(direction, -length, out=self._moves[self._next_row()])
         return x, self._share.sum(functools.partial(self._take_move, x))
 
@@ -121,15 +116,19 @@ class LBFGS(Stepper):
 
         def first_loop(part: slice, metric: Metric) -> Array:
             changes, out = self._changes[:count, part], x[part]
-            out[...] = metric.solve(combine(self._gradient[part], 1.0, changes, -first, out))
-            return products(changes, out)
+            out[...] = metric.solve(
+                self._vectors.combine(self._gradient[part], 1.0, changes, -first, out)
+            )
+            return self._vectors.products(changes, out)
 
         along = self._scale * self._share.sum(first_loop)
         second = (self._curvatures.diagonal()[:count] * first - along) @ inverse
         move = self._moves[self._next_row()]
 
         def second_loop(part: slice, metric: Metric) -> float:
-            combine(x[part], -self._scale, self._moves[:count, part], -second, move[part])
+            self._vectors.combine(
+                x[part], -self._scale, self._moves[:count, part], -second, move[part]
+            )
             return self._take_move(x, part, metric)
 
         return x, self._share.sum(second_loop)
@@ -137,7 +136,7 @@ class LBFGS(Stepper):
     def _take_move(self, x: Array, part: slice, _: Metric) -> float:
         move = self._moves[self._order[-1], part]
         np.add(self.x[part], move, out=x[part])
-        return -2 * inner(self._gradient[part], move)
+        return -2 * self._vectors.inner(self._gradient[part], move)
 
     def _search(self, x: Array, slope: float) -> tuple[Array, float, Array] | None:
         """Shorten the move until the cost falls, or its fall would not show."""
@@ -153,8 +152,8 @@ class LBFGS(Stepper):
                 break
         return None
 
-    def _accept(self, x: Array, cost: float, gradient: Array, tol: float) -> Stop | None:
-        row, count = self._order[-1], len(self._order)
+    def _accept(self, x: Array, cost: float, gradient: Array, tol: float) -> Step:
+        row, count, inner = self._order[-1], len(self._order), self._vectors.inner
 
         def complete_pair(part: slice, metric: Metric) -> Array:
             move, change = self._moves[row, part], self._changes[row, part]
@@ -162,20 +161,21 @@ class LBFGS(Stepper):
             sizes = inner(move, change), inner(change, metric.solve(change))
             lengths = (inner(move, move), inner(x[part], x[part])) if tol else (0, 0)
             return np.array(
-                [*sizes, *lengths, *products(self._moves[:count, part], gradient[part])]
+                [
+                    *sizes,
+                    *lengths,
+                    *self._vectors.products(self._moves[:count, part], gradient[part]),
+                ]
             )
 
         sums = self._share.sum(complete_pair)
         curvature, size, distance, length = sums[:4].tolist()
         self._remember(row, curvature, size, sums[4:])
         self.x, self.cost, self._gradient = x, cost, gradient
-        return Stop.TOL if tol and self._has_settled(distance**0.5, tol * length**0.5) else None
-
-    def _has_settled(self, distance: float, near: float) -> bool:
-        """Whether the last move was within ``near``, and a PDMM step would not be far longer."""
-        if distance > near:
-            return False
-        return norm(self.metric.solve(self._gradient)) <= SHORT_STEP_MARGIN * near
+        return Step(
+            share_of(distance, length) ** 0.5 if tol else math.inf,
+            lambda: share_of(self._vectors.norm(self.metric.solve(gradient)), length**0.5),
+        )
 
     def _remember(self, row: int, curvature: float, size: float, along: Array) -> None:
         before, self._along = self._along[: len(along)], along

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.kernels.vectors import inner, weigh
-from .._engine.machine.threads import parallel_map
 from .arrays import CHUNK, Array, real_type, spans
 from .domain import Domain
+from .vectors import Share
 
 
 class Metric(ABC):
@@ -30,7 +29,7 @@ class Metric(ABC):
 
     @property
     def pieces(self) -> list[tuple[slice, "Metric"]]:
-        """Diagonal blocks that threads can work on side by side, each in cache."""
+        """Diagonal blocks that can be worked on side by side, each in cache."""
         return [(slice(None), self)]
 
     def on_columns(self, columns: Array, inverse: bool) -> Array:
@@ -39,9 +38,8 @@ class Metric(ABC):
         return np.stack([action(np.ascontiguousarray(column)) for column in columns.T], axis=1)
 
     def sum_over_pieces(self, task: Callable[[slice, "Metric"], Any]) -> Any:
-        """The sum of ``task(part, block)`` over the `pieces`, on threads."""
-        first, *others = parallel_map(lambda piece: task(*piece), self.pieces)
-        return sum(others, first)
+        """The sum of ``task(part, block)`` over the `pieces`."""
+        return Share(self.domain.vectors, self.pieces).sum(task)
 
     def nbytes(self) -> int:
         """The most memory that it takes."""
@@ -69,10 +67,10 @@ class Diagonal(Metric):
         return [(part, piece(part)) for part in spans(self.values.size, CHUNK)]
 
     def apply(self, vector: Array) -> Array:
-        return weigh(vector, self.values)
+        return self.domain.vectors.weigh(vector, self.values)
 
     def solve(self, vector: Array, guess: Array | None = None) -> Array:
-        return weigh(vector, self.inverse)
+        return self.domain.vectors.weigh(vector, self.inverse)
 
 
 class Deflated(Metric):
@@ -81,7 +79,7 @@ class Deflated(Metric):
     def __init__(self, base: Metric, direction: Array, value: float, rest: float) -> None:
         self.domain, self._base, self._value, self._rest = base.domain, base, value, rest
         image = base.apply(direction)
-        length = math.sqrt(inner(direction, image))
+        length = math.sqrt(base.domain.vectors.inner(direction, image))
         self._direction, self._image = direction / length, image / length
 
     def apply(self, vector: Array) -> Array:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from .._engine.kernels.vectors import inner
 from .arrays import Array
 from .metric import BlockDiagonal, Metric
 from .penalty import Penalty
@@ -32,7 +31,7 @@ class PartProx:
         gain = 0.0
         for part, metric in self.metric.parts[1:]:
             move = centre[part] - present.x[part]
-            gain += inner(move, metric.apply(move)) / length
+            gain += metric.domain.vectors.inner(move, metric.apply(move)) / length
         own = Proposal(present.x[self._part], present.penalty, gain)
         proposal = self._prox.solve(centre[self._part], length, own, effort)
         x = centre.copy()

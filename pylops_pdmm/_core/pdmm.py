@@ -11,21 +11,17 @@ moves to their x, and takes a new tangent.
 
 Two things differ from the paper. z restarts from its best value (12) in each outer step, and a step
 that would raise the cost is never taken. ``docs/method.rst`` says why. The default of `pdmm` is the
-accelerated form of these steps, in ``accelerated.py``.
+accelerated form of these steps, in ``lbfgs.py`` and ``forward_backward.py``.
 """
+
+from typing import Any, Protocol
 
 import numpy as np
 
-from .._engine.data import whole_field
-from .._engine.data.likelihood import Batch, BatchedLikelihood
-from .._engine.data.response import BlockResponse
-from .._engine.kernels.batch_data import BatchData
-from .._engine.kernels.likelihood import expected_counts, poisson_cost
-from .._engine.kernels.vectors import inner, norm
-from .._problem.model.problem import Problem
-from .arrays import Array, epsilon, real_type
+from .arrays import Array, abs2, epsilon
+from .likelihood import Likelihood, PlainLikelihood
 from .prox import Prox
-from .stepper import Stepper, Stop
+from .stepper import Step, Stepper, Stop, share_of
 
 #: The most inner steps, and the fewest after which a cost that has not fallen ends the run.
 _MOST_INNER_STEPS, _LEAST_INNER_STEPS = 500, 10
@@ -33,34 +29,24 @@ _MOST_INNER_STEPS, _LEAST_INNER_STEPS = 500, 10
 _LARGEST_START = 1e4
 
 
-def best_z(field: Array, data: BatchData, floor: float) -> Array:
-    """(12): ``z = y / m``, at which the maximum over z is the cost itself."""
-    return _hold_skipped(data.counts / expected_counts(field, data, floor), data)
+def best_z(y: Array, m: Array) -> Array:
+    """(12): the z at which the maximum over z is the cost itself. The inner loop begins here."""
+    return np.minimum(y / m, _LARGEST_START)
 
 
-def update_z(
-    z: Array,
-    d: Array,
-    u: Array,
-    data: BatchData,
-    floor: float,
-    response: BlockResponse | None = None,
-) -> Array:
+def update_z(z: Array, h: Array, cross: Array, y: Array, b: Any) -> Array:
     """(44) and (61): the positive root of ``2 h z**2 + (b + c - h) z - y = 0``.
 
-    ``d = A x_t`` is the field at the tangent, and ``u = A x(z, w)``. The paper's projector P is
-    never formed, since ``P D z`` is u. With a penalty u holds w too, so that c here is the paper's
-    ``c - g``. A detector's ``response`` acts on every intensity.
+    With the field ``d = A x_t`` at the tangent and ``u = A x(z, w)``, ``h = |d|**2`` and ``cross =
+    Re(conj(d) u)``. The paper's projector P is never formed, since ``P D z`` is u. With a penalty u
+    holds w too, so that c here is the paper's ``c - g``.
     """
-    response = response or BlockResponse(None, ())
-    y, b, h = data.counts, data.background + floor, response.intensity(d)
-    c = 2 * response.apply((d.conj() * u).real) - 2 * h * z
+    c = 2 * cross - 2 * h * z
     q = b + c - h
     root = np.sqrt(q * q + 8 * h * y)
     # The two forms are equal. Each is free of cancellation on its side, and the first covers h = 0.
     new = np.where(q > 0, 2 * y / (q + root), (root - q) / (4 * h))
-    new[y == 0] = 0  # There is no logarithm to dualise.
-    return _hold_skipped(new, data)
+    return np.where(y == 0, 0, new)  # Without a count there is no logarithm to dualise.
 
 
 def update_w(prox: Prox, x: Array) -> None:
@@ -73,98 +59,87 @@ def update_x(prox: Prox, unpenalised: Array) -> Array:
     return prox.point(unpenalised, 1.0, prox.duals, unpenalised.copy())
 
 
-def _hold_skipped(z: Array, data: BatchData) -> Array:
-    """With ``z = 1`` a measurement that is not valid pulls on nothing, and G need not change."""
-    if data.skip is not None:
-        z[data.skip] = 1
-    return z
+class Majoriser(Protocol):
+    """What the double loop keeps for each count: z, and the fields d and u."""
+
+    def cost_at(self, x: Array) -> float:
+        """(45), without the penalty. The field of ``x`` becomes u."""
+
+    def take_tangent(self) -> None:
+        """(25): make u the field d, at which the majoriser touches the cost."""
+
+    def step_z(self, restart: bool) -> tuple[float, Array]:
+        """`update_z`, or `best_z`. Returns z's relative change, and ``A^H (d (z - 1))``."""
 
 
-def dual_variable(likelihood: BatchedLikelihood, x: Array) -> Array:
-    """(12) for this process's counts, flat."""
-    precision = real_type(x.dtype)
-    parts = [np.empty(source.values.shape, precision) for source in likelihood.sources]
+class PlainMajoriser:
+    """The `Majoriser` of a `PlainLikelihood`."""
 
-    def kernel(field: Array, batch: Batch) -> float:
-        parts[batch.part][batch.place] = best_z(field, batch.read(), likelihood.floor)
-        return 0.0
+    def __init__(self, likelihood: PlainLikelihood) -> None:
+        self._likelihood, self.z = likelihood, np.ones_like(likelihood.counts)
 
-    likelihood.total(x, kernel)
-    return np.concatenate(parts, axis=None)
+    def cost_at(self, x: Array) -> float:
+        self._u = self._likelihood.Op.matvec(x)
+        return max(self._likelihood.cost_and_ratio(self._u)[0], 0.0)
+
+    def take_tangent(self) -> None:
+        self._d = self._u
+
+    def step_z(self, restart: bool) -> tuple[float, Array]:
+        y, b, norm = self._likelihood.counts, self._likelihood.background, np.linalg.norm
+        before, h, cross = self.z, abs2(self._d), (self._d.conj() * self._u).real
+        self.z = best_z(y, h + b) if restart else update_z(before, h, cross, y, b)
+        change = share_of(float(norm(self.z - before)), float(norm(before)))
+        return change, self._likelihood.adjoint(self._d * (self.z - 1))
 
 
 class DoubleLoop(Stepper):
-    """One `advance` is one outer step. ``inner_tol`` is the paper's ``eta_1``."""
+    """One `advance` is one outer step. ``inner_tol`` is the paper's ``eta_1``.
 
-    def __init__(self, problem: Problem, x: Array, inner_tol: float | None) -> None:
-        self._problem, self._inner_tol = problem, inner_tol
-        self._likelihood = likelihood = problem.likelihood
-        self._gram = problem.gram.exact(damped=not problem.smooth)
-        #: It holds w, which is carried from one outer step to the next.
-        self.prox = Prox(problem.penalties, self._gram)
-        self._d, self._u = whole_field.new_field(likelihood), whole_field.new_field(likelihood)
-        self.z = np.zeros(likelihood.counts.values.shape, real_type(x.dtype))
-        self._move_to(x, self._cost_at(x))
+    The metric of ``prox`` is the Gram matrix, or any that lies above it. ``prox`` also holds w,
+    which is carried from one outer step to the next.
+    """
 
-    def advance(self, tol: float) -> Stop | None:
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        majoriser: Majoriser,
+        x: Array,
+        prox: Prox,
+        inner_tol: float | None,
+    ) -> None:
+        self._likelihood, self.majoriser = likelihood, majoriser
+        self.prox, self._inner_tol = prox, inner_tol
+        self._move_to(x, majoriser.cost_at(x) + prox.value(x))
+
+    def advance(self, tol: float) -> Step:
+        prox, norm = self.prox, self._likelihood.domain.vectors.norm
         size, shift, previous = norm(self.x), None, self.x
         for count in range(_MOST_INNER_STEPS):
-            change, pull = self._sweep_z(restart=count == 0)
-            shift = self._gram.solve(pull, shift)  # (35), as a change of x_t.
-            x = update_x(self.prox, self.x + shift)
-            if count and self.prox.duals:
-                update_w(self.prox, x)
-                x = update_x(self.prox, self.x + shift)
-            x = self.prox.feasible(x)
-            cost = self._cost_at(x)
+            change, pull = self.majoriser.step_z(restart=count == 0)
+            shift = prox.metric.solve(pull, shift)  # (35), as a change of x_t.
+            x = update_x(prox, self.x + shift)
+            if count and prox.duals:
+                update_w(prox, x)
+                x = update_x(prox, self.x + shift)
+            x = prox.feasible(x)
+            cost = self.majoriser.cost_at(x) + prox.value(x)
             if count == 0:
                 continue
-            is_near = norm(x - self.x) < tol * size
+            step = Step(share_of(norm(x - self.x), size))
             is_solved = self._inner_tol is None or change < self._inner_tol
             is_stuck = norm(x - previous) <= 4 * epsilon(x.dtype) * size
             if cost < self.cost and (is_solved or is_stuck or count == _MOST_INNER_STEPS - 1):
                 self._move_to(x, cost)
-                return Stop.TOL if is_near else None
-            is_level = abs(cost - self.cost) <= self._problem.roundoff(self.cost)
-            has_nothing_left = cost >= self.cost and (is_near or is_stuck or is_level)
+                return step
+            is_level = abs(cost - self.cost) <= self._likelihood.roundoff(self.cost)
+            has_nothing_left = cost >= self.cost and (step.is_within(tol) or is_stuck or is_level)
             if count >= _LEAST_INNER_STEPS and has_nothing_left:
-                return Stop.TOL if is_near else Stop.PRECISION
+                return step._replace(end=Stop.PRECISION)
             previous = x
         # w is carried over, so with a penalty the next outer step gets further.
-        return None if self.prox.duals else Stop.STALLED
+        return Step(end=None if prox.duals else Stop.STALLED)
 
     def _move_to(self, x: Array, cost: float) -> None:
-        """Take the tangent at ``x``, whose field is u."""
-        self.x, self.cost, self._d, self._u = x, cost, self._u, self._d
-
-    def _cost_at(self, x: Array) -> float:
-        """(45). It keeps the field of ``x`` as u."""
-        floor = self._likelihood.floor
-
-        def kernel(field: Array, batch: Batch) -> float:
-            self._u[batch.response.field_place] = field
-            return poisson_cost(batch.response.effective(field), batch.read(), floor)
-
-        return max(self._likelihood.total(x, kernel, raw=True), 0.0) + self.prox.value(x)
-
-    def _sweep_z(self, restart: bool) -> tuple[float, Array]:
-        """Update z in every block. Returns its relative change, and ``A^H (d (z - 1))``."""
-        floor = self._likelihood.floor
-
-        def kernel(field: Array, batch: Batch) -> Array:
-            data, z, response = batch.read(), self.z[batch.place], batch.response
-            d, u = self._d[response.field_place], self._u[response.field_place]
-            if restart:
-                new = np.minimum(best_z(response.effective(d), data, floor), _LARGEST_START)
-            else:
-                new = update_z(z, d, u, data, floor, response)
-            np.multiply(d, response.spread(new - 1), out=field)
-            sizes = np.zeros(2)
-            if self._inner_tol is not None:
-                old = z.astype(np.float64)
-                sizes[:] = inner(new - old, new - old), inner(old, old)
-            z[...] = new
-            return sizes
-
-        (change, size), pull = self._likelihood.sweep(None, kernel)
-        return float(np.sqrt(change / size)) if size else 0.0, pull
+        self.x, self.cost = x, cost
+        self.majoriser.take_tangent()

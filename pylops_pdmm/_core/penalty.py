@@ -9,25 +9,45 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._engine.kernels.l1_steps import DualStep, shifted, take_dual_step
-from .._engine.kernels.vectors import inner, norm
-from .._engine.machine.threads import parallel_map
-from .._problem.preconditioners.eigenvector import leading_eigenpair
 from .arrays import Array, Shape, complex_type
 from .domain import Domain
 from .metric import Diagonal, Metric
 
 #: The largest eigenvalue of ``T M^-1 T^H`` is estimated roughly, and from below, so the step that
 #: follows from it keeps a margin.
-_EIGEN_TOL, _EIGEN_STEPS, _EIGEN_MARGIN = 0.01, 25, 1.1
+_EIGEN_MARGIN = 1.1
 #: Alternating projections have met once they move x by less than this share of itself.
 PROJECTIONS_MET = 1e-6
 #: They will never meet if a round leaves this share of the distance between them.
 NO_PROGRESS = 0.9999
+
+
+class DualStep(NamedTuple):
+    """The numbers in one step of the dual variable."""
+
+    #: The step is ``size / length``. ``size`` is a number, or one for each position.
+    size: Any
+    length: float
+    momentum: float
+
+    def on(self, part: slice) -> "DualStep":
+        """The step for some of the positions."""
+        return self._replace(size=self.size[part]) if isinstance(self.size, np.ndarray) else self
+
+
+def take_dual_step(new: Array, dual: Array, lead: Array, momentum: float) -> None:
+    """Make ``new`` the dual variable, and put ``lead`` ahead of it. They may be one array."""
+    if momentum:
+        change = np.subtract(new, dual, out=lead)
+        change *= momentum
+        change += new
+    else:
+        lead[...] = new
+    dual[...] = new
 
 
 class Penalty(ABC):
@@ -45,9 +65,9 @@ class Penalty(ABC):
     is_constraint = False
 
     def __init__(self, domain: Domain) -> None:
-        self.domain = domain
+        self.domain, self._vectors = domain, domain.vectors
         self.whole = slice(0, domain.size)
-        #: Slices that threads may work on side by side.
+        #: Slices that may be worked on side by side.
         self.parts = [self.whole]
         self.shape: Shape = (1, domain.size)
         self.dtype = domain.dtype
@@ -85,7 +105,7 @@ class Penalty(ABC):
     ) -> None:
         """Write ``x(w)``, in a diagonal metric, to ``out``."""
         force, clip = self.adjoint(dual, part), self.domain.nonnegative
-        shifted(centre[part], force, metric.inverse[part], length, clip, out[part])
+        self._vectors.shifted(centre[part], force, metric.inverse[part], length, clip, out[part])
 
     def iterate(
         self,
@@ -98,14 +118,14 @@ class Penalty(ABC):
     ) -> None:
         """For each of ``steps``: put ``x(lead)`` in ``x``, and ascend from there."""
         for step in steps:
-            parallel_map(
+            self._vectors.map(
                 functools.partial(self.primal, centre, lead, metric, step.length, x), self.parts
             )
             self.ascend_everywhere(x, dual, lead, step)
 
     def ascend_everywhere(self, x: Array, dual: Array, lead: Array, step: DualStep) -> None:
         """`ascend` in every part."""
-        parallel_map(lambda part: self.ascend(x, dual, lead, step.on(part), part), self.parts)
+        self._vectors.map(lambda part: self.ascend(x, dual, lead, step.on(part), part), self.parts)
 
     def with_domain(self, domain: Domain) -> Self:
         """The same penalty in another precision, or on another support."""
@@ -142,17 +162,14 @@ class Penalty(ABC):
         def normal(x: Array) -> Array:
             return self.adjoint(self.transform(x, self.whole), self.whole).copy()
 
-        unit = inner(start, normal(start)) / inner(start, metric.apply(start))
+        unit = self._vectors.inner(start, normal(start)) / self._vectors.inner(
+            start, metric.apply(start)
+        )
         if unit == 0:
             return 1.0
-        value = leading_eigenpair(
-            lambda x: normal(x) / unit,
-            metric,
-            start,
-            _EIGEN_TOL,
-            _EIGEN_STEPS,
-            clinear=self.clinear,
-        )[0]
+        value = self._vectors.largest_eigenvalue(
+            lambda x: normal(x) / unit, metric, start, self.clinear
+        )
         return 1 / (_EIGEN_MARGIN * value * unit)
 
 
@@ -172,7 +189,7 @@ class Bounds(Penalty):
             return
         point = self.domain.project(dual[0] / step)  # Moreau's identity.
         dual -= step * point
-        self._support_function = 2 * inner(dual[0], point)
+        self._support_function = 2 * self._vectors.inner(dual[0], point)
 
     def conjugate(self) -> float:
         return self._support_function
@@ -182,7 +199,7 @@ def nearest_feasible(x: Array, penalties: Sequence[Penalty], domain: Domain) -> 
     """A point near ``x`` that the domain allows, and at which every penalty is finite."""
     x = x if domain.magnitude is None and domain.known is None else domain.project(x.copy())
     sets = [penalty for penalty in penalties if penalty.is_constraint]
-    before = math.inf
+    before, norm = math.inf, domain.vectors.norm
     while True:  # Alternating projections.
         moves = []
         for penalty in sets:

@@ -9,7 +9,7 @@ fast gradient projection, and ``w`` is kept from one call to the next.
 The outer iteration needs only a point that lowers this objective by a good share of what is
 possible. The *gain* is how far ``x(w)`` lowers it from the present iterate, and the *duality gap*
 bounds what is left. Measuring them costs about two steps, so it is done after runs of growing
-length, and the functions at the end of this module decide when to stop.
+length, which end once the step is accurate or has used its budget.
 """
 
 import math
@@ -18,12 +18,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.kernels.l1_steps import DualStep, proximal_sums
-from .._engine.kernels.vectors import inner, norm
-from .._engine.machine.threads import copy_on_threads, parallel_map
 from .arrays import Array
 from .metric import Diagonal, Metric
-from .penalty import Bounds, Penalty, nearest_feasible
+from .penalty import Bounds, DualStep, Penalty, nearest_feasible
 
 #: The step is accurate enough once the gap is this share of the gain.
 _GAP_SHARE = 0.2
@@ -60,6 +57,7 @@ class Prox:
 
     def __init__(self, penalties: Sequence[Penalty], metric: Metric) -> None:
         self._penalties, self._domain = penalties, metric.domain
+        self._vectors = metric.domain.vectors
         self._terms = list(penalties)
         # In a diagonal metric the bounds are part of x(w). In any other they get a dual variable.
         self._dual_bounds = self._domain.is_bounded and not isinstance(metric, Diagonal)
@@ -93,7 +91,7 @@ class Prox:
         metric = self.metric
         if self._fused and isinstance(metric, Diagonal):
             term = self._terms[0]
-            parallel_map(
+            self._vectors.map(
                 lambda p: term.primal(centre, duals[0], metric, length, out, p), term.parts
             )
             return out
@@ -154,26 +152,32 @@ class Prox:
             self._unfinished = proposal.gap > max(proposal.gain, effort.noise)
             if _is_accurate(proposal, effort):
                 return proposal
-            if done >= effort.budget and _will_do(proposal, present, done, effort):
+            if done >= effort.budget and self._will_do(proposal, present, done, effort):
                 return proposal
             count = max(_SHORTEST_RUN, done // 2)
             count = min(count, effort.budget - done) if done < effort.budget else count
 
+    def _will_do(self, proposal: Proposal, present: Proposal, done: int, effort: Effort) -> bool:
+        """Whether to stop once the budget is spent: with any gain, or with none to be expected."""
+        return (
+            proposal.gain > effort.noise
+            or done >= _MOST_BUDGETS * effort.budget
+            or self._vectors.norm(proposal.x - present.x) < effort.near
+        )
+
     def _restart_momentum(self) -> None:
         self._speed, self._ahead = 1.0, self._ahead or [np.empty_like(w) for w in self.duals]
         for dual, lead in zip(self.duals, self._ahead, strict=True):
-            copy_on_threads(dual, lead)
+            self._vectors.copy(dual, lead)
 
     def _assess(self, centre: Array, length: float, present: Proposal, work: Array) -> Proposal:
         raw = self.point(centre, length, self.duals, work)
-        x = self.feasible(raw)
+        x, inner = self.feasible(raw), self._vectors.inner
 
         def sums(part: slice, metric: Metric) -> Array:
             if x is raw and isinstance(metric, Diagonal):
-                return proximal_sums(x[part], present.x[part], centre[part], metric.values) * [
-                    1,
-                    -2,
-                ]
+                vectors = x[part], present.x[part], centre[part]
+                return self._vectors.proximal_sums(*vectors, metric.values) * [1, -2]
             new, old, offset = x[part], present.x[part], centre[part] - raw[part]
             gain = inner(metric.apply(old - new), (old - centre[part]) + (new - centre[part]))
             # M offset / length is T^H w.
@@ -198,12 +202,3 @@ class Prox:
 def _is_accurate(proposal: Proposal, effort: Effort) -> bool:
     """Whether what is left to gain is small beside what has been gained, or is only rounding."""
     return proposal.gap <= max(_GAP_SHARE * proposal.gain, effort.noise)
-
-
-def _will_do(proposal: Proposal, present: Proposal, done: int, effort: Effort) -> bool:
-    """Whether to stop once the budget is spent: with any gain, or when none is to be expected."""
-    return (
-        proposal.gain > effort.noise
-        or done >= _MOST_BUDGETS * effort.budget
-        or norm(proposal.x - present.x) < effort.near
-    )

@@ -1,15 +1,36 @@
-"""What a run asks of an algorithm."""
+"""The one loop, and the one rule that ends it.
+
+A `Stepper` does an iteration and reports the facts of it, as a `Step`. The `Rule` alone says
+whether the run has converged, and `minimize` puts the two together.
+
+Unless the user has set ``tol``, a run also ends once further steps cannot matter beside the noise.
+The cost is half a chi-square. Noise moves the optimum from the truth by a cost of one half for each
+unknown that it fits, so a fall that is a tiny share of that moves x by a tiny share of its error.
+Slow directions go on moving x by more than any small ``tol`` long after that. Data that fit far
+better than noise allows keep a cost that falls by a large share of itself, and so converge fully.
+"""
 
 import enum
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
-from .._problem.model.parameters import Values
 from .arrays import Array
 
 #: From x to a smooth loss and half its gradient.
 Loss: TypeAlias = Callable[[Array], tuple[float, Array]]
+#: What has been found beside x, under the names in ``docs/format.rst``.
+Values: TypeAlias = Mapping[str, Array]
+#: A move within ``tol`` ends a run only if the PDMM step is at most this many times ``tol``. A
+#: short move proves nothing if a poor model or the line search made it short.
+_SHORT_STEP_MARGIN = 100
+#: A run is at the noise once so many iterations have gained less than this for each unknown, and
+#: less than this share of the cost.
+_WINDOW, _NEGLIGIBLE = 10, 1e-5
+#: A run that converges steadily also ends once two steps gain this multiple of that, and half as
+#: much as the two before.
+_QUICK = 10
 
 
 class Stop(enum.Enum):
@@ -39,6 +60,25 @@ class Stop(enum.Enum):
         return self.converged or self in (Stop.STALLED, Stop.UNSETTLED)
 
 
+class Step(NamedTuple):
+    """The facts of one iteration. Lengths are shares of the length of x."""
+
+    move: float = math.inf
+    #: Gives the length of the plain PDMM step, which may take work to find.
+    plain: Callable[[], float] = float
+    #: Why the algorithm cannot go on, if that is so.
+    end: Stop | None = None
+
+    def is_within(self, tol: float) -> bool:
+        """Whether the move was that short, and not by accident."""
+        return tol > 0 and self.move <= tol and self.plain() <= _SHORT_STEP_MARGIN * tol
+
+
+def share_of(length: float, whole: float) -> float:
+    """``length / whole``, also if x is zero."""
+    return length / whole if whole else math.inf if length else 0.0
+
+
 class Stepper(ABC):
     """An algorithm under way. It never changes an ``x`` in place."""
 
@@ -51,26 +91,58 @@ class Stepper(ABC):
         return {}
 
     @abstractmethod
-    def advance(self, tol: float) -> Stop | None:
-        """Do one iteration, and say whether it was the last."""
+    def advance(self, tol: float) -> Step:
+        """Do one iteration. A move within ``tol`` needs no refining; with 0, none is measured."""
 
-    def descend(
-        self,
-        niter: int,
-        tol: float,
-        gain: float = 0.0,
-        enough: Callable[[], bool] = bool,
-        patience: int = 2,
-    ) -> Array:
-        """Iterate quietly, until ``patience`` steps in a row gain less than that share of the cost.
 
-        It also ends once ``enough()`` is true.
-        """
-        slow = 0
-        for _ in range(niter):
-            before = self.cost
-            stop = self.advance(tol)
-            slow = slow + 1 if before - self.cost < gain * abs(before) else 0
-            if stop or (gain and slow == patience) or enough():
-                break
-        return self.x
+class Rule(NamedTuple):
+    """When a descent ends."""
+
+    niter: int
+    #: After a move that is this share of x.
+    tol: float = 0.0
+    #: Once ``patience`` times in a row, ``span`` iterations gain less than this share of the cost.
+    gain: float = 0.0
+    patience: int = 2
+    span: int = 1
+    #: At the noise of so many unknowns, and whether one short step shows that little is left.
+    unknowns: int = 0
+    is_steady: bool = False
+    #: Once this is true of the costs.
+    enough: Callable[[Sequence[float]], bool] | None = None
+
+    def verdict(self, costs: Sequence[float], step: Step) -> Stop | None:
+        """Why to end after ``step``, if at all. The ``costs`` are those since the stepper began."""
+        if step.is_within(self.tol):
+            return Stop.TOL
+        if step.end is not None:
+            return step.end
+        if self._has_slowed(costs) or self._is_at_the_noise(costs):
+            return Stop.NOISE
+        return Stop.CALLBACK if self.enough is not None and self.enough(costs) else None
+
+    def _has_slowed(self, costs: Sequence[float]) -> bool:
+        if not self.gain or len(costs) < self.span + self.patience:
+            return False
+        pairs = ((costs[-k - self.span], costs[-k]) for k in range(1, 1 + self.patience))
+        return all(before - after < self.gain * abs(before) for before, after in pairs)
+
+    def _is_at_the_noise(self, costs: Sequence[float]) -> bool:
+        negligible = _NEGLIGIBLE * min(self.unknowns, costs[-1])
+        if len(costs) > _WINDOW and 0 < costs[-1 - _WINDOW] - costs[-1] < negligible:
+            return True
+        if not self.is_steady or len(costs) < 5:
+            return False
+        earlier, latest = costs[-5] - costs[-3], costs[-3] - costs[-1]
+        return 0 < latest < min(earlier / 2, _QUICK * negligible)
+
+
+def minimize(stepper: Stepper, rule: Rule) -> Stepper:
+    """Iterate until the ``rule`` ends it, and return the ``stepper``."""
+    costs = [stepper.cost]
+    for _ in range(rule.niter):
+        step = stepper.advance(rule.tol)
+        costs.append(stepper.cost)
+        if rule.verdict(costs, step):
+            break
+    return stepper

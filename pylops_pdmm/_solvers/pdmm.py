@@ -1,4 +1,4 @@
-"""PDMM as a PyLops solver and as a function. The paper's updates are in ``_algorithms/pdmm.py``."""
+"""PDMM as a PyLops solver and as a function. The paper's updates are in ``_core/pdmm.py``."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.arrays import Array, Seed
-from .._core.pdmm import dual_variable
 from .._engine.data.detector import Detector
-from .._problem.model.request import ShrinkWrap
+from .._engine.data.majoriser import dual_variable
+from .._problem.priors.shrink_wrap import ShrinkWrap
 from .._problem.steppers.variants import PDMMOptions
 from .known_operator import KnownOperatorSolver
 from .results.result import Result
@@ -53,9 +53,9 @@ class PDMM(KnownOperatorSolver):
         It is one where a measurement is not valid. Under MPI it is this rank's share, flat, and
         every rank must ask for it.
         """
-        likelihood = self._fitted
+        likelihood = self._problem.likelihood
         with likelihood.working():
-            z = dual_variable(likelihood, self._walking.state.x)
+            z = dual_variable(likelihood, self._stages.state.x)
         return z if self._ranks.distributed else np.reshape(z, self._shape_of_y)
 
 

@@ -10,31 +10,27 @@ from numpy.typing import ArrayLike
 from .._core.arrays import Array, Seed
 from .._engine.data.detector import Detector
 from .._engine.data.distributed import ranks_of
-from .._problem.model.arguments import checked_request, checked_start
+from .._problem.model.arguments import checked_start
 from .._problem.priors.learnt import Denoiser, NonLocal
 from .._problem.priors.regularisers import Regulariser, listed
 from .._problem.steppers.variants import PDMMOptions
-from .calibration.background import require_distinct_frames
-from .run.plan import plan, refinable
-from .run.run import Run
+from .run.checking import checked_run
+from .run.plain import instrument_of
 from .run.search import WeightSearch
+from .run.stages import StagedDescent
 from .run.state import State
-from .run.walk import Walk
 
 
-def _prepared(Op: Any, y: ArrayLike, rng: Seed, x0: Any = None, **known: Any) -> Walk:
-    request = checked_request(Op, y, ranks_of(Op), x=x0, **known)
-    problem = request.problem
-    with problem.likelihood.working():
-        if request.background == "pattern":
-            require_distinct_frames(problem)
-        run = Run(
-            request, PDMMOptions(), refinable(problem), problem.likelihood.ranks.generator(rng)
-        )
-        start = None if x0 is None else checked_start(x0, problem)
-        walk = Walk(run, plan(run, start), State() if start is None else State(start))
-        walk.prepare()
-    return walk
+def _prepared(Op: Any, y: ArrayLike, rng: Seed, x0: Any = None, **known: Any) -> StagedDescent:
+    ranks = ranks_of(Op)
+    instrument, generator = instrument_of(Op, ranks), ranks.generator(rng)
+    run = checked_run(Op, y, ranks, PDMMOptions(), instrument, generator, x=x0, **known)
+    with run.given.likelihood.working():
+        start = None if x0 is None else checked_start(x0, run.given)
+        state = State() if start is None else State(start)
+        stages = StagedDescent(run, instrument.plan(run, start), state, run.limits)
+        stages.prepare()
+    return stages
 
 
 def initial_guess(
@@ -74,11 +70,11 @@ def initial_guess(
     >>> pp.nrmse(pp.initial_guess(Op, y, b), x) < 0.05
     True
     """
-    walk = _prepared(
+    stages = _prepared(
         Op, y, background=background, reg=reg, detector=detector, valid=valid,
         constraint=constraint, support=support, magnitude=magnitude, gram=gram, rng=rng,
     )  # fmt: skip
-    return walk.run.request.problem.domain.shaped(walk.state.x)
+    return stages.run.given.domain.shaped(stages.state.x)
 
 
 def select_weight(

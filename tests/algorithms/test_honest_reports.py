@@ -9,6 +9,7 @@ from pylops_pdmm._core.domain import Domain
 from pylops_pdmm._core.lbfgs import LBFGS
 from pylops_pdmm._core.metric import Diagonal
 from pylops_pdmm._core.stepper import Stop
+from pylops_pdmm._core.vectors import Vectors
 from pylops_pdmm._engine.machine.totals import Totals
 
 
@@ -32,8 +33,8 @@ def test_a_stall_is_not_convergence():
         """It slopes down towards a wall."""
         return 100 - 2 * x[0] + 1000 * (x[0] > 0), np.array([-1.0])
 
-    metric = Diagonal(np.ones(1), Domain((1,), np.dtype(float)))
-    stop = LBFGS(cliff, np.zeros(1), metric, lambda _: 1e-12).advance(1e-6)
+    metric = Diagonal(np.ones(1), Domain((1,), np.dtype(float), Vectors()))
+    stop = LBFGS(cliff, np.zeros(1), metric, lambda _: 1e-12).advance(1e-6).end
     assert stop is Stop.STALLED
     assert not stop.converged
 

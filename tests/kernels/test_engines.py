@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from reference import noise
 
 import pylops_pdmm as pp
+from pylops_pdmm._core.penalty import DualStep
 from pylops_pdmm._engine.kernels import (
     detectors,
     likelihood,
@@ -19,7 +20,7 @@ from pylops_pdmm._engine.kernels import (
 )
 from pylops_pdmm._engine.kernels.batch_data import BatchData
 from pylops_pdmm._engine.kernels.engine import RUNNING_ENGINE
-from pylops_pdmm._engine.kernels.l1_steps import DualStep, sparse_iterate
+from pylops_pdmm._engine.kernels.l1_steps import sparse_iterate
 from pylops_pdmm._engine.machine.scratch import Scratch
 from pylops_pdmm._instruments.ptychography import kernels as scans
 

@@ -9,6 +9,7 @@ from reference import cost, noise, opaque, propagator
 
 import pylops_pdmm as pp
 from pylops_pdmm._core.domain import Domain
+from pylops_pdmm._core.vectors import Vectors
 from pylops_pdmm._engine.operators.info import OperatorInfo
 from pylops_pdmm._problem.priors.regularisers import checked_penalties
 
@@ -123,7 +124,9 @@ def derivative(axis, **options):
     ],
 )
 def test_forward_differences_run_as_total_variation(T, tuned):
-    penalty = checked_penalties(pp.L1(2.0, T), Domain((5, 7), np.dtype(complex)), False)[0][0]
+    penalty = checked_penalties(pp.L1(2.0, T), Domain((5, 7), np.dtype(complex), Vectors()), False)[
+        0
+    ][0]
     assert (type(penalty).__name__ == "TotalVariation") == tuned
     Op, x = pp.MaskedFFT(noise(rng, 8, 5, 7)), 5 + noise(rng, 35)
     y = pp.simulate_counts(Op, x, rng=0)

@@ -46,7 +46,7 @@ def test_the_cost_and_its_gradient_in_c(name):
     (B, matrix), (Op, y, magnitude, _) = forms_of_b()[name], coded_problem()
     solver, A, rng = pp.PDMM(Op), dense(Op), np.random.default_rng(1)
     solver.setup(y, magnitude + 0j, phase=B, magnitude=magnitude, background=0.1)
-    problem = solver._walking.run.problem(solver._walking.state)
+    problem = solver._stages.run.problem(solver._stages.state)
     c, step = rng.normal(size=(2, matrix.shape[1])) * [[0.3], [1e-6]]
 
     def own_cost(c):

@@ -10,7 +10,7 @@ from reference import led_array, noise
 import pylops_pdmm as pp
 from pylops_pdmm._engine.machine.ranks import Ranks
 from pylops_pdmm._instruments.holography import parameters as holograms
-from pylops_pdmm._instruments.ptychography import blind
+from pylops_pdmm._instruments.ptychography import instrument
 from pylops_pdmm._instruments.ptychography.beam import Ramps
 from pylops_pdmm._instruments.ptychography.centres import Centres
 from pylops_pdmm._instruments.ptychography.distances import Distances, Gaps
@@ -91,7 +91,7 @@ def problem_of(name, unknowns):
     if "anchors" in model.operator.settings:  # Not the nearest, so fractions pass a half.
         model = model.at({"anchors": POSITIONS.astype(int)})
     ties = (Differences(3, 5.0),) * (name in THICK)
-    problem = replace(problem, likelihood=model, parameters=tuple(unknowns), terms=ties)
+    problem = replace(problem, likelihood=model, terms=ties)
     return problem, x.ravel()
 
 
@@ -113,7 +113,7 @@ def test_no_element_and_no_unknown_is_left_out():
 def test_every_gradient_against_finite_differences(name, unknowns):
     (problem, x), rng = problem_of(name, unknowns), np.random.default_rng(2)
     with problem.likelihood.working():
-        layout = Layout(problem)
+        layout = Layout(problem, unknowns)
         point = layout.pack(x)
         point += 0.02 * noise(rng, point.size)
         gradient = layout.evaluate(point)[1]
@@ -127,7 +127,7 @@ def test_every_gradient_against_finite_differences(name, unknowns):
 @pytest.mark.parametrize(("name", "unknowns"), CASES)
 def test_every_list_passes_the_dot_test(name, unknowns):
     problem, x = problem_of(name, unknowns)
-    layout = Layout(problem)
+    layout = Layout(problem, unknowns)
     point = layout.pack(x)
     model = layout.model(point + 0.1 * noise(np.random.default_rng(2), point.size))
     Op = OPERATORS[name]._on(scans_of(model)[0])
@@ -137,7 +137,7 @@ def test_every_list_passes_the_dot_test(name, unknowns):
 def test_the_cost_is_smooth_where_a_position_passes_a_half():
     for name in OPERATORS:
         problem, x = problem_of(name, [Positions()])
-        layout, costs = Layout(problem), []
+        layout, costs = Layout(problem, [Positions()]), []
         start = setting_of(problem.likelihood, "positions")[3, 0]
         for offset in (-3e-6, -1e-6, 1e-6, 3e-6):
             point = layout.pack(x)
@@ -180,8 +180,8 @@ class Passed(Setting):
 
 
 def test_a_new_element_and_its_unknown_need_no_change_to_the_package(monkeypatch):
-    own = blind.refinable
-    monkeypatch.setattr(blind, "refinable", lambda problem: [*own(problem), Passed()])
+    own = instrument.refinable
+    monkeypatch.setattr(instrument, "refinable", lambda problem: [*own(problem), Passed()])
     rng = np.random.default_rng(0)
     Op = pp.Ptychography(40 * noise(rng, 12, 12), rng.integers(0, 13, (80, 2)), (24, 24))
     mean = abs(Op @ np.exp(0.5j * pp.datasets.camera(24))) ** 2

@@ -1,5 +1,7 @@
 """The mathematics under the solvers, against the paper's formulas in plain NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -8,12 +10,14 @@ from reference import cost, gaussian_problem, noise
 from scipy.special import xlogy
 
 import pylops_pdmm as pp
-from pylops_pdmm._core.pdmm import DoubleLoop, update_z
+from pylops_pdmm._core.pdmm import update_z
 from pylops_pdmm._engine.kernels.batch_data import BatchData
 from pylops_pdmm._engine.kernels.likelihood import poisson_prox
 from pylops_pdmm._engine.machine.ranks import Ranks
 from pylops_pdmm._problem.model.arguments import checked_problem
+from pylops_pdmm._problem.priors.regularisers import checked_penalties
 from pylops_pdmm._problem.steppers.quadratic_mm import improved_curvature, maximum_curvature
+from pylops_pdmm._problem.steppers.variants import double_loop
 
 
 def surrogate(A, x, anchor, y, b):
@@ -60,20 +64,21 @@ def test_the_inner_loop_solves_the_dual_problem(b, weight):
     tight = {"ftol": 1e-16, "gtol": 1e-11, "maxiter": 10000}
     start = np.append(np.ones(lit.sum()), [0, 0])
     best = scipy.optimize.minimize(dual, start, jac=True, bounds=bounds, options=tight).x
-    problem = checked_problem(A, y, Ranks(), background=b, reg=pp.L1(weight, T))
-    loop = DoubleLoop(problem, x, inner_tol=1e-12)
+    problem = checked_problem(A, y, Ranks(), background=b)
+    terms = checked_penalties(pp.L1(weight, T), problem.domain, False)[0]
+    loop = double_loop(replace(problem, terms=terms), x, inner_tol=1e-12)
     with problem.likelihood.working():
         loop.advance(0.0)
-    assert_allclose(loop.z[lit], best[:-2], rtol=1e-4)
-    assert not loop.z[~lit].any()
+    assert_allclose(loop.majoriser.z[lit], best[:-2], rtol=1e-4)
+    assert not loop.majoriser.z[~lit].any()
     if weight:
         assert_allclose(loop.prox.duals[0].ravel() / (weight / 2), best[-2:], atol=1e-4)
 
 
 def test_the_root_does_not_cancel_for_a_tiny_field():
-    d, data = np.array([1e-12, 0.0]), BatchData(np.array([3.0, 3.0]), 0.1, None)
+    h = np.array([1e-24, 0.0])
     with np.errstate(all="ignore"):
-        assert_allclose(update_z(np.ones(2), d, d, data, 0.0), 30)
+        assert_allclose(update_z(np.ones(2), h, h, np.full(2, 3.0), 0.1), 30)
 
 
 def test_the_gradient_matches_finite_differences():

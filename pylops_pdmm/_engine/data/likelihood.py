@@ -9,10 +9,12 @@ from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from ..._core.arrays import Array, Index, chunks, epsilon, spans
+from ..._core.arrays import Array, Index, chunks, spans
 from ..._core.domain import Domain
+from ..._core.likelihood import least_mean, roundoff_of
 from ..kernels.batch_data import BatchData
 from ..kernels.engine import engine_for
+from ..kernels.likelihood import poisson_cost, poisson_gradient, tempered_gradient
 from ..machine.checks import NonFiniteError
 from ..machine.ranks import Ranks
 from ..machine.threads import parallel_map
@@ -64,7 +66,7 @@ class _Tally:
 
 @dataclass(frozen=True, eq=False)
 class BatchedLikelihood:
-    """Operators and counts, over all threads and ranks, for an x in ``domain``.
+    """The core's `Likelihood`, a batch of counts at a time, over all threads and ranks.
 
     It is a value: `dataclasses.replace` makes a variant, and their passes are counted together.
     """
@@ -187,8 +189,8 @@ class BatchedLikelihood:
 
     @property
     def floor(self) -> float:
-        """The least mean count: far below rounding, it keeps ``y / m`` finite where ``m = 0``."""
-        return (self.summary.mean or 1.0) * epsilon(self.domain.dtype) ** 3
+        """The least mean count."""
+        return least_mean(self.summary.mean, self.domain.dtype)
 
     @property
     def passes(self) -> int:
@@ -277,6 +279,23 @@ class BatchedLikelihood:
     def total(self, x: Array, kernel: BatchFunction, raw: bool = False) -> Any:
         """The kernel's sum over the blocks of ``A x``."""
         return self._run(x, kernel, False, raw)[0]
+
+    def evaluate(self, x: Array, tempered: bool = False) -> tuple[float, Array]:
+        """The cost, and half its gradient or a tempered stand-in for that."""
+        floor, kernel = self.floor, tempered_gradient if tempered else poisson_gradient
+        loss, gradient = self.sweep(x, lambda field, batch: kernel(field, batch.read(), floor))
+        return max(loss, 0.0), gradient
+
+    def cost(self, x: Array) -> float:
+        """The cost alone, which takes one pass."""
+        floor = self.floor
+        return max(
+            self.total(x, lambda field, batch: poisson_cost(field, batch.read(), floor)), 0.0
+        )
+
+    def roundoff(self, cost: float) -> float:
+        """The least change of ``cost`` that rounding does not hide."""
+        return roundoff_of(cost, self.summary.mean, self.summary.photons, self.domain.dtype)
 
     def batches(self) -> list[Batch]:
         """This process's data in pieces that fit the cache."""

@@ -1,8 +1,9 @@
 """Which engine runs the hot loops.
 
-Each loop is a NumPy function here, marked `compilable`. That is the reference. Its compiled form has
-the same module and name under ``compiled``, and is tried first while the Numba engine is running. That
-returns ``NotImplemented`` for arrays that it cannot take, and NumPy then does the work.
+Each loop is a NumPy function here, marked `compilable`. That is the reference. Its compiled form
+has the same name, in the module of the same name under ``compiled``, and is tried first while the
+Numba engine is running. It returns ``NotImplemented`` for arrays that it cannot take, and NumPy
+then does the work.
 
 Compiling takes far longer than a first small solve. So unless the user has asked for Numba, a
 kernel that is not yet on disk is left to another process, and NumPy stands in meanwhile.

@@ -1,51 +1,15 @@
 """The steps of the dual ascent for an l1 norm, and the sums that measure its progress."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import Array, abs2, total
+from ..._core.arrays import Array, total
+from ..._core.penalty import DualStep, take_dual_step
+from ..._core.priors import clip_lengths
 from .engine import compilable
 from .vectors import inner
-
-
-class DualStep(NamedTuple):
-    """The numbers in one step of the dual variable."""
-
-    #: The step is ``size / length``. ``size`` is a number, or one for each position.
-    size: Any
-    length: float
-    momentum: float
-
-    def on(self, part: slice) -> "DualStep":
-        """The step for some of the positions."""
-        return self._replace(size=self.size[part]) if isinstance(self.size, np.ndarray) else self
-
-
-def lengths_of(values: Array, isotropic: bool) -> Array:
-    """The magnitudes of ``values`` or, if ``isotropic``, the length of each of its columns."""
-    if isotropic:
-        return np.sqrt(abs2(values).sum(axis=0, keepdims=True))
-    return np.abs(values)
-
-
-def clip_lengths(values: Array, radius: float, isotropic: bool) -> None:
-    """Shorten, in place, whatever is longer than ``radius``."""
-    factor = lengths_of(values, isotropic)
-    factor.clip(radius, np.inf, out=factor)
-    values *= np.divide(radius, factor, out=factor)
-
-
-def take_dual_step(new: Array, dual: Array, lead: Array, momentum: float) -> None:
-    """Make ``new`` the dual variable, and put ``lead`` ahead of it. They may be one array."""
-    if momentum:
-        change = np.subtract(new, dual, out=lead)
-        change *= momentum
-        change += new
-    else:
-        lead[...] = new
-    dual[...] = new
 
 
 def ascend_along(

@@ -3,12 +3,11 @@
 import numpy as np
 
 from ..._core.arrays import Array, abs2, unit_phase
+from ..._core.likelihood import LEAST_RATIO
 from .batch_data import BatchData
 from .engine import compilable
 from .vectors import inner
 
-#: Added to ``y/m`` before its logarithm is taken, so that a count of zero contributes zero.
-LEAST_RATIO = 1e-30
 #: The tempered dual is ``(1 + t) y / (m + t y)`` for this ``t``.
 TEMPERING = 0.1
 #: Newton's method converges quadratically, so a last change of this share of the square root of the

@@ -11,10 +11,12 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from ..._core.arrays import CHUNK, Array, Shape, spans, total
+from ..._core.penalty import DualStep
+from ..._core.priors import lengths_of
 from ..machine.scratch import Scratch
 from ..machine.threads import parallel_map
 from .engine import compilable
-from .l1_steps import DualStep, ascend_along, lengths_of, shifted
+from .l1_steps import ascend_along, shifted
 
 
 class Grid:

@@ -96,7 +96,7 @@ def never_written(frames: Array, name: str) -> str:
     listed = ", ".join(runs) + (", and more" if len(edges) > _LISTED else "")
     return (
         f"In {name}, {frames.size - np.count_nonzero(frames)} of {frames.size} frames were never "
-        f"written (frames {listed}), as when a scan is aborted."
+        f"written (frames {listed}), as when a recording is aborted."
     )
 
 

@@ -44,8 +44,6 @@ class Blocks(ABC):
     per_frame: Collection[str] = ()
     #: The settings whose half gradients a sweep adds, by name, to the kernel's `Totals`.
     requires_grad: Collection[str] = ()
-    #: What is most often wrong with such an operator if no x fits.
-    suspect = ""
     #: The dense or sparse matrix, if the operator is one.
     matrix: Any = None
 
@@ -74,21 +72,9 @@ class Blocks(ABC):
         """The same with a setting ``amplitudes``, a factor on each frame, if it can have one."""
         return None
 
-    def own_parameters(self) -> list[Any]:
-        """What can be found of it, if that is not the brightness and what holograms have."""
-        return []
-
-    def own_reviews(self) -> list[Any]:
-        """The stages that look after its own parameters during descent."""
-        return []
-
     def as_operator(self, given: Any) -> Any:
         """The user's operator ``given``, which these blocks were made from, at their settings."""
         return given
-
-    def obliquity(self) -> Array | None:
-        """If frames are images under tilted light: how far from the axis each one's is."""
-        return None
 
     def gram_diagonal(self) -> Array | None:
         """The flat diagonal of ``A^H A``, if that matrix is known to be diagonal."""
@@ -226,13 +212,8 @@ class FourierBlocks(Blocks):
 class BlockOperator(LinearOperator):
     """A PyLops operator that runs on its blocks, also once it is multiplied by a scalar."""
 
-    #: This package's own operators, by the name that a saved result gives them.
-    kinds: ClassVar[dict[str, type["BlockOperator"]]] = {}
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if cls.__module__.startswith("pylops_pdmm."):
-            cls.kinds[cls.__name__] = cls
+    #: The class of its `Instrument`, unless that is the plain one.
+    _instrument: ClassVar[Any] = None
 
     def __init__(self, blocks: FourierBlocks, name: str) -> None:
         self._blocks = blocks
@@ -281,6 +262,10 @@ class BlockOperator(LinearOperator):
     def _restored(cls, stored: Mapping[str, Any]) -> Self:
         """The inverse of `_stored`."""
         raise NotImplementedError
+
+    def _corner(self, settings: Mapping[str, Array], positions: Array | None) -> Array:
+        """Where the first pixel of x lies on the stage, in pixels."""
+        return np.zeros(2)
 
     def dot(self, x: Any) -> Any:
         """Apply the operator, or multiply it by a scalar or by another operator."""

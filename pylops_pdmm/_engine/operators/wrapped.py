@@ -20,7 +20,7 @@ class Wrapped(Blocks):
     def __init__(self, inner: Blocks) -> None:
         self.inner, self.dims, self.dimsd, self.dtype = inner, inner.dims, inner.dimsd, inner.dtype
         self.uses_blas, self.fourier, self.clinear = inner.uses_blas, inner.fourier, inner.clinear
-        self.modes, self.suspect = inner.modes, inner.suspect
+        self.modes = inner.modes
 
     def around(self, inner: Blocks) -> Self:
         """The same wrapping around other blocks of the same shapes."""

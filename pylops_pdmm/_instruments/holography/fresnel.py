@@ -13,6 +13,7 @@ from ..._engine.machine import checks
 from ..._engine.operators.blocks import BlockOperator
 from ..._engine.operators.fourier import field_type
 from .free_space import FreeSpace
+from .instrument import Holograms
 from .sweep import FresnelBlocks, PlaneBlocks, with_magnifications
 
 
@@ -62,6 +63,8 @@ class Fresnel(BlockOperator):
     >>> (Op @ np.ones((64, 64))).shape
     (2, 48, 48)
     """
+
+    _instrument = Holograms
 
     def __init__(
         self,

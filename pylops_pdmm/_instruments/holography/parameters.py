@@ -28,12 +28,6 @@ def _filters(likelihood: BatchedLikelihood) -> list[Any]:
 
 class _OfHolograms(Setting):
     def why_unavailable(self, problem: Problem) -> str:
-        mine = all(isinstance(b, FresnelBlocks) for b in _filters(problem.likelihood))
-        if not all(problem.likelihood.ranks.gather(mine, "holograms")):
-            return (
-                "Op is not a Fresnel operator. For a scan, call blind_pdmm; for an operator of "
-                "your own, see Parametrised"
-            )
         if problem.likelihood.frames == 1 and self.gauge(problem) is not None:
             return "x could take over any change in a single frame. Say what is known of x"
         return ""

@@ -1,6 +1,7 @@
 """The accelerated steps on the object of a scan, its probe and whatever else is refined."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -13,6 +14,7 @@ from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.machine import checks
 from ..._engine.machine.memory import require_memory
 from ..._engine.machine.threads import thread_count
+from ..._problem.model.parameters import Parameter
 from ..._problem.model.problem import Problem
 from ..._problem.preconditioners.smooth_phase import smooth_phase
 from ..._problem.steppers.algorithm import Algorithm
@@ -95,7 +97,7 @@ class Blind(Algorithm):
         if likelihood.summary.photons == 0:
             raise ValueError("y holds no photons, so there is no probe to recover.")
 
-    def stepper(self, problem: Problem, x: Array) -> Stepper:
+    def stepper(self, problem: Problem, x: Array, free: Sequence[Parameter]) -> Stepper:
         def object_metric(model: BatchedLikelihood, x: Array) -> Metric:
             return scans_of(model)[0].object_metric(illumination(model), model, not problem.smooth)
 
@@ -107,7 +109,7 @@ class Blind(Algorithm):
             and not isinstance(scans_of(model)[0], LedScan)
         ):
             phase = smooth_phase(model, x, 2)
-        return Joint(problem, x, object_metric, phase)
+        return Joint(problem, x, free, object_metric, phase)
 
     def memory(self, sizes: Footprint) -> float:
         # In the near field, a window has a grid of four images, and one more for its gradient on

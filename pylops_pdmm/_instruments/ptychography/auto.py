@@ -20,7 +20,8 @@ import numpy as np
 
 from ..._problem.model.background import Level, Pattern
 from ..._problem.model.deviance import frame_deviance, noise_in
-from ..._problem.model.parameters import Parameter
+from ..._problem.model.options import GEOMETRY
+from ..._problem.model.parameters import Parameter, Refinable
 from ..._solvers.calibration.background import (
     correct_background,
     fit_background,
@@ -32,8 +33,8 @@ from ..._solvers.calibration.outliers import Outliers, judge_frames
 from ..._solvers.calibration.scores import significant_scores
 from ..._solvers.run.resuming import has_no_background
 from ..._solvers.run.run import Run, Stage
+from ..._solvers.run.stages import PERIOD
 from ..._solvers.run.state import State
-from ..._solvers.run.walk import PERIOD
 from . import rehearsal
 from .algorithm import Blind
 from .centres import Centres
@@ -44,7 +45,7 @@ from .orientation import better_orientation
 from .oversampling import finer
 from .patch import patch_of
 from .probe_modes import add_modes
-from .run import trials_on
+from .trials import trials_on
 
 NAME = "auto"
 
@@ -70,6 +71,12 @@ _WORTH_SLOWER_STEPS, _UNDERSAMPLED = 0.025, 0.1
 _STILL_FALLING = 0.4
 #: Modes come in pairs, one for each axis of a jitter, up to this many in all.
 _MOST_MODES = 5
+
+
+class Automatic(Refinable):
+    """The name that asks for whatever the counts support."""
+
+    name = NAME
 
 
 def take_if_gross(name: str, guess: Stage, run: Run, state: State) -> State:
@@ -101,14 +108,14 @@ def take_what_the_counts_support(run: Run, state: State) -> State:
     deviance, summary = float(found.observed.sum()), problem.likelihood.summary
     noise = 0.0 if summary.fractional else noise_in(problem, found)[1] * summary.used
     excess = 1 - noise / max(deviance, np.finfo(float).tiny)
-    if "orientation" not in state.declined:
-        state = state.declining("orientation")
+    if GEOMETRY not in state.declined:
+        state = state.declining(GEOMETRY)
         # The probe may have adapted to a wrong orientation. But a descan would mislead the test.
         descan = {name: value for name, value in state.values.items() if name == Centres.name}
-        if (matrix := better_orientation(run.instrument_at(descan, []))) is not None:
+        if (matrix := better_orientation(run.likelihood_at(descan, []))) is not None:
             return state.with_values({"orientation": matrix})
 
-    if Outliers.name not in run.request.refine and not Outliers().why_unavailable(problem):
+    if Outliers.name not in run.refine and not Outliers().why_unavailable(problem):
         judged = judge_frames(run, state, found)
         if not judged.is_at(state):
             return _taking(Outliers.name, run, judged)
@@ -126,11 +133,11 @@ def _taking(name: str, run: Run, state: State) -> State:
 
 def _candidates(run: Run, state: State) -> list[Parameter]:
     """The parameters that are neither free nor named. Those that are named join in their turn."""
-    problem, request = run.problem(state), run.request
-    found = [p for p in run.candidates(state) if p.name not in (*request.refine, Level.name)]
-    if Board.key in state.free and Board.name not in request.refine:
+    problem = run.problem(state)
+    found = [p for p in run.candidates(state) if p.name not in (*run.refine, Level.name)]
+    if Board.key in state.free and Board.name not in run.refine:
         found.append(run.parameters[Board.name])
-    if has_no_background(request.problem.likelihood):
+    if has_no_background(run.given.likelihood):
         found += [Level()] * ("background" not in state.values)
         if np.ndim(state.values.get("background", 0)) == 0 and problem.likelihood.frames > 1:
             found.append(Pattern())
@@ -139,7 +146,7 @@ def _candidates(run: Run, state: State) -> list[Parameter]:
 
 def _take_by_scores(run: Run, state: State) -> State:
     # What x and the probe have yet to gain shows in every gradient, so a fault must promise more.
-    has_leds = isinstance(scans_of(run.request.problem.likelihood)[0], LedScan)
+    has_leds = isinstance(scans_of(run.given.likelihood)[0], LedScan)
     falling = state.costs[-1 - (_RECENT_UNDER_LEDS if has_leds else 1) :][0] - state.cost
     candidates, costs = _candidates(run, state), state.costs
     while candidates:
@@ -183,11 +190,7 @@ def _take_by_trials(run: Run, state: State, excess: float) -> State:
     if options.modes is None and scan.modes + 2 <= _MOST_MODES and not takes_each_mode:
         changes["modes"] = functools.partial(add_modes, scan.modes + 2)
     # A penalty would mean something else on another grid.
-    if (
-        options.oversampling is None
-        and scan.oversampling == 1
-        and "reg" not in run.request.features
-    ):
+    if options.oversampling is None and scan.oversampling == 1 and "reg" not in run.features:
         changes["oversampling"] = _oversampled
     changes = {name: change for name, change in changes.items() if state.is_worth_trying(name)}
     if excess < _UNDERSAMPLED:  # Only a lack of modes can hide in x, and fit to the noise.
@@ -219,6 +222,6 @@ def _take_by_trials(run: Run, state: State, excess: float) -> State:
 
 def _oversampled(run: Run, state: State) -> State:
     """``state`` with two sub-pixels on a side."""
-    change = finer(run.request.problem.likelihood, 2)
+    change = finer(run.given.likelihood, 2)
     state = replace(state, values=change.values(state.values))
     return replace(state, x=run.problem(state).project_feasible(change.image(state.x)))

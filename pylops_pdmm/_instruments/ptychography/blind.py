@@ -2,39 +2,23 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pylops
 from numpy.typing import ArrayLike
 
 from ..._core.arrays import Array, Seed
 from ..._engine.data.detector import Detector
-from ..._engine.data.likelihood import BatchedLikelihood
-from ..._engine.data.response_intake import is_flat_field
-from ..._engine.machine import checks
-from ..._engine.operators.binning import Binning
-from ..._engine.operators.wrapped import as_pylops
-from ..._problem.model.parameters import Parameter, Values
-from ..._problem.model.request import Request
 from ..._problem.model.settings import setting_of
 from ..._solvers.compatibility import tolerating
-from ..._solvers.results.result import BlindResult, Result
+from ..._solvers.instrument import Instrument
+from ..._solvers.results.result import Result
 from ..._solvers.run.life_cycle import CountSolver
-from ..._solvers.run.run import Plan, Run
 from ..holography.fresnel import Fresnel
 from .algorithm import Blind
-from .models import illumination, scans_of
-from .oversampling import finer
-from .parameters import Positions
-from .plan import plan, refinable
-from .probe_modes import in_orthogonal_modes, orthogonal_modes
-from .run import ScanRun
-from .slices import shared_among
+from .instrument import BlindScan, as_shown
+from .result import BlindResult
 
 #: Options of `pdmm` that mean nothing here. Programs may pass them at these values.
 _without_effect = tolerating(
@@ -55,7 +39,7 @@ class BlindPDMM(CountSolver):
     @property
     def probe(self) -> Array:
         """A copy of the probe that goes with the last good iterate, as in :class:`BlindResult`."""
-        return setting_of(self._shown(), "probe").copy()
+        return setting_of(as_shown(self._stages.run, self._stages.state), "probe").copy()
 
     @_without_effect
     def setup(
@@ -96,71 +80,8 @@ class BlindPDMM(CountSolver):
             progress=progress, checkpoint=checkpoint, options=options,
         )  # fmt: skip
 
-    def _adapted(self, likelihood: BatchedLikelihood, earlier: Result | None) -> BatchedLikelihood:
-        likelihood = self._algorithm.applied_to(likelihood)
-        frame, found = scans_of(likelihood)[0].frame, getattr(earlier, "probe", None)
-        factor = self._algorithm.oversampling or (
-            1 if found is None else found.shape[-1] // frame[-1]
-        )
-        self._coarse, self._finer = (
-            likelihood,
-            finer(likelihood, factor) if factor > 1 else None,
-        )
-        return likelihood if self._finer is None else self._finer.likelihood()
-
-    def _carried(self, x0: Any, values: Values) -> tuple[Any, Values]:
-        scan = scans_of(self._coarse)[0]
-        if not scan.is_linear and np.size(x0) == math.prod(scan.dims[1:]):
-            x0 = shared_among(scan.dims[0], checks.finite(x0, "x0").astype(complex))
-        if self._finer is None or np.size(x0) != self._coarse.domain.size:
-            return x0, values
-        is_coarse = "probe" in values and values["probe"].shape[-2:] == scan.frame
-        x0 = self._finer.image(checks.finite(x0, "x0").astype(complex))
-        return x0, self._finer.values(values) if is_coarse else values
-
-    def _new_run(self, request: Request, rng: np.random.Generator) -> Run:
-        return ScanRun(request, self._algorithm, refinable(request.problem), rng, self._log.report)
-
-    def _plan(self, run: Run, x0: Array | None, nstarts: int) -> Plan:
-        return plan(run, x0)
-
-    def _shown(self) -> BatchedLikelihood:
-        model = self._fitted
-        for entry in self._walking.run.named():  # Those that have yet to join have a value too.
-            model = entry.installed(model) if isinstance(entry, Parameter) else model
-        scan = scans_of(model)[0]
-        modes = max(scan.modes, self._algorithm.modes or scans_of(self._given)[0].modes)
-        light = in_orthogonal_modes(scan, modes)
-        return model.with_blocks([scan.with_settings(light) for scan in scans_of(model)])
-
-    def _detector_of(self, model: BatchedLikelihood) -> Detector | None:
-        scan = scans_of(model)[0]
-        if scan.oversampling == 1:
-            return self._detector
-        given, factor = self._detector or Detector(), scan.oversampling
-        bins = Binning((len(scan.corners), *scan.frame), (1, factor, factor))
-        response = given.response
-        if is_flat_field(response, bins.shape[0]):
-            flat = self._asked.responses[0].own[-1].values  # type: ignore[union-attr]
-            response = pylops.Diagonal(flat.ravel())
-        return replace(given, response=bins if response is None else as_pylops(response) @ bins)
-
-    def _result(self, model: BatchedLikelihood, **fields: Any) -> BlindResult:
-        scan = scans_of(model)[0]
-        positions, before = (Positions().shown(m) for m in (model, self._given))
-        flickers = "amplitudes" in scan.settings
-        return BlindResult(
-            **fields,
-            probe=scan.settings["probe"].copy(),
-            illumination=scan.light_on_the_object(illumination(model, exact=True)),
-            positions=positions,
-            moves=positions - before,
-            brightness=setting_of(model, "amplitudes") ** 2 if flickers else np.ones(model.frames),
-        )
-
-    def _images(self) -> list[Array]:
-        image = self.x.reshape(-1, *self._problem.domain.dims[-2:]).prod(axis=0)
-        return [image, orthogonal_modes(setting_of(self._fitted, "probe"))[0]]
+    def _instrument(self) -> Instrument:
+        return BlindScan(self._algorithm)
 
 
 @_without_effect

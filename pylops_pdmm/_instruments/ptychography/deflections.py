@@ -12,7 +12,6 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._core.arrays import Array, abs2
 from ..._engine.data.likelihood import BatchedLikelihood
-from ..._problem.model.problem import loss_of
 from ..._problem.model.settings import setting_of
 from ..._solvers.run.run import Run
 from ..._solvers.run.state import State
@@ -44,7 +43,7 @@ def start_from_the_centres(run: Run, state: State) -> State:
     flat, slices = problem.flat_x.reshape(domain.dims), domain.size // np.prod(domain.dims[-2:])
     wound = (flat * np.exp(1j / slices * _integrated_phase(model))).astype(domain.dtype)
     starts = flat.ravel(), problem.project_feasible(wound.ravel())
-    return replace(state, x=min(starts, key=lambda x: loss_of(model, x)))
+    return replace(state, x=min(starts, key=lambda x: model.cost(x)))
 
 
 def guess_descan(is_fresh: bool, run: Run, state: State) -> State:

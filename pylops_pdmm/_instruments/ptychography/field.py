@@ -5,23 +5,37 @@ moves by some pixels, and its frames overlap. A cone beam is possible with any g
 magnification is unknown. But it lights the detector evenly, and a far field does not.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.spatial
 
 from ..._core.arrays import Array
-from ..readers.recording import photons_in_some_frames
+from ..readers.recording import Recording, photons_in_some_frames
 from ..readers.units import readable
-
-if TYPE_CHECKING:
-    from .scan import Scan
 
 #: A scan must span this many pixels of the object, and its step be less than this share of a frame:
 #: a far-field probe fills about half of one.
 _LEAST_SPAN, _LONGEST_STEP = 3, 0.35
 #: Frames are lit evenly if their light covers this share of them.
 _EVEN = 0.4
+
+
+class Recorded(Protocol):
+    """What a `Scan` says of its geometry."""
+
+    @property
+    def counts(self) -> Any: ...
+    @property
+    def positions(self) -> Array: ...
+    @property
+    def distance(self) -> float: ...
+    @property
+    def pixel_size(self) -> Any: ...
+    @property
+    def _far_pixel(self) -> Array: ...
+    @property
+    def _recording(self) -> Recording: ...
 
 
 class Field(NamedTuple):
@@ -45,7 +59,7 @@ def typical_step(positions: Array) -> float:
     return float(np.median(nearest)) if len(points) > 1 else 0.0
 
 
-def why_unavailable(scan: "Scan", pixel: Array) -> str:
+def why_unavailable(scan: Recorded, pixel: Array) -> str:
     """Why the object cannot have this ``pixel``, or else nothing."""
     span, width = (np.ptp(scan.positions, axis=0) / pixel).max(), pixel * scan.counts.shape[1:]
     if span < _LEAST_SPAN:
@@ -55,7 +69,7 @@ def why_unavailable(scan: "Scan", pixel: Array) -> str:
     return ""
 
 
-def chosen_field(scan: "Scan", asked: str | None, focus_distance: float | None) -> Field:
+def chosen_field(scan: Recorded, asked: str | None, focus_distance: float | None) -> Field:
     """The field that the flags name, or else the only one that is possible."""
     far, parallel = scan._far_pixel, np.broadcast_to(scan.pixel_size, 2)
     if focus_distance is not None:
@@ -89,7 +103,7 @@ def chosen_field(scan: "Scan", asked: str | None, focus_distance: float | None) 
     )
 
 
-def likeliest_field(scan: "Scan", focus_distance: float | None) -> str:
+def likeliest_field(scan: Recorded, focus_distance: float | None) -> str:
     """The name of the only field that is possible or else, if it is possible at all, of the far."""
     try:
         return chosen_field(scan, None, focus_distance).name

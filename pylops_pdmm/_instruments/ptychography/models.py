@@ -27,6 +27,7 @@ class ScanModel(ScanBlocks):
     """A scan whose windows are cut from the object itself."""
 
     fourier, gram_floor = False, _LEAST_LIGHT
+    #: What is most often wrong with such a scan if no x fits.
     suspect = "the frames are transposed, the positions have a wrong sign, or the probe is far off"
     #: The share of its largest entry that is added to a metric, to keep barely lit pixels tame.
     damping: ClassVar[float] = 0.02
@@ -49,16 +50,6 @@ class ScanModel(ScanBlocks):
 
     def with_frame_gains(self) -> Self:
         return self.with_element(Flicker, self.first_window, amplitudes=np.ones(len(self.corners)))
-
-    def own_parameters(self) -> list[Any]:
-        from .parameters import Positions, ScanBrightness
-
-        return [ScanBrightness(), Positions()]
-
-    def own_reviews(self) -> list[Any]:
-        from .anchors import PERIODIC_STAGES
-
-        return list(PERIODIC_STAGES) if self.fourier else []
 
     def as_operator(self, given: Any) -> Any:
         own = {name: value for name, value in self.settings.items() if name != "oversampling"}

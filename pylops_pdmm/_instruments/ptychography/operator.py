@@ -10,6 +10,7 @@ from ..._engine.operators.blocks import BlockOperator
 from .beam import AnchoredShift, Flicker, Shift, Source
 from .centres import Tilt
 from .fourier.elements import LedScan, PupilShift, SpectrumWindow, TubeLens
+from .known import KnownScan
 from .models import FarFieldScan, NearFieldScan
 from .optics import FarField, Propagation
 from .slices import Gap
@@ -41,6 +42,15 @@ _ELEMENTS: dict[str, Any] = {
 
 
 class ScanOperator(BlockOperator):
+    _instrument = KnownScan
+
+    def _corner(self, settings: Mapping[str, Array], positions: Array | None) -> Array:
+        """A frame's position is where the middle of its probe lies."""
+        corner = settings["origin"]
+        if positions is not None and "centred" in settings:  # The window may have grown.
+            corner = np.mean(positions - settings["positions"], axis=0)
+        return corner - np.array(settings["probe"].shape[-2:]) // 2
+
     def _stored(self, settings: Mapping[str, Array], is_whole: bool) -> dict[str, Any] | None:
         scan: Any = self._blocks
         names = {kind: name for name, kind in (*_INSTRUMENTS.items(), *_ELEMENTS.items())}

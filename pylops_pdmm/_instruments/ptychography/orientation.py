@@ -21,8 +21,8 @@ from ..._solvers.run.state import State
 from .models import scans_of
 from .patch import at_positions, has_patches, patch_of
 from .probe_guess import Beam, ProbeSearch, light_of_the_probe, propagated_back
-from .run import trials_on
 from .start import set_up_the_probe
+from .trials import trials_on
 
 #: Matrices on a position's row and column. The first leaves them as they are.
 ORIENTATIONS = [

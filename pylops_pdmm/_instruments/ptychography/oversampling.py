@@ -14,9 +14,9 @@ import numpy as np
 import scipy.ndimage
 
 from ..._core.arrays import Array, Shape
+from ..._core.stepper import Values
 from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.data.response import Bins, Response
-from ..._problem.model.parameters import Values
 from ..._problem.model.settings import setting_of
 from .fourier.elements import LedScan, axial_corner
 from .models import scans_of

@@ -4,11 +4,12 @@ import numpy as np
 import scipy.fft
 
 from ..._core.arrays import Array, abs2
+from ..._core.stepper import Values
 from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.kernels.vectors import inner, norm
 from ..._engine.machine.totals import Totals
 from ..._problem.model.brightness import Brightness, photons_of_each_frame
-from ..._problem.model.parameters import Parameter, Values
+from ..._problem.model.parameters import Parameter
 from ..._problem.model.problem import Problem
 from ..._problem.model.settings import Setting, common_moves, of_all_frames, setting_of
 from .kernels import window_sums
@@ -32,7 +33,7 @@ class Probe(Parameter):
     keeps it from trading a pattern with the object, which a perfect raster would allow.
     """
 
-    name, requires_grad = "probe", ("probe",)
+    name, requires_grad, can_be_named = "probe", ("probe",), False
 
     def __init__(self, held: bool) -> None:
         self._held = held

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..._core.arrays import Array
-from ..._core.domain import Domain
 from ..._engine.data.counts import Counts
 from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.data.response import Bins, Response, Scale, Stage
@@ -65,7 +64,9 @@ def some_frames(likelihood: BatchedLikelihood, chosen: Array) -> BatchedLikeliho
     if response is not None:
         stages = [_for_frames(stage, len(mine)) for stage in response.own]
         response = Response(response.modes, stages, blocks.dimsd)
-    some = BatchedLikelihood.of([(blocks, counts, response)], Domain(scan.dims, scan.dtype), ranks)
+    some = BatchedLikelihood.of(
+        [(blocks, counts, response)], likelihood.domain.unconstrained(scan.dims), ranks
+    )
     return some.counted_with(likelihood)
 
 
@@ -81,7 +82,7 @@ def patch_of(
     """So many frames from the middle of the scan, and the part of ``x`` that they see."""
     scan, count = scans_of(likelihood)[0], max(count, likelihood.ranks.size)
     if not has_patches(likelihood) or likelihood.frames <= count:
-        return replace(likelihood, domain=Domain(scan.dims, scan.dtype)), x
+        return replace(likelihood, domain=likelihood.domain.unconstrained(scan.dims)), x
     some = some_frames(likelihood, central_frames(setting_of(likelihood, "positions"), count))
     names = ["positions", "anchors"] if scan.is_anchored else ["positions"]
     corners = scan.nearest_corners(setting_of(some, names[-1]))
@@ -89,7 +90,7 @@ def patch_of(
     x = x.reshape(scan.dims)[..., first[0] : last[0], first[1] : last[1]]
     moved = some.at({name: setting_of(some, name) - first for name in names})
     patch = moved.with_blocks([replace(scans_of(moved)[0], dims=x.shape)])
-    return replace(patch, domain=Domain(x.shape, scan.dtype)), x.ravel()
+    return replace(patch, domain=likelihood.domain.unconstrained(x.shape)), x.ravel()
 
 
 def at_positions(
@@ -103,4 +104,6 @@ def at_positions(
     scans = [replace(own, dims=dims, scratch={}) for own in scans_of(likelihood)]
     moved = {"positions": corners if whole else positions}
     moved |= {"anchors": corners.astype(int)} if scan.is_anchored else {}
-    return replace(likelihood.with_blocks(scans).at(moved), domain=Domain(dims, scan.dtype))
+    return replace(
+        likelihood.with_blocks(scans).at(moved), domain=likelihood.domain.unconstrained(dims)
+    )

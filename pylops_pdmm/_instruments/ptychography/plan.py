@@ -9,6 +9,7 @@ import functools
 from collections import defaultdict
 
 from ..._core.arrays import Array
+from ..._core.stepper import Rule
 from ..._problem.model.parameters import Parameter, Refinable
 from ..._problem.model.problem import Problem
 from ..._solvers.calibration.background import (
@@ -22,6 +23,7 @@ from ..._solvers.run.plan import freeing, pilot, prior_stages, returning_to
 from ..._solvers.run.run import Descent, Plan, Run, Stage
 from . import auto, rehearsal
 from .algorithm import Blind
+from .anchors import PERIODIC_STAGES
 from .centres import Centres
 from .deflections import guess_descan, start_from_the_centres
 from .distances import Distances, Gaps
@@ -45,30 +47,30 @@ _JOINS = {"positions": _OPENING, "distances": _OPENING, "variation": 10, "gaps":
 #: means nothing until its part of the spectrum is there.
 _JOINS_UNDER_LEDS = _JOINS | {"brightness": _OPENING, "positions": 40}
 #: The iterations, and their ``tol``, that refine the probe before a weight or background is set.
-_PILOT = 30, 1e-4
+_PILOT = Rule(niter=30, tol=1e-4)
 
 
 def refinable(problem: Problem) -> list[Refinable]:
     """All that can be found of this kind of scan."""
     scan = scans_of(problem.likelihood)[0]
-    board = [Board()] * isinstance(scan, LedScan)
+    board = [Board()] if isinstance(scan, LedScan) else []
     if scan.is_linear:
         distances = [Distances()]
     else:  # In the near field, "distances" remains the detector's.
         distances = [Gaps("distances")] if scan.fourier else [Distances(), Gaps("gaps")]
     return [
         Probe(held=True), Probe(held=False), ScanBrightness(), Centres(), Aperture(), *board,
-        Positions(), *distances, Variation(), Outliers(), *BACKGROUNDS,
+        Positions(), *distances, Variation(), Outliers(), auto.Automatic(), *BACKGROUNDS,
     ]  # fmt: skip
 
 
 def plan(run: Run, x0: Array | None) -> Plan:
     """The stages of `blind_pdmm`."""
-    request, problem = run.request, run.request.problem
+    problem = run.given
     scan, named = scans_of(problem.likelihood)[0], {entry.name for entry in run.named()}
 
     stages: Plan = [Stage("check the geometry", check_the_geometry)]
-    if request.background:
+    if run.background:
         stages.append(Stage("guess the background", guess_background))
     stages.append(Stage("set up the probe", set_up_the_probe))
     if not scan.is_linear:
@@ -92,7 +94,7 @@ def plan(run: Run, x0: Array | None) -> Plan:
     for name, stage in guesses.items():
         if name in named:
             stages.append(stage)
-        elif auto.NAME in request.refine and x0 is None:
+        elif auto.NAME in run.refine and x0 is None:
             stages.append(Stage(stage.name, functools.partial(auto.take_if_gross, name, stage)))
     if x0 is None and isinstance(scan, LedScan):
         stages.append(Stage("fit a smooth pupil", fit_a_smooth_pupil))
@@ -102,31 +104,29 @@ def plan(run: Run, x0: Array | None) -> Plan:
 
     # A weight or a background that is chosen under a rough probe is wrong.
     has_shape = x0 is not None and not isinstance(scan, LedScan) and bool((x0 != x0[0]).any())
-    is_biased = bool(request.background) and absorbs_the_background(problem.likelihood)
+    is_biased = bool(run.background) and absorbs_the_background(problem.likelihood)
     priors = prior_stages(run)
     if priors or is_biased or _shrinks_under_a_free_probe(problem):
-        stages.append(
-            pilot(_descents(run, has_shape, is_pilot=True), *_PILOT, 0.0, penalised=False)
-        )
+        stages.append(pilot(_descents(run, has_shape, is_pilot=True), _PILOT, penalised=False))
         if is_biased:
             stages.append(Stage("fit the background", fit_background))
             stages.append(Stage("correct the background", correct_background))
         if _shrinks_under_a_free_probe(problem):
             stages.append(freeing([Probe(held=True)], instead_of=(Probe(held=False).key,)))
         stages += priors
-        if x0 is not None and request.learnt is None:  # Groups of patches hold the pilot's phase.
+        if x0 is not None and run.learnt is None:  # Groups of patches hold the pilot's phase.
             stages.append(returning_to(x0))
     return stages + _descents(run, has_shape, is_pilot=False)
 
 
 def _modes(run: Run) -> int:
     assert isinstance(run.algorithm, Blind)
-    return run.algorithm.modes or scans_of(run.request.problem.likelihood)[0].modes
+    return run.algorithm.modes or scans_of(run.given.likelihood)[0].modes
 
 
 def _descents(run: Run, has_shape: bool, is_pilot: bool) -> Plan:
     """Descent, and between its stretches the stages at which the parameters join."""
-    scan = scans_of(run.request.problem.likelihood)[0]
+    scan = scans_of(run.given.likelihood)[0]
     joins = _JOINS_UNDER_LEDS if isinstance(scan, LedScan) else _JOINS
     joining: dict[int, Plan] = defaultdict(list)
     for entry in run.named():
@@ -149,13 +149,14 @@ def _descents(run: Run, has_shape: bool, is_pilot: bool) -> Plan:
 
 
 def _periodic_stages(run: Run, is_pilot: bool) -> tuple[Stage, ...]:
-    scan, refine = scans_of(run.request.problem.likelihood)[0], run.request.refine
+    scan, refine = scans_of(run.given.likelihood)[0], run.refine
     periodic_stages = []
     if Outliers.name in refine:
         periodic_stages.append(Stage("judge the frames", judge_frames))
     if not scan.is_linear:
         periodic_stages.append(Stage("loosen the slices", loosen_the_slices))
-    periodic_stages += scan.own_reviews()
+    if scan.fourier:
+        periodic_stages += PERIODIC_STAGES
     if auto.NAME in refine and not is_pilot:
         periodic_stages.append(Stage("test the candidates", auto.take_what_the_counts_support))
     return tuple(periodic_stages)

@@ -34,8 +34,8 @@ from ..readers.reframing import filled
 from .geometry import beam_centre, mean_frame, warn_if_off_centre
 from .patch import at_positions, patch_of
 from .ptychography import Ptychography
-from .run import trials_on
 from .start import set_up_the_probe
+from .trials import trials_on
 
 #: The frames in the patch, and the iterations of a trial.
 _PATCH, _STEPS = 48, 5

@@ -11,8 +11,8 @@ from .models import scans_of
 from .parameters import Positions, Probe, ScanBrightness
 from .patch import has_patches, patch_of
 from .probe_modes import add_modes
-from .run import trials_on
 from .start import lit_as_counted
+from .trials import trials_on
 
 #: The frames in the patch, and the least multiple of them for which a rehearsal pays.
 _PATCH, _LEAST_MULTIPLE = 64, 4
@@ -22,7 +22,7 @@ _OPENING, _STEPS, STEPS_WITH_MODES = 10, 20, 80
 
 def pays(run: Run) -> bool:
     """Whether the scan is large enough, and nothing that is known of x would be lost on a patch."""
-    model, domain = run.request.problem.likelihood, run.request.problem.domain
+    model, domain = run.given.likelihood, run.given.domain
     is_large = model.frames >= _LEAST_MULTIPLE * _PATCH and scans_of(model)[0].is_linear
     return is_large and not domain.has_a_place and has_patches(model)
 

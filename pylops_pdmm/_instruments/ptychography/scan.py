@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from ..._core.arrays import Array
 from ..._engine.data.detector import Detector
 from ..._engine.machine import checks
-from ..._solvers.results.result import BlindResult, Result
+from ..._solvers.results.result import Result
 from ..holography.fresnel import Fresnel
 from ..readers import reframing
 from ..readers.recording import Recording
@@ -21,6 +21,7 @@ from .orientation import PATCH, best_orientation
 from .patch import central_frames
 from .probe_guess import guess_probe, resampled, without_a_probe
 from .ptychography import Ptychography
+from .result import BlindResult
 
 #: The pixels by which the object is wider than the scan on each side, so that positions can move.
 _MARGIN = 8

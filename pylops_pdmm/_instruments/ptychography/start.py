@@ -10,8 +10,8 @@ from ..._problem.model.problem import Problem
 from ..._problem.model.settings import setting_of
 from ..._solvers.run.run import Run
 from ..._solvers.run.state import State
-from ..._solvers.start.candidates import bright_field
 from .algorithm import Blind
+from .fourier.bright_field import bright_field
 from .geometry import beam_centre
 from .models import ScanModel, scans_of
 from .parameters import Probe

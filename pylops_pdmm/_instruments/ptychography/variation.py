@@ -8,10 +8,11 @@ mean of zero. The patterns start as the probe's first and second derivatives in 
 import numpy as np
 
 from ..._core.arrays import Array, abs2, as_real, real_type
+from ..._core.stepper import Values
 from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.kernels.vectors import norm
 from ..._engine.machine.totals import Totals
-from ..._problem.model.parameters import Parameter, Values
+from ..._problem.model.parameters import Parameter
 from ..._problem.model.problem import Problem
 from ..._problem.model.settings import setting_of
 from .models import ScanModel, scans_of

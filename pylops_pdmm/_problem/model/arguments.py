@@ -1,7 +1,6 @@
 """Where input enters: from a solver's arguments to a problem that the rest can trust."""
 
 import math
-from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import Array, Shape, complex_type
-from ..._core.domain import Domain, checked_magnitude, checked_support, with_known
+from ..._core.domain import Domain
 from ..._engine.data.counts import Counts, checked_counts
 from ..._engine.data.detector import Calibration, Detector
 from ..._engine.data.distributed import local_model, local_operators, local_shares
@@ -23,14 +22,12 @@ from ..._engine.machine.ranks import Ranks
 from ..._engine.operators.blocks import Blocks, applies_as
 from ..._engine.operators.info import OperatorInfo
 from ..._engine.operators.parametrised import BuiltBlocks, Parametrised
+from ..._engine.vectors import FastVectors
 from ..preconditioners.choice import gram_for
-from ..priors.learnt import Denoiser, NonLocal, split_off, strength_of
-from ..priors.quadratic import Tikhonov
-from ..priors.regularisers import L2, Regulariser, Term, checked_penalties, listed
-from . import options
+from ..priors.shrink_wrap import ShrinkWrap
+from .constraints import checked_in, checked_magnitude, checked_support
 from .problem import Problem
-from .request import Request, ShrinkWrap
-from .transmission import checked_transmission, nearest_sample, sample_domain
+from .transmission import nearest_sample
 
 #: No solver holds fewer arrays of the size of x than this.
 _LEAST_IMAGES = 8
@@ -72,8 +69,8 @@ def checked_likelihood(
     dims = max(sorted(shapes), key=len)
     if not all(checks.same_order(shape, dims) for shape in shapes) or len(origins - {None}) > 1:
         raise ValueError(
-            f"The operators describe different models, of shapes {sorted(shapes)}. Give every "
-            "Ptychography the same dims, with positions counted from the same corner."
+            f"The operators describe different models, of shapes {sorted(shapes)}. Give all "
+            "the same dims, with any positions counted from the same corner."
         )
     if len(precisions) > 1:
         raise ValueError("The operators differ in precision. Give them all the same dtype.")
@@ -84,14 +81,21 @@ def checked_likelihood(
     require_memory(
         _LEAST_IMAGES * math.prod(dims) * dtype.itemsize,
         f"An x of shape {dims}",
-        "Check the dims of Op, or the positions of a scan.",
+        "Check the dims of Op, and any positions that they follow from.",
     )
     columns = min(ranks.gather(min(math.prod(info.columns) for info in infos), "columns"))
     support = checked_support(local_model(support, "support"), dims, columns)
     bounds, support = checked_magnitude(local_model(magnitude, "magnitude"), support, dims)
     ranks.agree(constraint=constraint, support=support, magnitude=bounds, x0=(x is None, real))
     domain = Domain(
-        dims, dtype, support, constraint, all(info.flat for info in infos), columns, bounds
+        dims,
+        dtype,
+        FastVectors(ranks),
+        support,
+        constraint,
+        all(info.flat for info in infos),
+        columns,
+        bounds,
     )
 
     parts = _checked_parts(
@@ -164,163 +168,34 @@ def _shape_of(value: Any) -> Shape:
     return ()
 
 
-def _acts_by_column(Op: Any, likelihood: BatchedLikelihood) -> bool:
-    """Whether the columns come from the shape of y, and not from the operator's own model."""
-    domain = likelihood.domain
-    return domain.columns > 1 and np.shape(Op)[1] != domain.size
-
-
-def checked_problem(
-    Op: Any, y: Any, ranks: Ranks, *, background: Any = 0.0, **given: Any
-) -> Problem:
-    """The problem that these arguments describe, over a background that is known."""
-    _require_a_known_background(background)
-    return checked_request(Op, y, ranks, background=background, **given).problem
-
-
-def checked_request(
-    Op: Any,
-    y: Any,
-    ranks: Ranks,
-    *,
-    features: Collection[str] = (),
-    reg: Any = None,
-    gram: str = "auto",
-    adapt: Callable[[BatchedLikelihood], BatchedLikelihood] | None = None,
-    known: Any = None,
-    phase: Any = None,
-    **data: Any,
-) -> Request:
-    """What a solver's arguments ask for.
-
-    ``features`` are those of the solver and of its own options. ``adapt`` may change the grids.
-    """
+def checked_problem(Op: Any, y: Any, ranks: Ranks, *, gram: str = "auto", **data: Any) -> Problem:
+    """The problem that these arguments describe, without a penalty and over a known background."""
     with ranks.together():
-        if y is None:
-            raise TypeError("y must hold the photon counts, got None.")
-        checks.choice(gram, "gram", ("auto", "diagonal", "cholesky", "lsqr"))
-        unknown = data["background"] if isinstance(data.get("background"), str) else None
-        if unknown is not None:
-            name = "background, if it is not a number or an array,"
-            checks.choice(unknown, name, ("auto", "pattern"))
-        features = {*features, *_features(data, reg, gram, known, phase, ranks)}
-        options.require_compatible(features)
-        wrap = data.pop("support") if isinstance(data.get("support"), ShrinkWrap) else None
-        data |= {} if unknown is None else {"background": 0.0}
-        known, constraint = local_model(known, "known"), data.get("constraint")
-        if phase is not None or (constraint is None and np.iscomplexobj(known)):
-            data["constraint"] = "complex"
+        require_counts(y, gram)
         likelihood = checked_likelihood(Op, y, ranks, **data)
-        features |= _features_of(likelihood)
-        options.require_compatible(features)
-        if phase is not None:
-            checks.choice(constraint, "constraint", (None, "real", "nonnegative"))
-            sample = checked_transmission(phase, likelihood.domain)
-            domain = sample_domain(sample, constraint)
-            likelihood = replace(likelihood, domain=domain, transmission=sample)
-        # Known values may be laid out like the operator's x, or like that of the run.
-        if known is not None and (adapt is None or np.size(known) == likelihood.domain.size):
-            likelihood, known = _with_known(likelihood, known), None
-        likelihood = likelihood if adapt is None else adapt(likelihood)
-        likelihood = likelihood if known is None else _with_known(likelihood, known)
-        domain = likelihood.domain
-        ranks.agree(known=(domain.support, domain.known), gram=gram, background=unknown)
-        wrap = wrap and _checked_wrap(wrap, likelihood)
+        ranks.agree(gram=gram)
+    return problem_on(likelihood, gram, has_its_background=True)
+
+
+def require_counts(y: Any, gram: str) -> None:
+    """The checks that come before any other."""
+    if y is None:
+        raise TypeError("y must hold the photon counts, got None.")
+    checks.choice(gram, "gram", ("auto", "diagonal", "cholesky", "lsqr"))
+
+
+def problem_on(likelihood: BatchedLikelihood, route: str, has_its_background: bool) -> Problem:
+    """The problem without a penalty, after the checks that take passes."""
     with likelihood.working():
-        reg, learnt = split_off(reg, domain)
-        penalties, automatic = checked_penalties(reg, domain, _acts_by_column(Op, likelihood))
-        if ranks.distributed:
-            test_vector, sample_map = (
-                domain.random(np.random.default_rng(0)),
-                likelihood.transmission,
-            )
-            ranks.agree(
-                reg=(
-                    automatic,
-                    [
-                        (_size_of(term, test_vector), term.signature(test_vector))
-                        for term in penalties
-                    ],
-                    learnt and strength_of(learnt),
-                ),
-                phase=sample_map and sample_map.phase(test_vector),
-                support=wrap and [wrap.support],
-            )
-        surveyed = gram_for(likelihood, gram)
-        if unknown is None:
+        gram = gram_for(likelihood, route)
+        if has_its_background:
             _require_light(likelihood.of_the_wave)
-    if (saturated := int(likelihood.summary.saturated)) and ranks.rank == 0:
+    if (saturated := int(likelihood.summary.saturated)) and likelihood.ranks.rank == 0:
         checks.warn(
             f"{saturated} counts are at the largest value of their integer type, so the detector "
             "may have saturated or flagged them. Leave them out with valid=."
         )
-    problem = Problem(likelihood, lambda: surveyed, gram, penalties, automatic)
-    return Request(problem, frozenset(features), unknown, learnt, wrap)
-
-
-def _size_of(term: Term, x: Array) -> float:
-    return term.weight if isinstance(term, Tikhonov) else term.value(x)
-
-
-def _features(
-    data: dict[str, Any], reg: Any, gram: str, known: Any, phase: Any, ranks: Ranks
-) -> set[str]:
-    """Those that show in the arguments themselves."""
-    terms = [
-        t
-        for t in listed(reg)
-        if t is not None and not (isinstance(t, Regulariser) and not t.weight)
-    ]
-    learnt = [term for term in terms if isinstance(term, NonLocal | Denoiser)]
-    automatic = [t for t in terms if isinstance(t, Regulariser) and t.weight == "auto"]
-    background, magnitude = data.get("background"), data.get("magnitude")
-    bounds = magnitude if isinstance(magnitude, tuple) else (magnitude,)
-    present = {
-        options.MPI: ranks.distributed,
-        options.NONNEGATIVE: data.get("constraint") == "nonnegative",
-        options.COMPLEX: data.get("constraint") == "complex",
-        options.PATTERN: isinstance(background, str) and background == "pattern",
-        options.FOREIGN_PENALTY: any(hasattr(term, "prox") for term in terms),
-        options.SEVERAL_PENALTIES: len(terms) > 1,
-        options.AUTOMATIC_WEIGHT: len(learnt) + len(automatic) > 1,
-        "L2": any(isinstance(term, L2) for term in terms),
-        "NonLocal": any(isinstance(term, NonLocal) for term in learnt),
-        "Denoiser": any(isinstance(term, Denoiser) for term in learnt),
-        "a ShrinkWrap": isinstance(data.get("support"), ShrinkWrap),
-        "reg": any(isinstance(term, Regulariser) or hasattr(term, "prox") for term in terms)
-        or bool(learnt),
-        "gram": gram != "auto",
-        'gram="lsqr"': gram == "lsqr",
-        "known": known is not None,
-        "phase": phase is not None,
-        "magnitude": any(bound is not None for bound in bounds),
-    }
-    return {name for name, is_present in present.items() if is_present}
-
-
-def _features_of(likelihood: BatchedLikelihood) -> set[str]:
-    """Those that show once the operator has been looked at."""
-    present = {
-        options.COLUMNS: likelihood.domain.columns > 1,
-        options.RESPONSE: likelihood.has_response,
-        options.SLICES: not likelihood.operator.is_linear,
-    }
-    return {name for name, is_present in present.items() if is_present}
-
-
-def _checked_wrap(wrap: ShrinkWrap, likelihood: BatchedLikelihood) -> ShrinkWrap:
-    """``wrap`` with a flat support, if the operator allows a search for one."""
-
-    def is_unmasked(core: Any) -> bool:
-        if not (hasattr(core, "masks") and core.fourier):
-            return False
-        masks = np.reshape(core.masks[:], (len(core.masks), -1))
-        return bool((masks == masks[:, :1]).all())
-
-    mine = all(is_unmasked(blocks.core) for blocks in likelihood.operators)
-    if not all(likelihood.ranks.gather(mine, "masks")):
-        raise ValueError("ShrinkWrap needs Op to be an unmasked FFT, such as a MaskedFFT of ones.")
-    return ShrinkWrap(checked_support(wrap.support, likelihood.domain.dims))
+    return Problem(likelihood, lambda: gram, route)
 
 
 def _require_a_known_background(background: Any) -> None:
@@ -328,10 +203,6 @@ def _require_a_known_background(background: Any) -> None:
         raise ValueError(
             f"background={background!r} is for solvers. Here, pass a solver's result.background."
         )
-
-
-def _with_known(likelihood: BatchedLikelihood, known: Any) -> BatchedLikelihood:
-    return replace(likelihood, domain=with_known(likelihood.domain, known))
 
 
 def _require_light(likelihood: BatchedLikelihood) -> None:
@@ -359,7 +230,7 @@ def _require_light(likelihood: BatchedLikelihood) -> None:
 
 def checked_x(x: Any, name: str, likelihood: BatchedLikelihood) -> Array:
     """A flat, projected copy of the user's ``x``, which must be the same on every rank."""
-    checked = likelihood.domain.checked(local_model(x, name), name)
+    checked = checked_in(likelihood.domain, local_model(x, name), name)
     likelihood.ranks.agree(**{name: checked})
     return checked
 

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import Array, total
+from ..._core.stepper import Values
 from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._engine.machine.totals import Totals
-from .parameters import Parameter, Values
+from .parameters import Parameter
 from .problem import Problem
 
 
@@ -19,7 +20,7 @@ class Level(Parameter):
     """One level for all measurements."""
 
     name, key, sets, in_the_mean = "background", "level", ("background",), True
-    fault = "there is more background"
+    fault, can_be_named = "there is more background", False
 
     def begin(self, problem: Problem) -> Array:
         self.start = np.sqrt(background_of(problem.likelihood))

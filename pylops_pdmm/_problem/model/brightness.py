@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from ..._core.arrays import Array, abs2
+from ..._core.stepper import Values
 from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._engine.machine.totals import Totals
 from ..._engine.operators.wrapped import with_amplitudes
-from .parameters import Values
 from .problem import Problem
 from .settings import Setting, by_frame, setting_of
 

@@ -9,9 +9,10 @@ import numpy as np
 from scipy.special import gammaln, kl_div, pdtrc, xlogy
 
 from ..._core.arrays import Array, Shape
+from ..._core.likelihood import LEAST_RATIO
 from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._engine.kernels.batch_data import BatchData
-from ..._engine.kernels.likelihood import LEAST_RATIO, expected_counts
+from ..._engine.kernels.likelihood import expected_counts
 from .problem import Problem
 
 _LEAST, _MOST, _KNOTS = 1e-10, 200.0, 2000

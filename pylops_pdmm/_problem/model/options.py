@@ -83,3 +83,14 @@ def require_compatible(features: Collection[str]) -> None:
     """Raise unless these ``features`` go together."""
     if reason := refusal(features):
         raise ValueError(reason)
+
+
+#: What to say of a name in ``refine`` that the operator does not have.
+UNKNOWN_PARAMETER = (
+    "Distances and positions belong to a Fresnel operator or a scan. For a scan's probe, call "
+    "blind_pdmm; for an operator of your own, see Parametrised."
+)
+
+
+#: In ``State.declined``: a test has found no gross mistake in the geometry.
+GEOMETRY = "orientation"

@@ -9,23 +9,18 @@ changes the objective.
 import copy
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..._core.arrays import Array
-from ..._core.domain import Domain
 from ..._core.metric import BlockDiagonal, Diagonal, Metric
+from ..._core.stepper import Values
 from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._engine.kernels.likelihood import gradient_and_slope, poisson_gradient
 from ..._engine.machine.totals import Totals
-
-if TYPE_CHECKING:
-    from .problem import Problem
-
-#: What has been found beside x, under the names in ``docs/format.rst``.
-Values: TypeAlias = Mapping[str, Array]
+from .problem import Problem
 
 
 class Refinable:
@@ -34,8 +29,10 @@ class Refinable:
     #: Its name in ``refine``, and what is wrong with an instrument that needs it.
     name: str
     fault = ""
+    #: False if it is found whether or not ``refine`` names it, or through another argument.
+    can_be_named = True
 
-    def why_unavailable(self, problem: "Problem") -> str:
+    def why_unavailable(self, problem: Problem) -> str:
         """Why it cannot be found in ``problem``, or else nothing."""
         return ""
 
@@ -62,7 +59,7 @@ class Parameter(Refinable, ABC):
         """The names of its values."""
         return self.requires_grad
 
-    def shows_in_the_counts(self, problem: "Problem") -> bool:
+    def shows_in_the_counts(self, problem: Problem) -> bool:
         """Whether the counts betray its fault by themselves, however x has been fitted."""
         return False
 
@@ -71,7 +68,7 @@ class Parameter(Refinable, ABC):
         return likelihood
 
     @abstractmethod
-    def begin(self, problem: "Problem") -> Array:
+    def begin(self, problem: Problem) -> Array:
         """Take the present value as the origin of the coordinates, and return those."""
 
     @abstractmethod
@@ -98,17 +95,17 @@ MetricOfX: TypeAlias = Callable[[BatchedLikelihood, Array], Metric]
 
 
 class Layout:
-    """Where x and each of a problem's parameters lie in the vector."""
+    """Where x and each of the ``free`` parameters lie in the vector."""
 
-    def __init__(self, problem: "Problem") -> None:
+    def __init__(self, problem: Problem, free: Sequence[Parameter]) -> None:
         self._problem = problem
-        parameters = [copy.copy(parameter) for parameter in problem.parameters]
+        parameters = [copy.copy(parameter) for parameter in free]
         self._starts = [parameter.begin(problem).ravel() for parameter in parameters]
         sizes = [problem.domain.size, *(start.size for start in self._starts)]
         edges = [0, *itertools.accumulate(sizes)]
         self.x, *others = itertools.starmap(slice, itertools.pairwise(edges))
         self.parts = list(zip(parameters, others, strict=True))
-        self.domain = Domain((edges[-1],), problem.domain.dtype)
+        self.domain = problem.domain.unconstrained((edges[-1],))
 
     def pack(self, x: Array) -> Array:
         """The vector of ``x`` and the parameters' present values."""
@@ -158,5 +155,5 @@ class Layout:
         """A metric for each part, at ``vector``."""
         parts = [(self.x, x_metric(self.model(vector), vector[self.x]))]
         for (_, part), values in zip(self.parts, self.curvatures(vector), strict=True):
-            parts.append((part, Diagonal(values, Domain(values.shape, vector.dtype))))
+            parts.append((part, Diagonal(values, self.domain.unconstrained(values.shape))))
         return BlockDiagonal(parts, self.domain)

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._core.arrays import Array, real_type, single_type
+from ..._core.priors import Norm
 from ..._engine.data.likelihood import BatchedLikelihood
-from ..priors.norms import Norm
 from .problem import Problem
 
 #: With fewer measurements, or entries of a matrix, the time goes to the interpreter.

@@ -1,19 +1,17 @@
 """The problem that every algorithm is given: measurements, their Gram solve and penalties."""
 
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from ..._core.arrays import Array, epsilon
+from ..._core.arrays import Array
 from ..._core.domain import Domain
 from ..._core.metric import Diagonal, Metric
 from ..._core.penalty import Penalty, nearest_feasible
 from ..._engine.data.likelihood import BatchedLikelihood
-from ..._engine.kernels.likelihood import poisson_cost, poisson_gradient, tempered_gradient
 from ..._engine.kernels.vectors import inner
 from ..preconditioners.choice import gram_for
 from ..preconditioners.circulant import TEST_VECTORS, circulant_estimate
@@ -21,18 +19,9 @@ from ..preconditioners.fourier_metrics import Contrast
 from ..preconditioners.routes import Gram
 from ..priors.quadratic import Quadratic, Tikhonov
 from ..priors.regularisers import Weighted
-from .parameters import Parameter
 
-#: The estimate of the cost's rounding is a standard deviation; this many of them cover it.
-_ROUNDING_MARGIN = 4
 #: An x is large with more than so many unknowns, and well determined with so many counts for each.
 _MANY, _REDUNDANT = 2**12, 3
-
-
-def loss_of(likelihood: BatchedLikelihood, x: Array) -> float:
-    """The cost without a penalty."""
-    floor = likelihood.floor
-    return max(likelihood.total(x, lambda f, batch: poisson_cost(f, batch.read(), floor)), 0.0)
 
 
 @dataclass(frozen=True)
@@ -47,8 +36,6 @@ class Problem:
     #: All penalties, and which of them has an automatic weight.
     terms: tuple[Penalty | Quadratic, ...] = ()
     automatic: int | None = None
-    #: What descent moves beside x. The present values are those in ``likelihood``.
-    parameters: tuple[Parameter, ...] = ()
 
     @property
     def gram(self) -> Gram:
@@ -160,11 +147,8 @@ class Problem:
 
     def evaluate(self, x: Array, tempered: bool = False) -> tuple[float, Array]:
         """The smooth part of the cost, and half its gradient or a tempered stand-in for that."""
-        floor, kernel = self.likelihood.floor, tempered_gradient if tempered else poisson_gradient
-        loss, gradient = self.likelihood.sweep(
-            x, lambda field, batch: kernel(field, batch.read(), floor)
-        )
-        return max(loss, 0.0) + self.add_quadratics(x, gradient), gradient
+        loss, gradient = self.likelihood.evaluate(x, tempered)
+        return loss + self.add_quadratics(x, gradient), gradient
 
     def add_quadratics(self, x: Array, gradient: Array) -> float:
         """Add half their gradient to ``gradient``, and return their value."""
@@ -177,7 +161,7 @@ class Problem:
 
     def cost(self, x: Array) -> float:
         """The cost with the penalties."""
-        return loss_of(self.likelihood, x) + self.prior_value(x)
+        return self.likelihood.cost(x) + self.prior_value(x)
 
     def prior_value(self, x: Array) -> float:
         """All penalties at ``x``."""
@@ -185,9 +169,7 @@ class Problem:
 
     def roundoff(self, cost: float) -> float:
         """The least change of ``cost`` that rounding does not hide."""
-        summary, unit = self.likelihood.summary, epsilon(self.domain.dtype)
-        rounding = unit * math.sqrt((summary.mean + 1) * abs(cost)) + unit**2 * summary.photons
-        return _ROUNDING_MARGIN * (rounding + epsilon(np.float64) * abs(cost))
+        return self.likelihood.roundoff(cost)
 
     @property
     def flat_x(self) -> Array:

@@ -7,9 +7,10 @@ import numpy as np
 import scipy.linalg
 
 from ..._core.arrays import Array
+from ..._core.stepper import Values
 from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._engine.machine.totals import Totals
-from .parameters import Parameter, Values
+from .parameters import Parameter
 from .problem import Problem
 
 

@@ -53,7 +53,9 @@ def _factor_and_operator(phase: Any) -> tuple[complex, Any]:
 
 def sample_domain(sample: Transmission, constraint: str | None) -> Domain:
     """The allowed c."""
-    return Domain(sample.dims, real_type(sample.domain.dtype), constraint=constraint)
+    return Domain(
+        sample.dims, real_type(sample.domain.dtype), sample.domain.vectors, constraint=constraint
+    )
 
 
 def nearest_sample(sample: Transmission, wave: Array, about: Array) -> Array:

@@ -115,7 +115,7 @@ class Gram:
             other._sample = self._sample[0].astype(dtype), self._sample[1].astype(dtype)
         other.diagonal = self.diagonal.astype(real_type(dtype))
         other._exact = {}
-        for name in ("diagonal_metric", "_deflated", "_probed", "contrast"):
+        for name in ("diagonal_metric", "_deflated", "_circulant", "contrast"):
             other.__dict__.pop(name, None)
         return other
 
@@ -172,7 +172,7 @@ class Gram:
     @property
     def spectrum(self) -> Array | None:
         """The eigenvalues of G, if they are those of waves and have been found."""
-        circulant = vars(self).get("_probed")
+        circulant = vars(self).get("_circulant")
         return self._spectrum if circulant is None else circulant.spectrum
 
     @property

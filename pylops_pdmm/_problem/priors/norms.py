@@ -1,6 +1,5 @@
 """The l1 norm of x, or of a linear transform of it."""
 
-import copy
 import math
 from collections.abc import Sequence
 from typing import Any, Self
@@ -10,43 +9,19 @@ import numpy as np
 from ..._core.arrays import CHUNK, Array, real_type, spans
 from ..._core.domain import Domain
 from ..._core.metric import Diagonal, Metric
-from ..._core.penalty import Penalty
-from ..._engine.kernels.l1_steps import (
-    DualStep,
-    clip_lengths,
-    l1_ascend,
-    l1_norm,
-    lengths_of,
-    sparse_iterate,
-)
-from ..._engine.kernels.vectors import norm
+from ..._core.penalty import DualStep
+from ..._core.priors import Norm
+from ..._engine.kernels.l1_steps import l1_ascend, l1_norm, sparse_iterate
 from ..._engine.machine.threads import parallel_map
 from ..._engine.operators.blocks import Blocks
 
 
-class Norm(Penalty):
-    """``weight * sum(|T x|)``, with ``T`` the identity unless a subclass says otherwise."""
-
-    weight = 1.0
-    #: Whether it sums the length of each position's components, and not their magnitudes.
-    isotropic = False
+class FastNorm(Norm):
+    """The core's l1 norm, in compiled loops over pieces that fit the cache."""
 
     def __init__(self, domain: Domain) -> None:
         super().__init__(domain)
         self.parts = spans(domain.size, CHUNK)
-
-    def weighted(self, weight: float) -> Self:
-        """The same penalty with another weight."""
-        other = copy.copy(self)
-        other.weight = weight
-        return other
-
-    def signature(self, x: Array) -> Array:
-        return self.magnitude(self.transform(x, self.whole))
-
-    def magnitude(self, values: Array) -> Array:
-        """The lengths that the penalty sums."""
-        return lengths_of(values, self.isotropic)
 
     def value(self, x: Array) -> float:
         return self.weight * sum(parallel_map(lambda part: self._norm(x, part), self.parts))
@@ -61,16 +36,8 @@ class Norm(Penalty):
         here = self.positions(part)
         l1_ascend(self._values(x, part), dual[0, here], lead[0, here], step, self.weight / 2)
 
-    def project(self, dual: Array, step: Any) -> None:
-        clip_lengths(dual, self.weight / 2, self.isotropic)
 
-    def gain(self) -> float:
-        """The root mean square of the norms of the columns of ``T``."""
-        noise = self.domain.random(np.random.default_rng(0))
-        return norm(self.transform(noise, self.whole)) / norm(noise)
-
-
-class TransformNorm(Norm):
+class TransformNorm(FastNorm):
     """The l1 norm of any linear transform."""
 
     is_identity = False
@@ -95,7 +62,7 @@ class TransformNorm(Norm):
         return self._eigenvalue_step(metric)
 
 
-class StencilNorm(Norm):
+class StencilNorm(FastNorm):
     """The l1 norm of a real sparse matrix times x, whose dual steps run in one kernel."""
 
     is_identity = False

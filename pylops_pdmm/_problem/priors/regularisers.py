@@ -10,11 +10,12 @@ import pywt
 from ..._core.arrays import Shape
 from ..._core.domain import Domain
 from ..._core.penalty import Penalty
+from ..._core.priors import Norm
 from ..._engine.machine import checks
 from ..._engine.operators.blocks import Blocks
 from ..._engine.operators.info import OperatorInfo
 from ..._engine.operators.stencil import as_stencil
-from .norms import Norm, StencilNorm, TransformNorm
+from .norms import FastNorm, StencilNorm, TransformNorm
 from .pyproximal_terms import ProxPenalty
 from .quadratic import Tikhonov
 from .total_variation import TotalVariation, as_total_variation
@@ -75,7 +76,7 @@ class L1(Regulariser):
 
     def _penalty(self, domain: Domain) -> Norm:
         if self.Op is None:
-            return Norm(domain)
+            return FastNorm(domain)
         blocks = _checked_transform(self.Op, domain)
         dims = max(blocks.dims, domain.dims, key=len)
         if (differences := as_total_variation(blocks, dims, domain)) is not None:
@@ -155,7 +156,7 @@ class TV(Regulariser):
         return TotalVariation(domain, image_shape(self.dims, domain), bool(self.isotropic))
 
     def _by_column(self, domain: Domain) -> Norm:
-        image = image_shape(self.dims, Domain(domain.dims[:1], domain.dtype))
+        image = image_shape(self.dims, domain.unconstrained(domain.dims[:1]))
         along = dict.fromkeys(range(len(image)), 1.0)
         return TotalVariation(domain, (*image, domain.columns), bool(self.isotropic), along)
 

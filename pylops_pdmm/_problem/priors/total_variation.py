@@ -9,17 +9,17 @@ import numpy as np
 from ..._core.arrays import Array, Shape, epsilon, gaussian, real_type
 from ..._core.domain import Domain
 from ..._core.metric import Diagonal, Metric
-from ..._engine.kernels.l1_steps import DualStep
+from ..._core.penalty import DualStep
 from ..._engine.kernels.total_variation import Grid, tv_ascend, tv_iterate, tv_norm, tv_shifted
 from ..._engine.kernels.vectors import inner, norm
 from ..._engine.operators.blocks import Blocks
-from .norms import Norm
+from .norms import FastNorm
 
 #: Two ways to take the same differences agree to this many rounding units.
 _ROUNDING_UNITS = 30
 
 
-class TotalVariation(Norm):
+class TotalVariation(FastNorm):
     """Forward differences along each axis, with zero past the last element."""
 
     is_identity = False

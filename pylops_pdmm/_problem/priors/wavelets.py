@@ -16,12 +16,12 @@ import pywt
 from ..._core.arrays import Array, Index, Shape
 from ..._core.domain import Domain
 from ..._core.metric import Diagonal, Metric
-from .norms import Norm
+from .norms import FastNorm
 
 _MODE = "periodization"
 
 
-class WaveletNorm(Norm):
+class WaveletNorm(FastNorm):
     """The l1 norm of ``level`` levels of the transform; by default as many as fit every axis."""
 
     is_identity = False

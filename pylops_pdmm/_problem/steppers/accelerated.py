@@ -12,7 +12,7 @@ from ..._core.arrays import Array
 from ..._core.forward_backward import ForwardBackward
 from ..._core.lbfgs import LBFGS
 from ..._core.prox import Effort, Proposal, Prox
-from ..._core.stepper import Loss, Stepper, Stop
+from ..._core.stepper import Loss, Step, Stepper
 from ..model.problem import Problem
 from ..preconditioners.smooth_phase import SmoothPhase, smooth_phase
 from .two_level import TwoLevel
@@ -56,10 +56,10 @@ def descent(
     loss = loss or problem.evaluate
     if problem.smooth:
         about = None if problem.contrast is None else problem.contrast.about
-        metric, ranks = problem.smooth_metric, problem.likelihood.ranks
+        metric = problem.smooth_metric
         if phase is not None:
-            return TwoLevel(loss, x, metric, problem.roundoff, phase, ranks)
-        return LBFGS(loss, x, metric, problem.roundoff, about, ranks)
+            return TwoLevel(loss, x, metric, problem.roundoff, phase)
+        return LBFGS(loss, x, metric, problem.roundoff, about)
     prox = prox or Prox(problem.penalties, problem.step_metric())
     return ForwardBackward(loss, x, prox, problem.roundoff, dual_budget(problem))
 
@@ -83,19 +83,19 @@ class Accelerated(Stepper):
             self._steps = descent(problem, x, prox=self._prox)
             self.x, self.cost = x, self._steps.cost
 
-    def advance(self, tol: float) -> Stop | None:
+    def advance(self, tol: float) -> Step:
         self._count += 1
         if self._steps is None and self._open():
-            return None
+            return Step()
         self._steps = self._steps or descent(self._problem, self.x, prox=self._prox)
         problem = self._problem
         if self._count == _BEFORE_TWO_LEVELS and (phase := coarse_level(problem, self.x)):
             self._steps = descent(problem, self.x, phase=phase)
         if not problem.has_a_prior and self._count > problem.gram.steps_before_exact:
             self._steps.use(problem.gram.exact())
-        stop = self._steps.advance(tol)
+        step = self._steps.advance(tol)
         self.x, self.cost = self._steps.x, self._steps.cost
-        return stop
+        return step
 
     def _open(self) -> bool:
         """Take a tempered step, if it is worth a sweep and lowers the cost."""

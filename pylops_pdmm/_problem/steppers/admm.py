@@ -1,6 +1,7 @@
 """The alternating direction method of multipliers, split on the field."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..._engine.data.likelihood import Batch
 from ..._engine.kernels.likelihood import cost_and_slope, expected_counts, poisson_prox
 from ..._engine.kernels.vectors import inner
 from ..._engine.machine import checks
+from ..model.parameters import Parameter
 from ..model.problem import Problem
 from .algorithm import Algorithm
 from .baseline import Splitting, UnguardedStepper, only_penalty
@@ -93,7 +95,7 @@ class ADMMOptions(Algorithm):
     def __post_init__(self) -> None:
         self.rho = checks.number(self.rho, "rho", positive=True)
 
-    def stepper(self, problem: Problem, x: Array) -> Stepper:
+    def stepper(self, problem: Problem, x: Array, free: Sequence[Parameter]) -> Stepper:
         return _Step(problem, x, self.rho, bool(self.adaptive))
 
     def memory(self, sizes: Footprint) -> float:

@@ -1,10 +1,12 @@
 """An algorithm as a solver chooses it: its name, its own options, its steps and its memory."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar
 
 from ..._core.arrays import Array
 from ..._core.stepper import Stepper
+from ..model.parameters import Parameter
 from ..model.problem import Problem
 from .memory import Footprint
 
@@ -27,8 +29,8 @@ class Algorithm(ABC):
         """Raise if the numbers of this problem are beyond it, although the options go together."""
 
     @abstractmethod
-    def stepper(self, problem: Problem, x: Array) -> Stepper:
-        """The algorithm, about to take its first step from ``x``."""
+    def stepper(self, problem: Problem, x: Array, free: Sequence[Parameter]) -> Stepper:
+        """The algorithm, about to take its first step from ``x``, and to move the ``free`` ones."""
 
     @abstractmethod
     def memory(self, sizes: Footprint) -> float:

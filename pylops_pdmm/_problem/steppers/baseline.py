@@ -1,4 +1,4 @@
-"""What the baselines share: their stopping rule and their handling of a penalty."""
+"""What the baselines share: their unguarded step and their handling of a penalty."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -7,11 +7,11 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..._core.metric import Metric
-from ..._core.stepper import Stepper, Stop
+from ..._core.priors import Norm
+from ..._core.stepper import Step, Stepper, share_of
 from ..._engine.kernels.vectors import norm
 from ..model.problem import Problem
 from ..preconditioners.conjugate_gradients import conjugate_gradients
-from ..priors.norms import Norm
 
 
 def only_penalty(problem: Problem) -> Norm | None:
@@ -38,10 +38,10 @@ class UnguardedStepper(Stepper):
     def _move_to(self, x: Array) -> None:
         self.x, self.cost = x, max(self._visit(x), 0.0) + self._problem.penalty_value(x)
 
-    def advance(self, tol: float) -> Stop | None:
+    def advance(self, tol: float) -> Step:
         step = self._step()
         self._move_to(self.x + step)
-        return Stop.TOL if tol and norm(step) <= tol * norm(self.x) else None
+        return Step(share_of(norm(step), norm(self.x))) if tol else Step()
 
 
 class Splitting:

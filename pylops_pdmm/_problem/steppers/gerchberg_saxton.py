@@ -1,5 +1,6 @@
 """Alternating projections between the measured magnitudes and the range of the operator."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from ..._core.arrays import Array, unit_phase
 from ..._core.stepper import Stepper
 from ..._engine.data.likelihood import Batch
 from ..._engine.kernels.likelihood import poisson_cost
+from ..model.parameters import Parameter
 from ..model.problem import Problem
 from .algorithm import Algorithm
 from .baseline import UnguardedStepper
@@ -34,7 +36,7 @@ class _Step(UnguardedStepper):
 class GerchbergSaxtonOptions(Algorithm):
     name = "gerchberg_saxton"
 
-    def stepper(self, problem: Problem, x: Array) -> Stepper:
+    def stepper(self, problem: Problem, x: Array, free: Sequence[Parameter]) -> Stepper:
         return _Step(problem, x)
 
     def memory(self, sizes: Footprint) -> float:

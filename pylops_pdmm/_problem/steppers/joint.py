@@ -5,12 +5,14 @@ all, so the cost never rises. Each part has its own block of the metric. A block
 other parts, so the metric is made afresh from time to time.
 """
 
+from collections.abc import Sequence
+
 from ..._core.arrays import Array
 from ..._core.forward_backward import ForwardBackward
 from ..._core.lbfgs import LBFGS
 from ..._core.part_prox import PartProx
-from ..._core.stepper import Stepper, Stop
-from ..model.parameters import Layout, MetricOfX, Values
+from ..._core.stepper import Step, Stepper, Values
+from ..model.parameters import Layout, MetricOfX, Parameter
 from ..model.problem import Problem
 from ..preconditioners.smooth_phase import SmoothPhase
 from .accelerated import dual_budget
@@ -22,7 +24,7 @@ _RENEWALS = (1, 2, 3, 5, 7, 10)
 
 
 class Joint(Stepper):
-    """Steps on x and every parameter of ``problem``.
+    """Steps on x and the ``free`` parameters.
 
     ``x_metric`` is for x, if that changes. A smooth problem may have a coarse level, its ``phase``.
     """
@@ -31,19 +33,19 @@ class Joint(Stepper):
         self,
         problem: Problem,
         x: Array,
+        free: Sequence[Parameter],
         x_metric: MetricOfX | None = None,
         phase: SmoothPhase | None = None,
     ) -> None:
         self._x_metric = x_metric or (lambda _, x: problem.step_metric(x))
-        self._layout, self._count = Layout(problem), 0
+        self._layout, self._count = Layout(problem, free), 0
         vector, loss = self._layout.pack(x), self._layout.evaluate
         metric = self._layout.metric(vector, self._x_metric)
         self._steps: LBFGS | TwoLevel | ForwardBackward
-        ranks = problem.likelihood.ranks
         if phase is not None:
-            self._steps = TwoLevel(loss, vector, metric, problem.roundoff, phase, ranks)
+            self._steps = TwoLevel(loss, vector, metric, problem.roundoff, phase)
         elif problem.smooth:
-            self._steps = LBFGS(loss, vector, metric, problem.roundoff, ranks=ranks)
+            self._steps = LBFGS(loss, vector, metric, problem.roundoff)
         else:
             prox, budget = PartProx(problem.penalties, metric), dual_budget(problem)
             self._steps = ForwardBackward(loss, vector, prox, problem.roundoff, budget)
@@ -53,11 +55,11 @@ class Joint(Stepper):
     def values(self) -> Values:
         return self._layout.values(self._steps.x)
 
-    def advance(self, tol: float) -> Stop | None:
-        stop = self._steps.advance(tol)
+    def advance(self, tol: float) -> Step:
+        step = self._steps.advance(tol)
         self._count += 1
         vector = self._steps.x
         if self._count in _RENEWALS or self._count % _RENEWALS[-1] == 0:
             self._steps.use(self._layout.metric(vector, self._x_metric))
         self.x, self.cost = vector[self._layout.x], self._steps.cost
-        return stop
+        return step

@@ -6,7 +6,7 @@ on in its own precision, so a tight ``tol`` still gives that optimum.
 """
 
 from ..._core.arrays import Array, epsilon
-from ..._core.stepper import Stepper, Stop
+from ..._core.stepper import Step, Stepper
 from ..model.precision import in_own_precision
 from ..model.problem import Problem
 from .accelerated import Accelerated
@@ -23,20 +23,20 @@ class MixedPrecision(Stepper):
         self._steps = Accelerated(single, single.project_feasible(x.astype(single.domain.dtype)))
         self.x, self.cost, self._is_due = x, self._steps.cost, False
 
-    def advance(self, tol: float) -> Stop | None:
+    def advance(self, tol: float) -> Step:
         if self._is_due:
             del self._steps  # Both would not fit in the memory that one has been promised.
             self._steps = Accelerated(self._problem, self.x, opens=False)
             self._is_single = self._is_due = False
-        stop, before = self._steps.advance(tol), self.cost
+        step, before = self._steps.advance(tol), self.cost
         # The two precisions round the cost of one x differently.
         self.x, self.cost = (
             in_own_precision(self._steps.x, self._problem),
             min(before, self._steps.cost),
         )
-        if not self._is_single or (
-            stop is Stop.TOL and tol > _CLEAR * epsilon(self._steps.x.dtype)
-        ):
-            return stop
-        self._is_due = bool(stop) or before - self.cost < _CLEAR * self._single.roundoff(self.cost)
-        return None
+        is_within = self._is_single and step.is_within(tol)
+        if not self._is_single or (is_within and tol > _CLEAR * epsilon(self._steps.x.dtype)):
+            return step
+        is_hidden = before - self.cost < _CLEAR * self._single.roundoff(self.cost)
+        self._is_due = is_within or is_hidden or step.end is not None
+        return Step()

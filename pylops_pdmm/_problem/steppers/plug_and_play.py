@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from ..._core.arrays import Array, abs2, total
-from ..._core.stepper import Stepper, Stop
+from ..._core.stepper import Rule, Step, Stepper, Stop, minimize, share_of
 from ..._engine.data.likelihood import Batch
 from ..._engine.kernels.likelihood import expected_counts
 from ..._engine.kernels.vectors import inner, norm
@@ -78,7 +78,7 @@ class PlugAndPlay(Stepper):
         flat = problem.likelihood.ranks.gather(image.ravel().astype(x.dtype), "denoised")[0]
         return problem.project_feasible(problem.domain.project(flat))
 
-    def advance(self, tol: float) -> Stop | None:
+    def advance(self, tol: float) -> Step:
         problem, centre, restrict = (
             self._problem,
             self.x - self._multiplier,
@@ -92,16 +92,13 @@ class PlugAndPlay(Stepper):
                 self._pull * offset
             )
 
-        self._fit = descent(problem, self._fit, loss).descend(_INNER_STEPS, 0.0)
+        self._fit = minimize(descent(problem, self._fit, loss), Rule(_INNER_STEPS)).x
         x = self._denoised(self._fit + self._multiplier)
         self._multiplier = self._multiplier + self._fit - x
         self._lengths.append(max(norm(x - self.x), norm(x - self._fit)))
         self.x, self.cost = x, problem.cost(x)
-        if self._lengths[-1] <= tol * norm(x):
-            return Stop.TOL
         is_small = self._lengths[-1] < _SMALL * self._sigma * math.sqrt(problem.domain.count)
         early, late = self._lengths[:-_PATIENCE], self._lengths[-_PATIENCE:]
         has_settled = bool(early) and min(late) > _SHORTER * min(early)
-        return (
-            (Stop.NOISE if is_small else Stop.UNSETTLED if has_settled else None) if tol else None
-        )
+        end = Stop.NOISE if is_small else Stop.UNSETTLED if has_settled else None
+        return Step(share_of(self._lengths[-1], norm(x)), end=end if tol else None)

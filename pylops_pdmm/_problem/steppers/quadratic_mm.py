@@ -1,5 +1,6 @@
 """Majorization-minimization with a quadratic majoriser of the Poisson likelihood."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..._engine.data.likelihood import Batch
 from ..._engine.kernels.batch_data import BatchData
 from ..._engine.kernels.likelihood import poisson_gradient
 from ..._engine.machine import checks
+from ..model.parameters import Parameter
 from ..model.problem import Problem
 from ..preconditioners.conjugate_gradients import conjugate_gradients
 from ..preconditioners.dense import dense_bytes, dense_gram, require_room
@@ -105,7 +107,7 @@ class QuadraticMMOptions(Algorithm):
         if self.update == "direct":
             require_room(dense_bytes(problem.domain), 'update="direct"', 'Use update="cg".')
 
-    def stepper(self, problem: Problem, x: Array) -> Stepper:
+    def stepper(self, problem: Problem, x: Array, free: Sequence[Parameter]) -> Stepper:
         return _Step(problem, x, self.curvature, self.update == "direct", self.cg_steps)
 
     def memory(self, sizes: Footprint) -> float:

@@ -8,11 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._core.arrays import Array
-from ..._core.domain import Domain
 from ..._core.lbfgs import LBFGS
 from ..._core.metric import BlockDiagonal, Diagonal, Metric
-from ..._core.stepper import Loss, Stepper, Stop
-from ..._engine.machine.ranks import Ranks
+from ..._core.stepper import Loss, Step, Stepper
 from ..preconditioners.smooth_phase import SmoothPhase
 
 
@@ -44,13 +42,12 @@ class TwoLevel(Stepper):
         metric: Metric,
         roundoff: Callable[[float], float],
         phase: SmoothPhase,
-        ranks: Ranks,
     ) -> None:
         self._loss, curvatures = _Loss(loss, phase, vector), phase.curvatures.ravel()
-        self._coarse = Diagonal(curvatures, Domain(curvatures.shape, vector.dtype))
+        self._coarse = Diagonal(curvatures, metric.domain.unconstrained(curvatures.shape))
         both = np.concatenate([vector, np.zeros(curvatures.size)], dtype=vector.dtype)
-        self.x, self._domain = vector, Domain(both.shape, both.dtype)
-        self._steps = LBFGS(self._loss, both, self._both(metric), roundoff, None, ranks)
+        self.x, self._domain = vector, metric.domain.unconstrained(both.shape)
+        self._steps = LBFGS(self._loss, both, self._both(metric), roundoff)
         self.cost = self._steps.cost
 
     def _both(self, metric: Metric) -> Metric:
@@ -61,8 +58,8 @@ class TwoLevel(Stepper):
         """Go on in another metric for the first level."""
         self._steps.use(self._both(metric))
 
-    def advance(self, tol: float) -> Stop | None:
-        stop, (both, vector) = self._steps.advance(tol), self._loss.latest
+    def advance(self, tol: float) -> Step:
+        step, (both, vector) = self._steps.advance(tol), self._loss.latest
         if both is self._steps.x:  # Otherwise no step was taken.
             self.x, self.cost = vector, self._steps.cost
-        return stop
+        return step

@@ -1,13 +1,17 @@
 """Which form of PDMM takes the steps: the paper's double loop, or the accelerated one."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from ..._core.arrays import Array
 from ..._core.pdmm import DoubleLoop
+from ..._core.prox import Prox
 from ..._core.stepper import Stepper
+from ..._engine.data.majoriser import BatchedMajoriser
 from ..._engine.machine import checks
 from ..model.options import DOUBLE_LOOP
+from ..model.parameters import Parameter
 from ..model.precision import single_precision
 from ..model.problem import Problem
 from .accelerated import Accelerated
@@ -46,11 +50,11 @@ class PDMMOptions(Algorithm):
                 "A^H A is diagonal."
             )
 
-    def stepper(self, problem: Problem, x: Array) -> Stepper:
+    def stepper(self, problem: Problem, x: Array, free: Sequence[Parameter]) -> Stepper:
         if not self.accelerate:
-            return DoubleLoop(problem, x, self.inner_tol)
-        if problem.parameters:
-            return Joint(problem, x)
+            return double_loop(problem, x, self.inner_tol)
+        if free:
+            return Joint(problem, x, free)
         if (single := single_precision(problem)) is problem:
             return Accelerated(problem, x)
         return MixedPrecision(problem, single, x)
@@ -59,3 +63,10 @@ class PDMMOptions(Algorithm):
         if self.accelerate:
             return sizes.accelerated
         return 2 * sizes.field + sizes.data + 9 * sizes.image + sizes.dual
+
+
+def double_loop(problem: Problem, x: Array, inner_tol: float | None) -> DoubleLoop:
+    """The paper's algorithm on ``problem``."""
+    prox = Prox(problem.penalties, problem.gram.exact(damped=not problem.smooth))
+    majoriser = BatchedMajoriser(problem.likelihood, measures=inner_tol is not None)
+    return DoubleLoop(problem.likelihood, majoriser, x, prox, inner_tol)

@@ -1,18 +1,20 @@
 """Gradient descent with a step from the Fisher information."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._core.arrays import Array, abs2, real_type, total
-from ..._core.stepper import Stepper, Stop
+from ..._core.priors import Norm
+from ..._core.stepper import Step, Stepper, Stop, share_of
 from ..._engine.data import whole_field
 from ..._engine.data.likelihood import Batch
 from ..._engine.kernels.likelihood import cost_and_slope, expected_counts
 from ..._engine.kernels.vectors import inner, norm
 from ..._engine.machine import checks
+from ..model.parameters import Parameter
 from ..model.problem import Problem
-from ..priors.norms import Norm
 from .algorithm import Algorithm
 from .baseline import only_penalty
 from .memory import Footprint
@@ -97,9 +99,9 @@ class _Step(Stepper):
         curvature = self._likelihood.total(direction, kernel)
         return float(curvature) + (self._huber.curvature(direction) if self._huber else 0.0)
 
-    def advance(self, tol: float) -> Stop | None:
+    def advance(self, tol: float) -> Step:
         if (size := norm(self._gradient)) == 0:
-            return Stop.PRECISION
+            return Step(end=Stop.PRECISION)
         unit = self._problem.gram.mean**-0.5
         direction, slope = self._gradient * (unit / size), 2 * size * unit
         length = min(slope / max(self._curvature(direction), 1e-300), 1e3 * self.cost**0.5)
@@ -114,10 +116,10 @@ class _Step(Stepper):
                 if self._drift > _REFRESH * size:
                     self._field, self._drift = whole_field.forward(self._likelihood, x), 0.0
                     self._objective, self.cost = self._evaluate(x, 0.0)
-                return Stop.TOL if length * unit < tol * size else None
+                return Step(share_of(length * unit, size))
             taken, length = length, length / 2
         self._evaluate(self.x, taken)
-        return Stop.PRECISION
+        return Step(end=Stop.PRECISION)
 
 
 @dataclass
@@ -135,7 +137,7 @@ class WirtingerFlowOptions(Algorithm):
         if self.corner is not None and not problem.penalties:
             raise ValueError("corner rounds a penalty, but there is no reg.")
 
-    def stepper(self, problem: Problem, x: Array) -> Stepper:
+    def stepper(self, problem: Problem, x: Array, free: Sequence[Parameter]) -> Stepper:
         return _Step(problem, x, self.likelihood == "gaussian", self.corner)
 
     def memory(self, sizes: Footprint) -> float:

@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import Array, abs2, total
+from ..._core.stepper import Rule, minimize
 from ..._engine.data.likelihood import Batch
 from ..._engine.kernels.vectors import inner
 from ..._engine.machine.totals import Totals
 from ..._problem.model.background import HeldPattern, Level, Pattern, summed_over_frames
-from ..._problem.model.problem import Problem, loss_of
+from ..._problem.model.problem import Problem
 from ..._problem.steppers.accelerated import descent
 from ..._problem.steppers.joint import Joint
 from ..run.run import Run, reached
@@ -36,9 +37,8 @@ _QUANTILE, _LEAST_SHARE = 0.2, 0.01
 ABSORBING = 0.04
 #: The ratio between two levels that are tried.
 _RATIO = 1.25
-#: Each fit ends at this many iterations, this step, or once an iteration gains this share of the
-#: cost.
-_FIT = 150, 1e-5, 1e-5
+#: When each fit ends.
+_FIT = Rule(niter=150, tol=1e-5, gain=1e-5)
 #: Frames whose intensities differ by less than this share of their square are copies of one frame.
 _ALIKE = 1e-5
 
@@ -64,7 +64,7 @@ def guess_background(run: Run, state: State) -> State:
     photons = np.clip(
         likelihood.reduce(low_counts), _LEAST_SHARE * summary.signal, summary.signal / 2
     )
-    parameter = Pattern() if run.request.background == "pattern" else Level()
+    parameter = Pattern() if run.background == "pattern" else Level()
     return with_background(state, parameter, photons / summary.used, problem)
 
 
@@ -101,8 +101,7 @@ def require_distinct_frames(problem: Problem) -> None:
 def fit_background(run: Run, state: State) -> State:
     """The stage that fits the background with x, while any other parameters are held."""
     own = replace(state, free=tuple(key for key in state.free if key in _KEYS))
-    stepper = Joint(run.problem(own), state.x)
-    stepper.descend(*_FIT)
+    stepper = minimize(Joint(run.problem(own), state.x, run.free(own)), _FIT)
     fitted = reached(state, stepper)
     run.report(f"Background fitted with x: {np.median(fitted.values['background']):.5g}")
     return fitted
@@ -117,8 +116,8 @@ def correct_background(run: Run, state: State) -> State:
     def score(step: int) -> float:
         nonlocal x
         level = {"background": np.maximum(fitted + unit * (_RATIO**step - 1), 0)}
-        x = descent(replace(problem, likelihood=split.training.at(level)), x).descend(*_FIT)
-        return loss_of(split.held_out.at(level), x)
+        x = minimize(descent(replace(problem, likelihood=split.training.at(level)), x), _FIT).x
+        return split.held_out.at(level).cost(x)
 
     rise = unit * (_RATIO ** max(walk_downhill(score)[0], 0.0) - 1)
     run.report(f"Background without the bias: {np.median(fitted) + rise:.5g}")

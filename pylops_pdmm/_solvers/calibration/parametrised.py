@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import Array
+from ..._core.stepper import Values
 from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.machine.totals import Totals
 from ..._engine.operators.parametrised import setting_name
-from ..._problem.model.parameters import Parameter, Values
-from ..._problem.model.problem import Problem, loss_of
+from ..._problem.model.parameters import Parameter
+from ..._problem.model.problem import Problem
 from ..._problem.model.settings import setting_of
 from ..run.run import Run
 from ..run.state import State
@@ -53,10 +54,10 @@ class OwnValue(Parameter):
         """The cost a step ahead and a step behind."""
         value = setting_of(model, self._setting)
         change = np.eye(1, value.size, index).reshape(value.shape) * step
-        return [loss_of(model.at({self._setting: value + sign * change}), x) for sign in (1, -1)]
+        return [model.at({self._setting: value + sign * change}).cost(x) for sign in (1, -1)]
 
     def _step_and_bend(self, model: BatchedLikelihood, x: Array, index: int) -> tuple[float, float]:
-        middle = loss_of(model, x)
+        middle = model.cost(x)
         wanted = max(_ABOVE_ROUNDING * self._roundoff(middle), _LEAST_BEND)
         step = _FIRST_STEP * (abs(setting_of(model, self._setting).flat[index]) or 1.0)
         step = step if self._steps is None else self._steps[index]

@@ -48,7 +48,7 @@ def significant_scores(problem: Problem, x: Array, candidates: Sequence[Paramete
     model, settings = problem.likelihood, [p for p in candidates if not p.in_the_mean]
     for parameter in settings:
         model = parameter.installed(model)
-    layout = Layout(replace(problem.unpenalised(), likelihood=model, parameters=tuple(settings)))
+    layout = Layout(replace(problem.unpenalised(), likelihood=model), settings)
     vector = layout.pack(x)
     loss, gradient = layout.evaluate(vector)
     found = []

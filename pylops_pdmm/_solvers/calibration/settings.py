@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._problem.model.parameters import Parameter, Values
+from ..._core.stepper import Values
+from ..._problem.model.parameters import Parameter
 from ..run.run import Run
 from ..run.search import lowest_on_a_line
 from ..run.state import State

@@ -10,10 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..._core.arrays import Array
-from ..._core.stepper import Loss
-from ..._problem.model.parameters import Values
+from ..._core.stepper import Loss, Rule, Values, minimize
 from ..._problem.model.precision import in_own_precision, single_precision
-from ..._problem.model.problem import Problem, loss_of
+from ..._problem.model.problem import Problem
 from ..._problem.priors.learnt import Denoiser, NonLocal
 from ..._problem.priors.quadratic import Quadratic
 from ..._problem.steppers.accelerated import descent
@@ -50,7 +49,7 @@ def quick_fit(problem: Problem, x: Array, loss: Loss | None = None) -> Array:
     """A fit from ``x`` that is good enough to be scored."""
     gain = min(_GAIN, _GAIN_OF_EXPLAINED * problem.domain.count / problem.likelihood.summary.used)
     patience = 1 if problem.converges_steadily and not problem.quadratics else 2
-    return descent(problem, x, loss).descend(_STEPS, _TOL, gain, patience=patience)
+    return minimize(descent(problem, x, loss), Rule(_STEPS, _TOL, gain, patience)).x
 
 
 def _best_predicting(
@@ -67,7 +66,7 @@ def _best_predicting(
     def score(step: int) -> float:
         nonlocal x, lowest, latest
         latest = fit(first * ratio**step, x)
-        cost = loss_of(split.held_out, latest)
+        cost = split.held_out.cost(latest)
         run.report(f"Weight {first * ratio**step:.4g}: held-out cost {cost:.8g}")
         if cost < lowest:  # Zero is a saddle, from which the next fit could not start.
             lowest, x = cost, latest if latest.any() else x
@@ -80,7 +79,7 @@ def _best_predicting(
 
 def search_weight(run: Run, state: State) -> State:
     """The stage for a penalty whose weight is ``"auto"``, and for a `NonLocal`."""
-    problem, learnt = run.problem(state), run.request.learnt
+    problem, learnt = run.problem(state), run.learnt
     single, first = single_precision(problem), natural_weight(problem)
     x, split = state.x.astype(single.domain.dtype), None
     search = WeightSearch(
@@ -126,7 +125,7 @@ def pilot_values(problem: Problem, pilot: Array) -> Values:
 
 def search_strength(run: Run, state: State) -> State:
     """The stage for a `Denoiser` whose strength is ``"auto"``. One is the noise that there is."""
-    problem, denoiser = single_precision(run.problem(state)), run.request.learnt
+    problem, denoiser = single_precision(run.problem(state)), run.learnt
     assert isinstance(denoiser, Denoiser)
     if not problem.likelihood.summary.photons:
         return state.with_values({"weight": 1.0})
@@ -136,7 +135,7 @@ def search_strength(run: Run, state: State) -> State:
 
     def fit(strength: float, _: Array) -> Array:
         noisier = strength * max(split.factor, 1 / split.factor)
-        return PlugAndPlay(training, start, denoiser, noisier).descend(_DENOISER_STEPS, 0.0)
+        return minimize(PlugAndPlay(training, start, denoiser, noisier), Rule(_DENOISER_STEPS)).x
 
     # A denoiser's effect goes with the square of its strength.
     search = _best_predicting(run, fit, split, 1.0, start, ratio=2**0.5)[0]

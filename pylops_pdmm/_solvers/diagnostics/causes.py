@@ -5,30 +5,19 @@ would accept that argument. The causes that the score test or the counts point t
 """
 
 from collections.abc import Collection, Iterable
-from typing import NamedTuple
 
 from ..._core.arrays import Array
 from ..._problem.model import options
 from ..._problem.model.background import Level
 from ..._problem.model.parameters import Parameter
-from ..._problem.model.problem import Problem, loss_of
+from ..._problem.model.problem import Problem
 from ..calibration.scores import significant_scores
+from ..instrument import Cause, Instrument
 
 #: More causes than this would hide the first.
 _MOST_CAUSES = 4
 #: A score that explains this share of the cost outranks what the counts betray.
 _EXPLAINS_MOST = 0.5
-
-
-class Cause(NamedTuple):
-    """A fault, the argument that mends it, and that argument's name in the table of options."""
-
-    fault: str
-    remedy: str = ""
-    feature: str = ""
-
-    def __str__(self) -> str:
-        return f"{self.fault} ({self.remedy})" if self.remedy else self.fault
 
 
 def _cause_of(parameter: Parameter) -> Cause:
@@ -48,13 +37,15 @@ def _suggested(problem: Problem, x: Array, candidates: list[Parameter]) -> list[
         return []
     scores = significant_scores(problem, x, candidates)
     betrayed = [candidate for candidate in candidates if candidate.shows_in_the_counts(problem)]
-    if betrayed and scores and scores[0].gain > _EXPLAINS_MOST * loss_of(problem.likelihood, x):
+    if betrayed and scores and scores[0].gain > _EXPLAINS_MOST * problem.likelihood.cost(x):
         betrayed = []
     names = dict.fromkeys(p.key for p in (*betrayed, *(score.parameter for score in scores)))
     return [next(candidate for candidate in candidates if candidate.key == name) for name in names]
 
 
-def _of_the_call(problem: Problem, features: Collection[str], is_gross: bool) -> Iterable[Cause]:
+def _of_the_call(
+    problem: Problem, instrument: Instrument, features: Collection[str], is_gross: bool
+) -> Iterable[Cause]:
     """What no test can point to, with what the user has chosen first."""
     domain, blocks = problem.wave_domain, problem.likelihood.operator
     if domain.constraint in ("real", "nonnegative"):
@@ -67,12 +58,7 @@ def _of_the_call(problem: Problem, features: Collection[str], is_gross: bool) ->
         yield Cause("the penalty smooths away some detail, as the best weight may")
     if "magnitude" in features:
         yield Cause("the magnitude is not as given")
-    if blocks.suspect and is_gross:
-        yield Cause(blocks.suspect)
-    if "blind_pdmm" in features and blocks.modes == 1 and not problem.likelihood.has_response:
-        yield Cause("the beam is only partly coherent", "modes=3")
-    if "blind_pdmm" in features and is_gross and "oversampling" not in blocks.settings:
-        yield Cause("the fringes are finer than the pixels", "oversampling=2")
+    yield from instrument.causes(problem, is_gross)
     detector = Cause("the values are not photons, but have a gain or read noise", "detector=")
     minimum = Cause("the run is in a local minimum", "nstarts=4", "nstarts")
     yield from (
@@ -85,6 +71,7 @@ def _of_the_call(problem: Problem, features: Collection[str], is_gross: bool) ->
 def causes_of_misfit(
     problem: Problem,
     x: Array,
+    instrument: Instrument,
     features: Collection[str],
     candidates: Iterable[Parameter] = (),
     is_gross: bool = True,
@@ -97,7 +84,11 @@ def causes_of_misfit(
         candidate for candidate in candidates if accepts(features, _cause_of(candidate).feature)
     ]
     suggested = [_cause_of(candidate) for candidate in _suggested(problem, x, allowed)]
-    general = [c for c in _of_the_call(problem, features, is_gross) if accepts(features, c.feature)]
+    general = [
+        c
+        for c in _of_the_call(problem, instrument, features, is_gross)
+        if accepts(features, c.feature)
+    ]
     if not suggested:
         return f"Suspect that {_either(general[:_MOST_CAUSES])}."
     others = [*suggested[1:2], *general][: _MOST_CAUSES - 1]

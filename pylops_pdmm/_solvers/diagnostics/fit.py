@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtrc, kl_div, stdtr
 
 from ..._core.arrays import Array, Seed
+from ..._core.stepper import Rule, minimize
 from ..._engine.data.detector import Detector
 from ..._engine.data.distributed import ranks_of
 from ..._engine.machine import checks
@@ -20,6 +21,8 @@ from ..._problem.model.deviance import UNEXPLAINED, Deviance, frame_deviance
 from ..._problem.model.problem import Problem
 from ..._problem.model.simulation import simulated
 from ..._problem.steppers.accelerated import descent
+from ..instrument import Instrument
+from ..run.plain import instrument_of
 from .causes import causes_of_misfit
 from .verdict import SHIFTED, lack_of_data, looks_shifted
 
@@ -146,20 +149,24 @@ def goodness_of_fit(
         draws = 24 if problem.likelihood.summary.used <= _SMALL else 6
     with problem.likelihood.working():
         estimate = checked_x(x, "x", problem.likelihood)
-        return _assess(problem, estimate, level, draws, ranks.generator(rng))
+        return _assess(
+            problem, estimate, instrument_of(Op, ranks), level, draws, ranks.generator(rng)
+        )
 
 
-def describe_fit(problem: Problem, x: Array, features: Collection[str]) -> str:
+def describe_fit(
+    problem: Problem, x: Array, instrument: Instrument, features: Collection[str]
+) -> str:
     """The verdict for a solver's log: on a large problem, the one that takes a single pass."""
     draws = 12 if problem.likelihood.summary.used <= _SMALL else 0
-    return _assess(problem, x, 0.99, draws, np.random.default_rng(0), features).message
+    return _assess(problem, x, instrument, 0.99, draws, np.random.default_rng(0), features).message
 
 
 def _polished(problem: Problem, x: Array) -> tuple[Deviance, float]:
     """The deviance at the optimum next to ``x``, and how far it fell on the way."""
     stepper = descent(problem, x)
     before = stepper.cost
-    stepper.descend(100, 1e-6, 3e-3 / math.sqrt(problem.likelihood.summary.used))
+    minimize(stepper, Rule(100, tol=1e-6, gain=3e-3 / math.sqrt(problem.likelihood.summary.used)))
     return frame_deviance(problem.likelihood, stepper.x), 2 * (before - stepper.cost)
 
 
@@ -178,6 +185,7 @@ def _upper_tail(scores: Any, variance: Any) -> Any:
 def _assess(
     problem: Problem,
     x: Array,
+    instrument: Instrument,
     level: float,
     draws: int,
     rng: np.random.Generator,
@@ -185,7 +193,7 @@ def _assess(
 ) -> Fit:
     used, causes, lack = (
         problem.likelihood.summary.used,
-        causes_of_misfit(problem, x, ("pdmm",) if features is None else features),
+        causes_of_misfit(problem, x, instrument, ("pdmm",) if features is None else features),
         lack_of_data(problem, x, features or ()),
     )
     problem = problem.unpenalised()

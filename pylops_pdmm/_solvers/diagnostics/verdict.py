@@ -22,6 +22,7 @@ from ..._problem.model.deviance import (
     noise_in,
     the_worst,
 )
+from ..._problem.model.options import GEOMETRY
 from ..._problem.model.precision import single_precision
 from ..._problem.model.problem import Problem
 from ..calibration.outliers import Outliers
@@ -76,7 +77,7 @@ class Verdict(NamedTuple):
 
 def examine(run: Run, state: State, stop: Stop, undone: Sequence[str]) -> Verdict:
     """One pass at x, and more if the fit is poor. ``undone`` are the stages that never ran."""
-    problem, x, features = run.problem(state), state.x, run.request.features
+    problem, x, features = run.problem(state), state.x, run.features
     used = problem.likelihood.summary.used
     # Counts that are whole have far more noise than single precision has rounding.
     single = problem if problem.likelihood.summary.fractional else single_precision(problem)
@@ -108,8 +109,8 @@ def examine(run: Run, state: State, stop: Stop, undone: Sequence[str]) -> Verdic
     is_above = is_far or (not lack and deviance > expected + doubt)
     if stop in (Stop.CALLBACK, Stop.INTERRUPTED, Stop.NONFINITE):
         pass  # A run that the user has cut short is not expected to fit.
-    elif "orientation" in state.values:
-        sentences += [_orientation(state), figures.capitalize()]
+    elif fault := run.instrument.fault(state):
+        sentences += [fault, figures.capitalize()]
     elif is_above and stop is Stop.NITER and _is_falling_fast(state, (deviance - expected) * used):
         sentences.append(
             f"The cost is still falling fast, so it needs more iterations (niter=): {figures}"
@@ -119,8 +120,10 @@ def examine(run: Run, state: State, stop: Stop, undone: Sequence[str]) -> Verdic
         if is_above:
             sentences.append(f"The misfit is {'far ' * is_far}above the noise: {figures}")
             candidates = [] if bad_frames else run.candidates(state)
-            is_gross = is_far and "orientation" not in state.declined
-            sentences.append(causes_of_misfit(problem, x, features, candidates, is_gross))
+            is_gross = is_far and GEOMETRY not in state.declined
+            sentences.append(
+                causes_of_misfit(problem, x, run.instrument, features, candidates, is_gross)
+            )
         elif _FAR * deviance + chance < noise and _has_collapsed(run, problem, state):
             sentences.append(f"The automatic weight has collapsed, so x fits the noise: {figures}")
             sentences.append(causes_of_overfit(problem, features, run.candidates(state)))
@@ -142,21 +145,13 @@ def _is_falling_fast(state: State, excess: float) -> bool:
     return len(recent) < 2 or 2 * (recent[0] - recent[-1]) > _FAST * excess
 
 
-def _orientation(state: State) -> str:
-    matrix = state.values["orientation"].T.astype(int).tolist()
-    return (
-        "An axis of the positions is flipped or swapped: a patch of the scan fits far better at "
-        f"positions @ {matrix}. So nothing was refined in its place"
-    )
-
-
 def _is_too_good(problem: Problem, deviance: float, expected: float) -> bool:
     """Values that are not whole photons have an unknown noise, and may have none."""
     return deviance < expected / _FAR_BELOW and not problem.likelihood.summary.fractional
 
 
 def _has_collapsed(run: Run, problem: Problem, state: State) -> bool:
-    if state.search is None or run.request.learnt or problem.likelihood.summary.fractional:
+    if state.search is None or run.learnt or problem.likelihood.summary.fractional:
         return False
     # A fault that the counts betray pulls the weight down too, if not always as far.
     is_tiny = state.search.weight < _COLLAPSED * natural_weight(problem)
@@ -173,8 +168,8 @@ def _bad_frames(run: Run, problem: Problem, found: Deviance) -> str:
     more = f" and {bad.size - _LISTED_FRAMES} more" * (bad.size > _LISTED_FRAMES)
     subject = f"Frames {listed}{more} fit" if bad.size > 1 else f"Frame {listed} fits"
     can_be_left_out = (
-        accepts(run.request.features, "refine")
-        and {"auto", Outliers.name}.isdisjoint(run.request.refine)
+        accepts(run.features, "refine")
+        and {"auto", Outliers.name}.isdisjoint(run.refine)
         and not Outliers().why_unavailable(problem)
     )
     remedy = 'refine="outliers", or ' * can_be_left_out

@@ -1,30 +1,13 @@
-"""What a result knows of the call that made it, so that a later one can be compared.
+"""What a result knows of the call that made it, so that a later one can be compared."""
 
-A file holds neither the counts nor the operator nor a penalty. It knows them by checksums: sums
-that are weighted by waves in the index, and what they make of one fixed x. None of these depends on
-the machine, or on how the frames are shared among ranks.
-"""
-
-import dataclasses
-import hashlib
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import Array, abs2
-from ..._core.domain import Domain
-from ..._engine.data.likelihood import Batch, BatchedLikelihood
-from ..._problem.model.request import Request
-from ..._problem.priors.learnt import Denoiser, strength_of
-from ..._problem.priors.regularisers import Term, Weighted
-from ..._problem.steppers.algorithm import Algorithm
+from ..._core.arrays import Array
 
-#: The phase that each wave gains from one element to the next. No multiple of them is near a whole
-#: turn for long.
-_RATES = np.sqrt([2.0, 3.0, 5.0])
 #: Two checksums agree within this share of their norm. Counts may have been rounded to single
 #: precision, and an operator or a penalty may have been computed in another way.
 _OF_COUNTS, _OF_OPERATORS = 1e-6, 1e-3
@@ -54,103 +37,3 @@ class Call:
             if len(mine) != len(theirs) or not np.allclose(mine, theirs, 0, share * mine[0]):
                 names.append(name.partition(" ")[0])
         return list(dict.fromkeys(names))
-
-
-def options_of(algorithm: Any) -> dict[str, Any]:
-    """An algorithm's own options."""
-    return {f.name: getattr(algorithm, f.name) for f in dataclasses.fields(algorithm)}
-
-
-def described(
-    request: Request, algorithm: Algorithm, given: BatchedLikelihood, thorough: bool
-) -> Call:
-    """The call for ``request``. ``given`` are its measurements on the operator's own grids."""
-    problem, learnt, wrap = request.problem, request.learnt, request.shrink_wrap
-    domain, sample = given.of_the_wave.domain, given.transmission
-    weights = [
-        "auto"
-        if number == problem.automatic
-        else penalty.weight
-        if isinstance(penalty, Weighted)
-        else None
-        for number, penalty in enumerate(problem.terms)
-    ]
-    options = {
-        "solver": algorithm.name,
-        **options_of(algorithm),
-        "background": request.background,
-        "constraint": domain.constraint,
-        "support": domain.support,
-        "magnitude": domain.magnitude,
-        "known": domain.known,
-        "phase": sample and [given.domain.nonnegative, given.domain.support, given.domain.known],
-        "shrink-wrap": wrap and [wrap.support],
-        "prior": learnt and [type(learnt).__name__, strength_of(learnt)],
-        "reg": weights,
-    }
-    summary = given.summary
-    checksums = {"totals": [summary.photons, summary.used, summary.peak, summary.background]}
-    if "auto" in weights or learnt:  # What was searched holds only for an operator of this scale.
-        checksums["scale"] = [problem.gram.mean]
-    if thorough or "auto" in weights or learnt:
-        checksums |= _of_the_priors(request)
-    if sample is not None:
-        checksums["phase"] = _sums(sample.phase(_fixed_x(given.domain)))
-    if thorough:
-        checksums |= _of_the_data(given.of_the_wave)
-    return Call(json.loads(json.dumps(options, default=hashed)), checksums)
-
-
-def hashed(value: Any) -> Any:
-    """An array as a short text, and any other NumPy value as Python's."""
-    if isinstance(value, np.ndarray):
-        return hashlib.blake2b(np.ascontiguousarray(value).data, digest_size=8).hexdigest()
-    return value.item()
-
-
-def _fixed_x(domain: Domain) -> Array:
-    # Of NumPy's generators, only this one promises the same numbers in every release.
-    noise = np.random.RandomState(0).standard_normal(domain.size)
-    return domain.restrict(noise.astype(domain.dtype))
-
-
-def _sums(values: Array) -> list[float]:
-    """The norm of ``values``, and their sums under a few waves. A few thousand stand for all."""
-    some = values.ravel()[:: values.size // 2**13 * 2 + 1]
-    sums = np.exp(1j * np.outer(_RATES, np.arange(some.size))) @ some
-    return [float(np.sqrt(abs2(some).sum())), *sums.real.tolist()]
-
-
-def _of_the_priors(request: Request) -> dict[str, list[float]]:
-    problem, learnt = request.problem, request.learnt
-    x = _fixed_x(problem.domain)
-    terms = [term for term in problem.terms if isinstance(term, Term)]
-    checksums = {f"reg {k}": _sums(term.signature(x)) for k, term in enumerate(terms)}
-    if isinstance(learnt, Denoiser):
-        image = x.real.reshape(problem.domain.dims)
-        first, second = (learnt._denoised(image, 1.0) for _ in range(2))
-        is_repeatable = all(problem.likelihood.ranks.gather(np.allclose(first, second), "same"))
-        checksums["reg denoiser"] = _sums(first) if is_repeatable else [0.0]
-    return checksums
-
-
-def _of_the_data(likelihood: BatchedLikelihood) -> dict[str, list[float]]:
-    """Those of the counts, the background and the operator, from one pass."""
-    spans, _ = likelihood.ranks.spans([source.values.size for source in likelihood.sources])
-
-    def sums(field: Array, batch: Batch) -> Array:
-        data, shape = batch.read(), batch.source.values.shape
-        places = [*batch.place, *(slice(size) for size in shape[len(batch.place) :])]
-        steps = np.cumprod([1, *shape[:0:-1]])[::-1]
-        table = np.stack([data.counts, np.broadcast_to(data.background, field.shape), abs2(field)])
-        table = data.clear(table.astype(float))
-        first = np.exp(1j * _RATES * spans[batch.part].start)
-        weighted = table[:, None] * first.reshape(-1, *(1,) * field.ndim)
-        for place, size, step in reversed(list(zip(places, shape, steps, strict=True))):
-            waves = np.exp(1j * np.outer(_RATES, np.arange(size)[place] * step))
-            weighted = np.einsum("ak...i,ki->ak...", weighted, waves)
-        return np.column_stack([abs2(table).reshape(3, -1).sum(axis=1), weighted.real])
-
-    table = likelihood.total(_fixed_x(likelihood.domain), sums)
-    table[:, 0] = np.sqrt(table[:, 0])
-    return dict(zip(("counts", "background", "operator"), table.tolist(), strict=True))

@@ -8,8 +8,9 @@ from ..._engine.machine import checks
 from ..._engine.machine.ranks import Ranks
 from .archive import has_content, require_writable
 from .call import Call
+from .loading import load
 from .result import Result
-from .saving import checked_path, load, warn_of_the_suffix, write
+from .saving import checked_path, warn_of_the_suffix
 
 #: The seconds between two writes.
 _INTERVAL = 60.0
@@ -66,7 +67,7 @@ class Checkpoint:
         """Save a result. No failure to do so may cost the run too, so any only warns."""
         result = make()
         try:
-            write(result, self._path)
+            result._write(self._path)
         except Exception as error:
             cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
             checks.warn(

@@ -1,16 +1,23 @@
 """What a solver returns."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
 
 from ..._core.arrays import Array
 from ..._engine.data.detector import Detector
 from ..run.search import WeightSearch
 from ..run.state import State
 from .call import Call
+from .drawing import View, draw_magnitude, draw_phase
+from .pictures import Picture, export
+from .saving import checked_path, own_operator, warn_of_the_suffix, write
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +90,8 @@ class Result:
     pixel_size: Any = field(default=None, repr=False)
     _state: State | None = field(default=None, repr=False)
     _call: Call | None = field(default=None, repr=False)
+    #: The part of x that a viewer shows first.
+    _signal: ClassVar[str] = "magnitude"
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to an HDF5 file, which :func:`load` reads. See ``docs/format.rst``.
@@ -90,9 +99,9 @@ class Result:
         An earlier result is replaced whole or not at all. Any other file is refused and left alone.
         Under MPI only rank 0 writes, and the others do not wait for it.
         """
-        from .saving import save
-
-        save(self, path)
+        self._write(path := checked_path(path, "path"))
+        if self._call is None or self._call.writes:
+            warn_of_the_suffix(path)
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write x as a picture, in the format that the name of ``path`` ends in.
@@ -100,10 +109,36 @@ class Result:
         A ``.tif`` is for ImageJ: the magnitude and then the phase, in float32, with the pixel size.
         A ``.png`` is a figure to look at. Only an earlier picture from this package is replaced.
         """
-        from .pictures import export
-        from .saving import checked_path
+        writes = self._call is None or self._call.writes
+        export(self._picture(), self._figure, checked_path(path, "path"), writes)
 
-        export(self, checked_path(path, "path"))
+    def _write(self, path: Path) -> None:
+        kind = next(c for c in type(self).__mro__ if c.__module__.startswith("pylops_pdmm."))
+        fields = {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(kind)}
+        write(kind.__name__, fields, self._picture(), path)
+
+    def _picture(self) -> Picture:
+        corner, own = np.zeros(2), own_operator(self.Op)
+        if own is not None and self.pixel_size is not None:
+            settings = (self._call and self._call.settings) or own._blocks.settings
+            corner = own._corner(settings, getattr(self, "positions", None))
+        return Picture(np.asarray(self.x), self.pixel_size, corner, self._signal)
+
+    def _view(self) -> View:
+        return View(self.x, pixel_size=self.pixel_size)
+
+    def _images(self) -> list[Array]:
+        """What has been estimated, each in its shape."""
+        return [self.x]
+
+    def _figure(self) -> Any:
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(11, 4.6), layout="constrained")
+        left, right = figure.subplots(1, 2)
+        draw_magnitude(self._view(), left).set_title("Magnitude")
+        draw_phase(self._view(), right).set_title("Phase")
+        return figure
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.iiter, self.cost))
@@ -113,32 +148,3 @@ class Result:
 
     def __len__(self) -> int:
         return 3
-
-
-@dataclass(frozen=True, eq=False)
-class BlindResult(Result):
-    """A :class:`Result` whose ``x`` is the object, with the probe beside it.
-
-    Attributes
-    ----------
-    probe : numpy.ndarray
-        The refined probe, in the square root of photons. Several modes lie along a first axis,
-        orthogonal, the strongest first.
-    illumination : numpy.ndarray
-        The photons that this probe sends through each pixel of the object, or of its first slice,
-        over the whole scan.
-    positions, moves : numpy.ndarray
-        Each frame's position, or shift, in the units given, and how far it was moved.
-    brightness : numpy.ndarray
-        Each frame's factor on the intensity, with a mean of one.
-    Op : Ptychography or FourierPtychography
-        The operator with all of these. ``abs(Op @ x)**2``, summed over the modes, plus
-        ``background`` is the fitted mean. Pass it on to judge the result, or to continue the run.
-    """
-
-    probe: Array = field(repr=False)
-    illumination: Array = field(repr=False)
-    _: KW_ONLY
-    positions: Any = field(default=None, repr=False)
-    moves: Any = field(default=None, repr=False)
-    brightness: Any = field(default=None, repr=False)

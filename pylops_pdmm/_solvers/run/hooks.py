@@ -27,7 +27,7 @@ class HookedSolver(Solver):
         for stage in _STAGES:
             self.__dict__.pop(stage, None)
         #: The stages under way, so that an override which calls ``super`` fires its hooks once.
-        self._stages: set[str] = set()
+        self._hooked: set[str] = set()
 
 
 def _with_hooks(stage: str, method: Callable[..., Any]) -> Callable[..., Any]:
@@ -35,16 +35,16 @@ def _with_hooks(stage: str, method: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(method)
     def hooked(solver: HookedSolver, *args: Any, **options: Any) -> Any:
-        if not solver.callbacks or stage in solver._stages:
+        if not solver.callbacks or stage in solver._hooked:
             return method(solver, *args, **options)
         x = args[place] if len(args) > place else options.get(name)
         for hook in solver.callbacks:
             getattr(hook, f"on_{stage}_begin")(solver, x)
-        solver._stages.add(stage)
+        solver._hooked.add(stage)
         try:
             result = method(solver, *args, **options)
         finally:
-            solver._stages.discard(stage)
+            solver._hooked.discard(stage)
         for hook in reversed(solver.callbacks):
             getattr(hook, f"on_{stage}_end")(solver, x if stage == "setup" else result)
         return result

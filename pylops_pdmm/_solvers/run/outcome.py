@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.stepper import Stop
+from ..._core.stepper import Stop, Values
 from ..._engine.data.distributed import local_operators, stacked_like
 from ..._engine.data.likelihood import BatchedLikelihood
 from ..._problem.model.settings import setting_of
@@ -13,14 +13,14 @@ from ..._problem.priors.learnt import strength_of
 from ..._problem.priors.regularisers import Weighted
 from ..diagnostics.verdict import examine
 from ..results.call import Call
-from .run import OF_THE_COUNTS, Run, Stage
+from .run import Run, Stage
+from .stages import StagedDescent
 from .state import State
-from .walk import Walk
 
 
 def weight_of(run: Run, state: State) -> float | None:
     """The weight that was chosen, or else the only one there is."""
-    learnt, penalties = run.request.learnt, run.request.problem.terms
+    learnt, penalties = run.learnt, run.given.terms
     if "weight" in state.values:
         return float(state.values["weight"])
     if learnt is not None:
@@ -31,7 +31,7 @@ def weight_of(run: Run, state: State) -> float | None:
 
 def _refined(run: Run, state: State, model: BatchedLikelihood) -> dict[str, Any]:
     """What was found for each name in ``refine``, and for what ``"auto"`` has taken."""
-    names = {*run.request.refine, *state.taken}
+    names = {*run.refine, *state.taken}
     found = {entry.name: entry.shown(model) for entry in run.refinable if entry.name in names}
     if model.transmission is not None:
         found["phase"] = state.x.reshape(model.domain.dims).copy()
@@ -40,23 +40,23 @@ def _refined(run: Run, state: State, model: BatchedLikelihood) -> dict[str, Any]
     return {name: found[name] for name in sorted(found) if found[name] is not None}
 
 
-def _operator(Op: Any, model: BatchedLikelihood, state: State) -> Any:
+def _operator(Op: Any, model: BatchedLikelihood, settings: Values) -> Any:
     """``Op``, with what was refined."""
-    if state.values.keys() <= set(OF_THE_COUNTS):
+    if not settings:
         return Op
     pairs = zip(model.operators, local_operators(Op, model.ranks), strict=True)
     return stacked_like(Op, [blocks.as_operator(given) for blocks, given in pairs], model.ranks)
 
 
 def result_fields(
-    walk: Walk, stop: Stop, model: BatchedLikelihood, Op: Any, call: Call
+    stages: StagedDescent, stop: Stop, model: BatchedLikelihood, Op: Any, call: Call
 ) -> dict[str, Any]:
     """Those that do not depend on the solver. ``model`` has the settings as the user sees them."""
-    run, state = walk.run, walk.state
+    run, state = stages.run, stages.state
     problem = run.problem(state)
     state = replace(state, costs=state.costs or (problem.cost(state.x),), stop=stop)
     stop = Stop.DISPUTED if state.values.get("is_disputed") else stop
-    undone = [stage.name for stage in walk.remaining(state) if isinstance(stage, Stage)]
+    undone = [stage.name for stage in stages.remaining(state) if isinstance(stage, Stage)]
     verdict = examine(run, state, stop, undone)
     settings = {name: np.copy(setting_of(model, name)) for name in model.operator.settings}
     pixel = settings.get("pixel_size")
@@ -72,7 +72,7 @@ def result_fields(
         "expected": verdict.expected,
         "engine": model.engine,
         "refined": _refined(run, state, model),
-        "Op": _operator(Op, model, state),
+        "Op": _operator(Op, model, run.settings_in(state.values)),
         "pixel_size": pixel if pixel is None or pixel[0] != pixel[1] else float(pixel[0]),
         "passes": model.passes,
         "_state": state,

@@ -1,24 +1,17 @@
-"""The stages of a run on a known operator. `plan` lists them in the order in which they run."""
+"""The stages of a run on a known operator. The first function lists them in their order."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
 
 from ..._core.arrays import Array
-from ..._engine.operators.parametrised import setting_name
-from ..._instruments.holography.parameters import (
-    Distances,
-    Drifts,
-    Magnifications,
-    search_distances,
-)
+from ..._core.stepper import Rule
 from ..._problem.model.brightness import Brightness
-from ..._problem.model.parameters import Parameter, Refinable
+from ..._problem.model.parameters import Parameter
 from ..._problem.model.precision import in_own_precision, single_precision
-from ..._problem.model.problem import Problem
 from ..._problem.priors.learnt import Denoiser
 from ..calibration.background import (
     ABSORBING,
-    BACKGROUNDS,
     correct_background,
     fit_background,
     guess_background,
@@ -32,57 +25,52 @@ from ..start.empty_space import has_a_free_level, lower_the_sample
 from ..start.shrink_wrap import find_support
 from ..start.start import find_start, fit_low_frequencies, leave_a_saddle, random_start
 from .run import Descent, Plan, Run, Stage
+from .stages import PERIOD, through
 from .state import State
-from .walk import Walk
 
-#: The most iterations of a pilot run, its ``tol``, and the gain in a review's interval that ends
-#: it.
-_PILOT = 200, 1e-6, 1e-3
+#: When a pilot run ends.
+_PILOT = Rule(niter=200, tol=1e-6, gain=1e-3, patience=1, span=PERIOD + 1)
 
 
-def refinable(problem: Problem) -> list[Refinable]:
-    """All that can be found of a known operator."""
-    blocks, prefix = problem.likelihood.operator, setting_name("")
-    values = [OwnValue(n.removeprefix(prefix)) for n in blocks.settings if n.startswith(prefix)]
-    usual = blocks.own_parameters() or [Brightness(), Distances(), Drifts(), Magnifications()]
-    return [*usual, Outliers(), *values, *BACKGROUNDS]
+def known_operator_plan(
+    run: Run, x0: Array | None, searches: Sequence[Stage] = (), periodic: Sequence[Stage] = ()
+) -> Plan:
+    """The stages of `pdmm` and of the baselines.
 
-
-def plan(run: Run, x0: Array | None, nstarts: int = 1, niter: int = 0, tol: float = 0.0) -> Plan:
-    """The stages of `pdmm` and of the baselines. ``niter`` and ``tol`` are for ``nstarts``."""
-    request, problem, named = run.request, run.request.problem, run.named()
+    An instrument may add ``searches`` for its parameters, and ``periodic`` stages of the descent.
+    """
+    problem, named = run.given, run.named()
     parameters = [entry for entry in named if isinstance(entry, Parameter)]
-    periodic_stages = problem.likelihood.operator.own_reviews()
-    if Outliers.name in request.refine:
+    periodic_stages = list(periodic)
+    if Outliers.name in run.refine:
         periodic_stages.append(Stage("judge the frames", judge_frames))
-    if problem.likelihood.transmission is None and request.learnt is None:
+    if problem.likelihood.transmission is None and run.learnt is None:
         periodic_stages.append(Stage("leave a saddle", leave_a_saddle))
-    lowering = [Stage("lower the sample", lower_the_sample)] * has_a_free_level(problem)
+    lowering = [Stage("lower the sample", lower_the_sample)] if has_a_free_level(problem) else []
     descent = Descent("descend", periodic_stages=(*periodic_stages, *lowering))
 
     stages: Plan = []
-    if request.background:
+    if run.background:
         stages.append(Stage("guess the background", guess_background))
 
     # A start and a weight that are chosen for the wrong instrument are wrong: out of focus, an
     # automatic weight collapses. So a pilot run finds the instrument first, at the natural weight.
-    if Brightness.name in request.refine and not Brightness().holds_its_mean(problem):
+    if Brightness.name in run.refine and not Brightness().holds_its_mean(problem):
         stages.append(Stage("match the flux", _match_the_flux))
     if named and x0 is None:
         stages.append(Stage("find a rough start", _find_a_rough_start))
     if parameters:
         stages.append(freeing(parameters))
+    stages += searches
     for parameter in parameters:
-        if isinstance(parameter, Distances):
-            stages.append(Stage("search the distances", search_distances))
-        elif isinstance(parameter, OwnValue):
+        if isinstance(parameter, OwnValue):
             stages.append(
                 Stage(f"search {parameter.name}", functools.partial(search_value, parameter))
             )
     if named:
-        stages.append(pilot([descent], *_PILOT))
+        stages.append(pilot([descent], _PILOT))
 
-    if request.shrink_wrap:
+    if run.shrink_wrap:
         stages.append(Stage("shrink-wrap", find_support))
     elif x0 is None:
         stages += [Stage("find the start", _find_the_start), *lowering]
@@ -90,28 +78,28 @@ def plan(run: Run, x0: Array | None, nstarts: int = 1, niter: int = 0, tol: floa
             stages.append(Stage("fit the low frequencies", fit_low_frequencies))
 
     priors = prior_stages(run)
-    if request.background == "auto" or (request.background and priors):
+    if run.background == "auto" or (run.background and priors):
         stages.append(Stage("fit the background", fit_background))
-    if request.background == "auto":
+    if run.background == "auto":
         if problem.real_unknowns > ABSORBING * problem.likelihood.summary.used:
             stages.append(Stage("correct the background", correct_background))
         stages.append(Stage("hold the background", hold_background))
     stages += priors
 
-    if x0 is not None and stages and not request.shrink_wrap:
+    if x0 is not None and stages and not run.shrink_wrap:
         stages.append(returning_to(x0))
-    if nstarts > 1:
-        further = functools.partial(_best_of_starts, descent, nstarts, niter, tol)
+    if run.nstarts > 1:
+        further = functools.partial(_best_of_starts, descent)
         stages.append(Stage("try further starts", further))
     return [*stages, descent]
 
 
 def prior_stages(run: Run) -> list[Stage]:
     """The search for the strength of a prior, if that was left open."""
-    learnt = run.request.learnt
+    learnt = run.learnt
     if isinstance(learnt, Denoiser):
-        return [Stage("search the strength", search_strength)] * (learnt.strength == "auto")
-    return [Stage("search the weight", search_weight)] * (run.request.problem.automatic is not None)
+        return [Stage("search the strength", search_strength)] if learnt.strength == "auto" else []
+    return [] if run.given.automatic is None else [Stage("search the weight", search_weight)]
 
 
 def freeing(parameters: list[Parameter], instead_of: tuple[str, ...] = ()) -> Stage:
@@ -121,14 +109,11 @@ def freeing(parameters: list[Parameter], instead_of: tuple[str, ...] = ()) -> St
     return Stage(name, lambda _, state: state.freeing(*keys, instead_of=instead_of))
 
 
-def pilot(stages: Plan, niter: int, tol: float, gain: float, *, penalised: bool = True) -> Stage:
+def pilot(stages: Plan, rule: Rule, *, penalised: bool = True) -> Stage:
     """The stage that goes through other ``stages``, whose iterations are not the run's."""
 
     def act(run: Run, state: State) -> State:
-        walk = Walk(
-            run if penalised else run.unpenalised(), stages, replace(state, stage="", costs=())
-        )
-        found = walk.finish(niter, tol, gain)
+        found = through(run if penalised else run.unpenalised(), stages, state, rule)
         run.report(f"Pilot run: cost {found.cost:.8g}")
         return replace(found, count=0, stop=None)
 
@@ -149,31 +134,28 @@ def _match_the_flux(run: Run, state: State) -> State:
 
 
 def _find_a_rough_start(run: Run, state: State) -> State:
-    return replace(state, x=find_start(run.problem(state), run.rng, run.report, patient=False))
+    find = functools.partial(find_start, own=run.instrument.starts, patient=False)
+    return replace(state, x=find(run.problem(state), run.rng, run.report))
 
 
 def _find_the_start(run: Run, state: State) -> State:
-    problem = run.problem(state)
+    problem, single = run.problem(state), functools.partial(find_start, own=run.instrument.starts)
     if state.x.size:
-        return replace(state, x=find_start(problem, run.rng, run.report, pilot=state.x))
-    find = find_start if problem.domain.columns == 1 else find_column_starts
+        return replace(state, x=single(problem, run.rng, run.report, pilot=state.x))
+    find = single if problem.domain.columns == 1 else find_column_starts
     return replace(
         state, x=in_own_precision(find(single_precision(problem), run.rng, run.report), problem)
     )
 
 
-def _best_of_starts(
-    descent: Descent, count: int, niter: int, tol: float, run: Run, state: State
-) -> State:
+def _best_of_starts(descent: Descent, run: Run, state: State) -> State:
     """Of this start and some random ones, the one whose whole run ends at the lowest cost."""
     starts = (
         replace(state, x=random_start(run.problem(state), run.rng)) if number else state
-        for number in range(count)
+        for number in range(run.nstarts)
     )
 
     def final_cost(start: State) -> float:
-        return (
-            Walk(run, [descent], replace(start, stage="", costs=()), True).finish(niter, tol).cost
-        )
+        return through(run, [descent], start, run.with_the_noise(run.limits)).cost
 
     return min(starts, key=final_cost)

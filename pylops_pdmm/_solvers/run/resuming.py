@@ -6,19 +6,72 @@ found in the counts themselves, such as a weight or bad frames, says nothing of 
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from ..._core.arrays import Array
+from ..._core.stepper import Stop, Values
 from ..._engine.data.likelihood import BatchedLikelihood
+from ..._problem.model.arguments import checked_start, checked_x
 from ..._problem.model.background import background_of
-from ..._problem.model.parameters import Values
 from ..._problem.model.settings import setting_of
 from ..._problem.priors.learnt import NonLocal
 from ..calibration.weight import pilot_values
 from ..results.call import Call
+from ..results.checkpoint import Checkpoint
 from ..results.result import Result
-from .run import OF_THE_COUNTS, Run
+from .fingerprint import described, hashed
+from .run import Run
 from .state import State
+
+
+def checked_call(run: Run, x0: Any, tol: float | None, checkpoint: Checkpoint | None) -> Call:
+    """The fingerprint of this call, which must be that of its ``checkpoint``."""
+    call = described(run, thorough=checkpoint is not None)
+    call = replace(call, tol=tol and float(tol), writes=run.given.likelihood.ranks.rank == 0)
+    if checkpoint is None:
+        return call
+    call = replace(call, x0=None if x0 is None else hashed(np.asarray(x0)))
+    checkpoint.require_the_same(call)
+    before = None if checkpoint.earlier is None else checkpoint.earlier._call
+    return call if before is None else replace(call, x0=before.x0)
+
+
+def first_state(
+    run: Run, call: Call, Op: Any, x0: Any, earlier: Result | None, is_resumed: bool
+) -> tuple[State, Array | None]:
+    """The state to begin in, and the start that the user has given, if any."""
+    problem, state = run.given, earlier._state if earlier else None
+    values = {} if state is None else dict(state.values)
+    if earlier and Op is earlier.Op and "amplitudes" not in run.original.operator.settings:
+        values.pop("amplitudes", None)  # They are a factor of Op already.
+    if earlier and state and (is_resumed or is_the_same_run(call, earlier)):
+        state = replace(state, values=usable(run, values))
+        if state.x.size == problem.domain.size:
+            state = state if is_resumed else replace(state, costs=(), stop=None)
+            start = (
+                None if x0 is None else checked_start(run.instrument.carried(x0, {})[0], problem)
+            )
+            return continued(run, state), start
+    if earlier is not None:
+        x0, values = earlier.x, dict(carried_over(run, call, earlier, values))
+    if x0 is None:
+        return State(), None
+    x0, carried = run.instrument.carried(x0, values)
+    sample = earlier.refined.get("phase") if earlier and problem.likelihood.transmission else None
+    if sample is not None and np.size(sample) == problem.domain.size:
+        start = problem.project_feasible(checked_x(np.ravel(sample), "x0", problem.likelihood))
+    else:
+        start = checked_start(x0, problem)
+    return State(start, usable(run, carried)), start
+
+
+def has_ended(resumed: Result, stop: Stop | None, tol: float | None) -> bool:
+    """Whether a checkpoint's run has ended, and no smaller ``tol`` asks it to go further."""
+    before = resumed._call.tol if resumed._call else None
+    asks_for_more = tol is not None and (before is None or tol < before)
+    return stop is not None and stop.is_final and not asks_for_more
 
 
 def is_the_same_run(call: Call, earlier: Result) -> bool:
@@ -29,9 +82,9 @@ def is_the_same_run(call: Call, earlier: Result) -> bool:
 
 def continued(run: Run, state: State) -> State:
     """The ``state`` of an earlier run, if this one can go on from it."""
-    state = replace(state, x=state.x.astype(run.request.problem.domain.dtype, copy=False))
+    state = replace(state, x=state.x.astype(run.given.domain.dtype, copy=False))
     lacks_its_pilot = "weight" in state.values and "pilot" not in state.values
-    if isinstance(run.request.learnt, NonLocal) and lacks_its_pilot:
+    if isinstance(run.learnt, NonLocal) and lacks_its_pilot:
         # Format version 1 did not hold the groups.
         state = state.with_values(pilot_values(run.problem(state), state.x))
     return state
@@ -39,7 +92,7 @@ def continued(run: Run, state: State) -> State:
 
 def carried_over(run: Run, call: Call, earlier: Result, values: Values) -> Values:
     """Those of the ``values`` of ``earlier`` that hold for a run with other counts or options."""
-    kept = {name: value for name, value in values.items() if name not in OF_THE_COUNTS}
+    kept = run.settings_in(values)
     known = earlier._call
     if (
         known is not None
@@ -47,7 +100,7 @@ def carried_over(run: Run, call: Call, earlier: Result, values: Values) -> Value
         and "totals" not in call.differences(known)
     ):
         kept |= {name: values[name] for name in ("outliers", "outlier_costs") if name in values}
-        if "background" in values and has_no_background(run.request.problem.likelihood):
+        if "background" in values and has_no_background(run.given.likelihood):
             kept["background"] = values["background"]
     return kept
 
@@ -60,21 +113,20 @@ def has_no_background(likelihood: BatchedLikelihood) -> bool:
 
 def usable(run: Run, values: Values) -> Values:
     """``values`` in this run's precision. Raises if its operator has no place for one of them."""
-    model, dtype = run.request.problem.likelihood, run.request.problem.wave_domain.dtype
-    settable = {*run.further_values, *OF_THE_COUNTS}
+    model, dtype = run.given.likelihood, run.given.wave_domain.dtype
+    infos = run.instrument.values
+    settable = {name for name, info in infos.items() if info.is_fixed or info.is_of_the_counts}
     for parameter in run.parameters.values():
-        settable.update(
-            parameter.sets if not parameter.why_unavailable(run.request.problem) else ()
-        )
+        settable.update(parameter.sets if not parameter.why_unavailable(run.given) else ())
     blocks, kept = model.operator, {}
     for name, value in values.items():
         present = setting_of(model, name) if name in blocks.settings else None
-        if name in ("probe", "patterns"):  # They may have other modes.
+        if run.value_info(name).has_modes:
             fits = present is None or present.shape[-2:] == value.shape[-2:]
         elif present is not None:
             fits = present.shape == value.shape
         else:
-            fits = name in OF_THE_COUNTS or len(value) == model.frames
+            fits = run.value_info(name).is_of_the_counts or len(value) == model.frames
         if fits and name in settable:
             kept[name] = value.astype(dtype, copy=False) if value.dtype.kind == "c" else value
         elif present is None or not np.array_equal(present, value):

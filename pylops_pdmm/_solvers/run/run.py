@@ -6,35 +6,32 @@ that goes on from a file, a trial and the next iteration all see the same.
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._core.stepper import Stepper
+from ..._core.arrays import Array
+from ..._core.priors import Norm
+from ..._core.stepper import Rule, Stepper, Values, minimize
 from ..._engine.data.likelihood import BatchedLikelihood
-from ..._problem.model.parameters import Parameter, Refinable, Values
+from ..._problem.model import options
+from ..._problem.model.parameters import Parameter, Refinable
 from ..._problem.model.problem import Problem
-from ..._problem.model.request import Request
 from ..._problem.model.settings import leaving_out
 from ..._problem.priors.learnt import Denoiser, NonLocal
-from ..._problem.priors.norms import Norm
 from ..._problem.priors.patch_groups import PatchGroups
 from ..._problem.priors.regularisers import Weighted
+from ..._problem.priors.shrink_wrap import ShrinkWrap
 from ..._problem.steppers.algorithm import Algorithm
 from ..._problem.steppers.plug_and_play import PlugAndPlay
+from ..instrument import Instrument, ValueInfo
 from .search import Report
 from .state import State
 
-#: The values that come from the counts, and mean nothing beside other counts.
-OF_THE_COUNTS = (
-    "background", "outliers", "outlier_costs", "weight", "slice_weight", "orientation",
-    "image_support", "is_disputed", "pilot", "pilot_with_noise", "pilot_curvature",
-    "pilot_dispersion",
-)  # fmt: skip
 #: What the groups of a `NonLocal` are made from.
-PILOT = OF_THE_COUNTS[-4:]
-#: That share, for the first weight of an `L2`.
+PILOT = "pilot", "pilot_with_noise", "pilot_curvature", "pilot_dispersion"
+#: The first weight of an `L2` takes T x to be this share of what noise the size of x would give.
 _ROUGHNESS = 0.3
 
 
@@ -69,56 +66,89 @@ def natural_weight(problem: Problem) -> float:
     return 1 / (_ROUGHNESS**2 * gain**2 * power)
 
 
+@dataclass(eq=False)
 class Run:
-    """One call of a solver. ``refinable`` is all that it could find of this instrument."""
+    """One call of a solver."""
 
-    #: What else ``refine`` may name, and the values that no parameter sets.
-    further_names: ClassVar[tuple[str, ...]] = ()
-    further_values: ClassVar[tuple[str, ...]] = ("anchors",)
+    #: The problem before anything has been found. It knows nothing of the fields below.
+    given: Problem
+    algorithm: Algorithm
+    instrument: Instrument
+    rng: np.random.Generator
+    #: The likelihood on the operator's own grids.
+    original: BatchedLikelihood
+    report: Report = id
+    #: Those of the call, in the words of `options`.
+    features: frozenset[str] = frozenset()
+    #: ``"auto"`` or ``"pattern"``, if the background is to be found.
+    background: str | None = None
+    #: A prior that takes its form from the image.
+    learnt: NonLocal | Denoiser | None = None
+    shrink_wrap: ShrinkWrap | None = None
+    nstarts: int = 1
+    #: The user's ``niter`` and ``tol``, for the whole runs that further starts get.
+    limits: Rule = field(default_factory=lambda: Rule(niter=0))
 
-    def __init__(
-        self,
-        request: Request,
-        algorithm: Algorithm,
-        refinable: Iterable[Refinable],
-        rng: np.random.Generator,
-        report: Report = id,
-    ) -> None:
-        self.request, self.algorithm, self.rng, self.report = request, algorithm, rng, report
-        self.refinable = list(refinable)
+    def __post_init__(self) -> None:
+        self.refine = self.algorithm.refine
+        #: All that could be found of the instrument.
+        self.refinable = self.instrument.parameters(self.given)
         self.parameters = {p.key: p for p in self.refinable if isinstance(p, Parameter)}
         self._remembered: dict[str, tuple[tuple[Any, ...], Any]] = {}
 
+    def value_info(self, name: str) -> ValueInfo:
+        """What kind of value this is."""
+        return self.instrument.values.get(name, ValueInfo())
+
+    def settings_in(self, values: Values) -> dict[str, Array]:
+        """Those of the ``values`` that describe the operator, and not the counts."""
+        return {k: v for k, v in values.items() if not self.value_info(k).is_of_the_counts}
+
+    def free(self, state: State) -> list[Parameter]:
+        """The parameters that descent moves beside x."""
+        return [self.parameters[key] for key in state.free]
+
+    def with_the_noise(self, rule: Rule) -> Rule:
+        """``rule``, which also ends at the noise if the counts and the algorithm allow that."""
+        is_monotone = self.algorithm.is_monotone and not isinstance(self.learnt, Denoiser)
+        # Values in unknown units have an unknown noise.
+        if not is_monotone or self.given.likelihood.summary.fractional:
+            return rule
+        unknowns, is_steady = self.given.domain.real_unknowns, self.given.converges_steadily
+        return rule._replace(unknowns=unknowns, is_steady=is_steady)
+
     def named(self) -> list[Refinable]:
-        """What ``refine`` names, beside ``"auto"``. Raises if any of it cannot be found."""
-        known = [r for r in self.refinable if r.name not in ("background", "probe")]
-        for name in self.request.refine:
-            if name not in {*self.further_names, *(r.name for r in known)}:
+        """What ``refine`` names. Raises if any of it cannot be found."""
+        known = [r for r in self.refinable if r.can_be_named]
+        for name in self.refine:
+            if name not in {r.name for r in known}:
                 names = ", ".join(map(repr, dict.fromkeys(r.name for r in known)))
-                raise ValueError(f"refine={name!r} is not known here. This operator has {names}.")
-        named = [entry for entry in known if entry.name in self.request.refine]
+                raise ValueError(
+                    f"refine={name!r} is not known here. This operator has {names}. "
+                    f"{options.UNKNOWN_PARAMETER}"
+                )
+        named = [entry for entry in known if entry.name in self.refine]
         for entry in named:
-            if reason := entry.why_unavailable(self.request.problem):
+            if reason := entry.why_unavailable(self.given):
                 raise ValueError(f"refine={entry.name!r} is refused: {reason}.")
         return named
 
     def unpenalised(self) -> "Run":
         """The same call without its penalties."""
-        request = self.request._replace(problem=self.request.problem.unpenalised(), learnt=None)
-        return type(self)(request, self.algorithm, self.refinable, self.rng, self.report)
+        return replace(self, given=self.given.unpenalised(), learnt=None)
 
     def problem(self, state: State) -> Problem:
-        """The problem at the values of ``state``, with its free parameters."""
-        free = [self.parameters[key] for key in state.free]
+        """The problem at the values of ``state``, with a place for its free parameters."""
+        free = self.free(state)
         return self._once("problem", (state.values, *free), lambda: self._at(state.values, free))
 
     def _at(self, values: Values, free: list[Parameter]) -> Problem:
-        settings = {name: value for name, value in values.items() if name not in OF_THE_COUNTS}
+        settings = self.settings_in(values)
         support = values.get("image_support")
 
         def with_the_operator() -> Problem:
-            problem = self.request.problem
-            model = self.instrument_at(settings, free)
+            problem = self.given
+            model = self.likelihood_at(settings, free)
             if support is None:
                 return problem.with_model(model)
             return problem.with_model(model).within(replace(model.domain, support=support))
@@ -134,17 +164,13 @@ class Run:
             model = leaving_out(model, values["outliers"])
         elif "background" in values:
             model = model.summarised()
-        problem = replace(problem, likelihood=model, parameters=tuple(free))
-        return self.with_penalties(problem, values)
+        problem = self.with_penalties(replace(problem, likelihood=model), values)
+        own = self.instrument.penalties(problem, values)
+        return replace(problem, terms=(*problem.terms, *own)) if own else problem
 
-    def instrument_at(self, settings: Values, free: list[Parameter]) -> BatchedLikelihood:
-        """The given measurements with these ``settings``, and a place for each ``free`` one."""
-        return self.with_settings(self.request.problem.likelihood, settings, free)
-
-    def with_settings(
-        self, model: BatchedLikelihood, settings: Values, free: list[Parameter]
-    ) -> BatchedLikelihood:
-        """``model`` with these ``settings``, and a place for each ``free`` parameter."""
+    def likelihood_at(self, settings: Values, free: list[Parameter]) -> BatchedLikelihood:
+        """The given likelihood with these ``settings``, and a place for each ``free`` parameter."""
+        model = self.instrument.at(self.given.likelihood, settings)
         for parameter in self.parameters.values():
             if not settings.keys().isdisjoint(parameter.sets):
                 model = parameter.installed(model)
@@ -155,7 +181,7 @@ class Run:
 
     def with_penalties(self, problem: Problem, values: Values) -> Problem:
         """``problem`` with the weight that has been found, and with any groups of patches."""
-        if isinstance(self.request.learnt, NonLocal) and "pilot" in values:
+        if isinstance(self.learnt, NonLocal) and "pilot" in values:
             return self.with_patch_groups(problem, values)
         if problem.automatic is None:
             return problem
@@ -163,7 +189,7 @@ class Run:
 
     def with_patch_groups(self, problem: Problem, values: Values) -> Problem:
         """``problem`` with the groups of a pilot, in place of the penalty that fitted it."""
-        learnt = self.request.learnt
+        learnt = self.learnt
         assert isinstance(learnt, NonLocal) and learnt.dims is not None
         dims, (pilot, noisy, curvature, dispersion) = tuple(learnt.dims), (values[n] for n in PILOT)
         groups = self._once(
@@ -200,17 +226,15 @@ class Run:
 
     def stepper(self, state: State) -> Stepper:
         """The algorithm, about to take a step from ``state``."""
-        problem, learnt = self.problem(state), self.request.learnt
+        problem, learnt = self.problem(state), self.learnt
         if isinstance(learnt, Denoiser):
             strength = state.values.get("weight", learnt.strength)
             return PlugAndPlay(problem, state.x, learnt, float(strength))
-        return self.algorithm.stepper(problem, state.x)
+        return self.algorithm.stepper(problem, state.x, self.free(state))
 
-    def trial(self, state: State, steps: int, tol: float = 0.0, gain: float = 0.0) -> State:
+    def trial(self, state: State, steps: int, gain: float = 0.0) -> State:
         """Where so many steps lead from ``state``. They are no iterations of the run."""
-        stepper = self.stepper(state)
-        stepper.descend(steps, tol, gain)
-        return reached(state, stepper)
+        return reached(state, minimize(self.stepper(state), Rule(steps, gain=gain)))
 
     def best_of(self, states: Iterable[State], steps: int) -> State:
         """The one of ``states`` from which so many steps lead lowest."""

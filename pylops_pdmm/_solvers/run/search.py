@@ -109,9 +109,9 @@ class Start(NamedTuple):
 def best_start(starts: Iterable[Start], confirmations: int, report: Report) -> Array | None:
     """The lowest of the ``starts``, which are made one by one.
 
-    The search ends once one fits, or once so many ``confirmations`` have found the same best minimum,
-    as they do on data whose noise is not Poisson. It also ends once as many global searches have
-    stayed far above that minimum.
+    The search ends once one fits, or once the best minimum has so many ``confirmations``, as it
+    gets on data whose noise is not Poisson. It also ends once as many global searches have stayed
+    far above that minimum.
     """
     best, lowest, agreeing, far_above = None, math.inf, set[str](), 0
     for start in starts:

@@ -11,8 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..._core.arrays import Array
-from ..._core.stepper import Stop
-from ..._problem.model.parameters import Values
+from ..._core.stepper import Stop, Values
 from .search import WeightSearch
 
 #: What was tried in vain is tried again once the cost has fallen to this share.

@@ -12,10 +12,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._core.arrays import Array
+from ..._core.priors import Norm
 from ..._problem.model.problem import Problem
 from ..._problem.preconditioners.choice import gram_for
 from ..._problem.preconditioners.columns import ColumnGram, of_columns
-from ..._problem.priors.norms import Norm
+from ..._problem.priors.norms import FastNorm
 from ..run.search import Report, is_same_minimum
 from .candidates import kicked, random_direction, scaled
 from .reflections import RRR, rounds
@@ -68,7 +69,7 @@ def _narrowed(problem: Problem, chosen: Sequence[int] | Array, keep_penalty: boo
     else:
         gram = gram_for(likelihood, problem.route)
     weights = [p.weight for p in problem.penalties if isinstance(p, Norm) and p.is_identity]
-    penalties = (Norm(likelihood.domain).weighted(sum(weights)),) if keep_penalty else ()
+    penalties = (FastNorm(likelihood.domain).weighted(sum(weights)),) if keep_penalty else ()
     return Problem(likelihood, lambda: gram, problem.route, penalties)
 
 

@@ -13,10 +13,11 @@ import numpy as np
 
 from ..._core.arrays import Array, gaussian, total
 from ..._core.lbfgs import LBFGS
+from ..._core.priors import Norm
+from ..._core.stepper import Rule, minimize
 from ..._problem.model.problem import Problem
 from ..._problem.preconditioners.circulant import TEST_VECTORS, circulant_estimate
 from ..._problem.preconditioners.smooth_phase import fisher_draw
-from ..._problem.priors.norms import Norm
 from ..._problem.steppers.accelerated import descent
 
 #: The corner is rounded over this share of the noise in one element of c.
@@ -63,6 +64,6 @@ def rounded_fit(problem: Problem, c: Array) -> Array:
     diagonal = problem.gram.diagonal_metric
     # The gains are even but for a few stiff waves, and those would set the length of every step.
     metric = circulant_estimate(diagonal, draws(), uneven=0.0) or diagonal
-    steps = LBFGS(cost, c, metric, problem.roundoff, None, problem.likelihood.ranks)
-    c = problem.project_feasible(steps.descend(_SMOOTH_STEPS, 0.0, _GAIN, patience=_PATIENCE))
-    return descent(problem, c).descend(_PROXIMAL_STEPS, 0.0, _GAIN, patience=_PATIENCE)
+    steps = LBFGS(cost, c, metric, problem.roundoff)
+    c = problem.project_feasible(minimize(steps, Rule(_SMOOTH_STEPS, 0.0, _GAIN, _PATIENCE)).x)
+    return minimize(descent(problem, c), Rule(_PROXIMAL_STEPS, 0.0, _GAIN, _PATIENCE)).x

@@ -26,7 +26,7 @@ from ..._core.arrays import Array, abs2, unit_phase
 from ..._engine.data.likelihood import Batch
 from ..._engine.kernels.vectors import norm
 from ..._problem.model.precision import single_precision
-from ..._problem.model.problem import Problem, loss_of
+from ..._problem.model.problem import Problem
 from ..run.run import Run
 from ..run.state import State
 from .warm_up import judge, warmed_up
@@ -128,7 +128,7 @@ def _fitted(problem: Problem, x: Array, support: Array) -> _Found:
     inner = problem.within(replace(problem.domain, support=support.ravel()))
     x = warmed_up(inner, inner.domain.project(x.flatten()))
     price = math.log(problem.likelihood.summary.used) / 2
-    score = loss_of(inner.likelihood, x) + price * inner.real_unknowns
+    score = inner.likelihood.cost(x) + price * inner.real_unknowns
     return _Found(score, x.reshape(support.shape), support)
 
 
@@ -156,7 +156,7 @@ def _distance(first: Array, second: Array) -> float:
 
 def find_support(run: Run, state: State) -> State:
     """The stage that finds the support, and an x in it. A given x is its first start."""
-    problem, wrap = run.problem(state.without("image_support")), run.request.shrink_wrap
+    problem, wrap = run.problem(state.without("image_support")), run.shrink_wrap
     given, rng, report = state.x if state.x.size else None, run.rng, run.report
     assert wrap is not None
     single, summary = single_precision(problem.unpenalised()), problem.likelihood.summary

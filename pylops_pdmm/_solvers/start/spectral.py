@@ -22,11 +22,11 @@ from ..._core.metric import Diagonal, Metric
 from ..._engine.data.detector import Detector
 from ..._engine.data.distributed import ranks_of
 from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.eigenvector import leading_eigenpair
 from ..._engine.kernels.batch_data import BatchData
 from ..._problem.model.arguments import checked_problem
 from ..._problem.model.problem import Problem
 from ..._problem.preconditioners.columns import of_columns
-from ..._problem.preconditioners.eigenvector import leading_eigenpair
 
 #: Screening an operator takes one pass for each unknown.
 _SCREENED_OPERATOR = 2048

@@ -4,8 +4,8 @@ The cost is not convex, and no single kind of start serves every problem. So can
 at a time, from the cheapest on:
 
 1. A constant, if its amplitudes resemble the measured ones or a plane wave's. Photographs and
-   transparent objects are close to one. In Fourier ptychography the enlarged bright-field frame
-   takes its place, and is the only candidate.
+   transparent objects are close to one. An instrument's own candidates take the place of this
+   one and of all others.
 2. For a sparse x, eigenvectors on the few columns whose power follows the counts, as in Cai, Li and
    Ma's thresholded Wirtinger flow.
 3. The leading eigenvector of ``A^H W A``, with the weights of Luo, Alghamdi and Lu's optimal
@@ -23,22 +23,24 @@ if it has few non-zeros.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
 from ..._core.arrays import Array, abs2
 from ..._core.metric import Diagonal
+from ..._core.priors import Norm
+from ..._core.stepper import Rule, minimize
 from ..._engine.kernels.vectors import inner
 from ..._problem.model.problem import Problem
 from ..._problem.model.transmission import nearest_sample
-from ..._problem.priors.norms import Norm
 from ..._problem.steppers.accelerated import descent
 from ..run.run import Run
 from ..run.search import Report, Start, best_start
 from ..run.state import State
-from .candidates import bright_field, is_on_the_real_axis, kicked, random_direction, scaled
+from .candidates import is_on_the_real_axis, kicked, random_direction, scaled
 from .reflections import RRR, rounds
 from .rounded_fit import has_a_rounded_fit, rounded_fit
 from .spectral import screened_candidates, spectral_candidate
@@ -62,10 +64,11 @@ _SIGNIFICANT_PHOTONS, _SIGNIFICANT_SHARE = 9, 1e-4
 #: An x that gives less than this share of the counted photons is on the saddle at zero.
 _FAINT = 1e-4
 #: The most steps of a fit without the penalty, its ``tol``, and the gain that ends it.
-_SMOOTH_FIT = 150, 1e-5, 1e-5
+_SMOOTH_FIT = Rule(niter=150, tol=1e-5, gain=1e-5)
 #: The most random candidates for a sample behind ``phase``. They help only if it has few terms.
 _RANDOM_SAMPLES, _FEW_TERMS = 12, 256
 
+OwnStarts: TypeAlias = Callable[[Problem], Mapping[str, Array]]
 _CONSTANT, _PILOT, _REFLECTIONS = "a constant", "the pilot run", "reflections"
 
 
@@ -74,12 +77,14 @@ def find_start(
     rng: np.random.Generator,
     report: Report = id,
     *,
+    own: OwnStarts = lambda _: {},
     patient: bool = True,
     pilot: Array | None = None,
 ) -> Array:
     """The best of the candidates that had to be tried, of which a ``pilot`` is the first.
 
-    Only a ``patient`` search goes on to reflections.
+    An instrument may have candidates of its ``own``. Only a ``patient`` search goes on to
+    reflections.
     """
     summary, is_sample = problem.likelihood.summary, problem.likelihood.transmission
 
@@ -101,8 +106,8 @@ def find_start(
             name, x, cost, _is_convincing(problem, name, verdict), is_in_doubt, is_searched
         )
 
-    own = _samples(problem, rng) if is_sample else _candidates(problem, rng, patient)
-    candidates = itertools.chain([(_PILOT, pilot)], own) if summary.photons > 0 else ()
+    usual = _samples(problem, rng, own) if is_sample else _candidates(problem, rng, own, patient)
+    candidates = itertools.chain([(_PILOT, pilot)], usual) if summary.photons > 0 else ()
     starts = (judged(name, x, k == 1) for k, (name, x) in enumerate(candidates) if x is not None)
     confirmations = _SMALL_CONFIRMATIONS if summary.used <= SMALL_PROBLEM else _CONFIRMATIONS
     if (best := best_start(starts, confirmations, report)) is None:
@@ -127,7 +132,7 @@ def fit_low_frequencies(run: Run, state: State) -> State:
     problem = run.problem(state)
     if is_underdetermined(problem):
         return state
-    x = descent(problem.unpenalised(), state.x).descend(*_SMOOTH_FIT)
+    x = minimize(descent(problem.unpenalised(), state.x), _SMOOTH_FIT).x
     return replace(state, x=problem.project_feasible(x))
 
 
@@ -138,7 +143,7 @@ def leave_a_saddle(run: Run, state: State) -> State:
     changes by less than its rounding. And behind a real matrix, a complex x with real values stays
     real.
     """
-    problem, x = run.request.problem, state.x
+    problem, x = run.given, state.x
     signal, diagonal = problem.likelihood.summary.signal, problem.gram.diagonal
     if 0 < inner(x, x * diagonal) < _FAINT * signal:
         direction = x / np.abs(x).max()
@@ -188,13 +193,13 @@ def _off_the_axis(problem: Problem, x: Array, rng: np.random.Generator) -> Array
 
 
 def _candidates(
-    problem: Problem, rng: np.random.Generator, patient: bool
+    problem: Problem, rng: np.random.Generator, own: OwnStarts, patient: bool
 ) -> Iterator[tuple[str, Array | None]]:
     """Scaled candidates, the most promising first. Those that are independent differ in name."""
     likelihood, domain, gram = problem.likelihood, problem.domain, problem.gram
     sparse, underdetermined = is_sparse(problem), is_underdetermined(problem)
-    if (enlarged := bright_field(problem)) is not None:
-        yield "the bright-field frame", scaled(problem, enlarged).x
+    if directions := own(problem):
+        yield from ((name, scaled(problem, direction).x) for name, direction in directions.items())
         return
     if not likelihood.operator.is_linear:
         yield _CONSTANT, problem.flat_x
@@ -230,12 +235,14 @@ def _candidates(
             )
 
 
-def _samples(problem: Problem, rng: np.random.Generator) -> Iterator[tuple[str, Array | None]]:
+def _samples(
+    problem: Problem, rng: np.random.Generator, own: OwnStarts
+) -> Iterator[tuple[str, Array | None]]:
     """With ``phase=``: an empty sample, the one behind a wave that is free, and random ones."""
     sample, wave = problem.likelihood.transmission, problem.likelihood.of_the_wave
     assert sample is not None
     yield "an empty sample", problem.flat_x
-    free = find_start(problem.unpenalised().with_model(wave), rng, patient=False)
+    free = find_start(problem.unpenalised().with_model(wave), rng, own=own, patient=False)
     nearest = nearest_sample(sample, free, problem.flat_x)
     yield "a free wave", problem.project_feasible(problem.domain.project(nearest))
     for number in range(1, 1 + _RANDOM_SAMPLES * (problem.domain.size <= _FEW_TERMS)):

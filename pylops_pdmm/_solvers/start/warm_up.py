@@ -8,6 +8,7 @@ continuation method.
 
 import functools
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ import numpy as np
 import scipy.special
 
 from ..._core.arrays import Array, abs2, total
+from ..._core.stepper import Rule, minimize
 from ..._engine.data.counts import Summary
 from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._engine.kernels.batch_data import BatchData
@@ -62,9 +64,9 @@ def warmed_up(problem: Problem, x: Array, hasty: bool = False) -> Array:
     patience = 1 if hasty and problem.converges_steadily else 2
     for loss in losses:
         # At a few photons, wrong answers reach the noise too, and only descent tells them apart.
-        enough = loss.is_at_the_noise if hasty and len(losses) > len(_OFFSET_SHARES) else bool
+        enough = loss.is_at_the_noise if hasty and len(losses) > len(_OFFSET_SHARES) else None
         steps = descent(problem, x, functools.partial(_with_quadratics, problem, loss))
-        warmer = steps.descend(_STEPS, _TOL, gain, enough, patience)
+        warmer = minimize(steps, Rule(_STEPS, _TOL, gain, patience, enough=enough)).x
         del steps  # Its history would otherwise still be held while the next is made.
         if warmer.any():  # This loss is flatter, so a penalty can pull x to zero, and hold it.
             x = warmer
@@ -101,7 +103,7 @@ class _SmoothedLoss:
 
         return 0.0 if self._likelihood.summary.fractional else self._likelihood.reduce(share)
 
-    def is_at_the_noise(self) -> bool:
+    def is_at_the_noise(self, _: Sequence[float]) -> bool:
         """Whether the loss has come down to what Poisson noise leaves at the truth."""
         return self._latest < self._noise
 

@@ -1,4 +1,7 @@
-"""The compiled forms of ``detectors``. A line of bins is summed down its rows first, and then across."""
+"""The compiled forms of ``detectors``.
+
+A line of bins is summed down its rows first, and then across.
+"""
 
 from typing import Any
 

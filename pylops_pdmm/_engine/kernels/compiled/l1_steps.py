@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...._core.arrays import Array
-from ..l1_steps import DualStep
+from ...._core.penalty import DualStep
 from .compiler import helper, kernel
 from .elements import at_least_zero, entry, is_plain, like, real_product, squared, times
 

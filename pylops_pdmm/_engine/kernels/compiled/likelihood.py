@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...._core.arrays import Array
+from ...._core.likelihood import LEAST_RATIO
 from ..batch_data import BatchData
-from ..likelihood import LEAST_RATIO, NEWTON_PRECISION, NEWTON_STEPS, TEMPERING
+from ..likelihood import NEWTON_PRECISION, NEWTON_STEPS, TEMPERING
 from .compiler import helper, kernel
 from .elements import entry, has_lines, like, line, logarithm, run_of, squared, times
 

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from ...._core.arrays import Array, spans
+from ...._core.penalty import DualStep
 from ...machine.threads import parallel_map, thread_count
-from ..l1_steps import DualStep
 from ..total_variation import Grid
 from .compiler import helper, kernel
 from .elements import at_least_zero, entry, is_plain, like, run_of, squared, times

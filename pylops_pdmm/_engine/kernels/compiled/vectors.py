@@ -1,4 +1,7 @@
-"""The compiled forms of ``vectors``. Products are taken in double precision, so none can underflow."""
+"""The compiled forms of ``vectors``.
+
+Products are taken in double precision, so none can underflow.
+"""
 
 from typing import Any
 

@@ -1,4 +1,6 @@
-"""The compiled forms of ``kernels``. An empty array stands for what is absent, so one version serves all.
+"""The compiled forms of ``kernels``.
+
+An empty array stands for what is absent, so one version serves all.
 
 The rows are short, and making a view of each would take as long as the work on it. So arrays are
 indexed in full, and an index that is a sum is unsigned, which spares the test for a negative one.

@@ -8,18 +8,19 @@ frames suffice for that, and they are a small share of all.
 import numpy as np
 
 from ...._core.arrays import Array, abs2
+from ...._core.stepper import Values
 from ...._engine.data.likelihood import BatchedLikelihood
 from ...._engine.machine.totals import Totals
 from ...._engine.operators.zernike import Zernike
-from ...._problem.model.parameters import Parameter, Values
+from ...._problem.model.parameters import Parameter
 from ...._problem.model.problem import Problem
 from ...._problem.model.settings import setting_of
 from ...._solvers.run.run import Run
 from ...._solvers.run.state import State
 from ..parameters import exposure
 from ..patch import has_separate_frames, some_frames
-from ..run import trials_on
 from ..start import afresh
+from ..trials import trials_on
 from .board import bright_frames
 
 #: Noll's first three terms, a constant and two tilts, change no count.

@@ -21,10 +21,11 @@ import scipy.ndimage
 import scipy.signal
 
 from ...._core.arrays import Array, abs2
+from ...._core.stepper import Values
 from ...._engine.data.likelihood import BatchedLikelihood
 from ...._engine.machine.totals import Totals
 from ...._problem.model.brightness import photons_of_each_frame
-from ...._problem.model.parameters import Refinable, Values
+from ...._problem.model.parameters import Refinable
 from ...._problem.model.problem import Problem
 from ...._problem.model.settings import setting_of
 from ...._solvers.run.run import Run

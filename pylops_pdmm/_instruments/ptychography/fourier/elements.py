@@ -100,6 +100,7 @@ class LedScan(ScanModel):
         return 1j * np.fft.fftshift(squared_frequencies(self.frame)) * probe
 
     def obliquity(self) -> Array:
+        """How far from the axis the light of each frame is."""
         return np.repeat(np.hypot(*self.as_given(self.settings["positions"]).T), self.modes)
 
     def output_phase(self) -> Array:

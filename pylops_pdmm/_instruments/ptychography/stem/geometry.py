@@ -30,9 +30,9 @@ from ...holography.free_space import FreeSpace
 from ..models import illumination
 from ..patch import patch_of
 from ..probe_guess import Beam, ProbeSearch
-from ..run import trials_on
 from ..slices import Stack, tie_the_slices, upstream, with_slices
 from ..start import set_up_the_probe
+from ..trials import trials_on
 
 #: Of the two handednesses, one is ruled out if its evidence is below this share of the other's.
 _RULED_OUT = 0.6

@@ -1,14 +1,10 @@
-"""What one call asks for: a checked problem, and what is to be found around it."""
+"""The support that is to be found from one diffraction pattern."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 from numpy.typing import ArrayLike
-
-from ..priors.learnt import Denoiser, NonLocal
-from .problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,17 +25,3 @@ class ShrinkWrap:
     """
 
     support: ArrayLike | None = field(default=None, repr=False)
-
-
-class Request(NamedTuple):
-    """The problem knows nothing of the other fields. Stages act on them."""
-
-    problem: Problem
-    #: Those of the call, in the words of `options`.
-    features: frozenset[str] = frozenset()
-    #: ``"auto"`` or ``"pattern"``, if the background is to be found.
-    background: str | None = None
-    #: A prior that takes its form from the image.
-    learnt: NonLocal | Denoiser | None = None
-    shrink_wrap: ShrinkWrap | None = None
-    refine: tuple[str, ...] = ()

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
 
-from ..._core.arrays import Array, epsilon, real_type
-from ..._core.metric import Metric
-from ..._engine.kernels.vectors import inner, norm
-from ..._engine.machine.local_warnings import ignoring_warnings
+from .._core.arrays import Array, epsilon, real_type
+from .._core.metric import Metric
+from .kernels.vectors import inner, norm
+from .machine.local_warnings import ignoring_warnings
 
 #: No residual can be brought below about this many rounding units.
 _ROUNDING_UNITS = 100
