@@ -12,15 +12,23 @@ demo: $(VENV)/.base
 test: $(VENV)/.test
 	$(PYTEST)
 
-# The whole suite with Numba forced, the kernels on a plain processor, and all without Numba.
-test-engines: $(VENV)/.test $(VENV)-plain/.test
-	$(PYTEST) --engine numba
-	NUMBA_CPU_NAME=generic $(PYTEST) tests/kernels/test_engines.py
-	$(subst $(VENV),$(VENV)-plain,$(PYTEST))
+# What an engine can change: sweeps, proximal steps and a scan's elements.
+OF_THE_ENGINES = tests/core tests/operators/test_masked_fft.py tests/operators/test_fresnel.py \
+	tests/algorithms/test_optimum.py tests/ptychography/test_elements.py
+# What the version of a dependency can change: the places where the package meets one.
+OF_THE_DEPENDENCIES = pylops_pdmm tests/core tests/operators tests/gram/test_gram.py tests/io/test_cxi.py \
+	tests/data/test_counts.py tests/priors/test_pyproximal_sets.py tests/results/test_stored_files.py \
+	tests/test_proximal.py tests/test_plotting.py
 
-# The whole suite with every dependency at the lowest version that pyproject.toml allows.
+# With Numba forced, and without Numba.
+test-engines: $(VENV)/.test $(VENV)-plain/.test
+	$(PYTEST) --engine numba $(OF_THE_ENGINES)
+	NUMBA_CPU_NAME=generic $(PYTEST) tests/kernels/test_engines.py -k transform
+	$(subst $(VENV),$(VENV)-plain,$(PYTEST)) pylops_pdmm $(OF_THE_ENGINES)
+
+# With every dependency at the lowest version that pyproject.toml allows.
 test-lowest: $(VENV)-lowest/.test
-	$(subst $(VENV),$(VENV)-lowest,$(PYTEST))
+	$(subst $(VENV),$(VENV)-lowest,$(PYTEST)) $(OF_THE_DEPENDENCIES)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -158,3 +158,21 @@ def test_options_that_ask_for_nothing_are_still_accepted():
     A, y, _ = gaussian_problem()
     for solve in (pp.wirtinger_flow, pp.gerchberg_saxton):
         assert solve(A, y, niter=1, **neutral).iiter == 1
+
+
+def test_the_manual_follows_a_call_through_files_that_it_enters():
+    page = (Path(__file__).parents[1] / "docs" / "architecture.rst").read_text()
+    named = set(
+        re.findall(
+            r"``(_\w+/[\w/]+\.py)``",
+            "".join(re.findall(r"(?m)^(?:#\.|  ) [^|\n]*$", page.partition("The engine\n")[0])),
+        )
+    )
+    entered, (Op, y, _, b) = set(), pp.datasets.masked_dft(size=16)
+    sys.setprofile(lambda frame, *_: entered.add(frame.f_code.co_filename))
+    try:
+        for reg in None, pp.TV("auto"):
+            pp.pdmm(Op, y, background=b, reg=reg)
+    finally:
+        sys.setprofile(None)
+    assert len(named) > 10 and {str(PACKAGE / name) for name in named} <= entered

@@ -91,7 +91,7 @@ def test_log_and_progress(capsys):
         int(line.split()[0]) for line in log.splitlines() if line.startswith("  ") and "e+" in line
     ]
     assert listed == [0, 1, 2, 8, 16, 20]
-    assert "consistent with the noise" in log
+    assert "Poisson noise would leave" in log
     assert "20/20" in bar
 
 

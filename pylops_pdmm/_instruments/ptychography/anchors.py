@@ -1,7 +1,7 @@
 """Which pixels a far-field frame sees while its position is refined.
 
 A frame's window stays *anchored* at whole pixels, and the probe moves within it. So the cost is
-smooth in the positions. Anchors change only in a review. A frame then takes the next pixel
+smooth in the positions. Anchors change only in a periodic stage. A frame then takes the next pixel
 towards its position, or the nearest to it, if that fits the frame better.
 
 A probe that reaches the edge of its frame wraps around as it moves. A real one does not: there the
@@ -30,7 +30,7 @@ _COMPARED, _STEPS, _ON_THE_EDGE = 20, 8, 0.005
 
 
 def slide_or_anchor(run: Run, state: State) -> State:
-    """The review that takes the other form of window, if that fits better."""
+    """The periodic stage that takes the other form of window, if that fits better."""
     if Positions.name not in state.free or state.iterations < _COMPARED:
         return state
     model = run.problem(state).likelihood
@@ -51,7 +51,7 @@ def slide_or_anchor(run: Run, state: State) -> State:
 
 
 def move_the_anchors(run: Run, state: State) -> State:
-    """The review that gives each frame its best anchor."""
+    """The periodic stage that gives each frame its best anchor."""
     model = run.problem(state).likelihood
     if Positions.name not in state.free or not (scan := scans_of(model)[0]).is_anchored:
         return state

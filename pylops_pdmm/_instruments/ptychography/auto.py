@@ -1,7 +1,7 @@
 """``refine="auto"``: take the parameters that the counts support, and no others.
 
 More unknowns always fit better, so each must gain far more than its numbers would by fitting noise.
-At a review, the score test asks the gradient of all candidates at once. The likeliest is set free,
+At each turn, the score test asks the gradient of all candidates at once. The likeliest is set free,
 and after a few steps those that also passed are asked again, since one fault can mimic another.
 
 Further modes and a finer grid have no gradient where they begin. They get a trial on a patch of the
@@ -67,7 +67,7 @@ _PATCH, _STEPS = (36, 64), 35
 #: Modes and a finer grid make each step several times as slow, so must gain this share of the
 #: held-out cost. A finer grid is tried from the second share of excess on.
 _WORTH_SLOWER_STEPS, _UNDERSAMPLED = 0.025, 0.1
-#: Trials are dear, so they wait while a review's interval takes this share off the excess.
+#: Trials are dear, so they wait while a period takes this share off the excess.
 _STILL_FALLING = 0.4
 #: Modes come in pairs, one for each axis of a jitter, up to this many in all.
 _MOST_MODES = 5
@@ -100,7 +100,7 @@ def take_if_gross(name: str, guess: Stage, run: Run, state: State) -> State:
 
 
 def take_what_the_counts_support(run: Run, state: State) -> State:
-    """The review."""
+    """The periodic stage."""
     if "orientation" in state.values:
         return state
     problem = run.problem(state)

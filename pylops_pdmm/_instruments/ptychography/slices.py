@@ -140,7 +140,7 @@ def move_the_probe_to_the_entrance(run: Run, state: State) -> State:
 
 
 def loosen_the_slices(run: Run, state: State) -> State:
-    """The review that lowers that weight, if the slices differ by more than the noise."""
+    """The periodic stage that lowers that weight, if the slices differ by more than the noise."""
     if "slice_weight" not in state.values:
         return tie_the_slices(run, state)
     problem, weight = run.problem(state), float(state.values["slice_weight"])

@@ -52,7 +52,7 @@ def _deviance(run: Run, state: State) -> Deviance:
 
 
 def judge_frames(run: Run, state: State, found: Deviance | None = None) -> State:
-    """The review that leaves frames out, and lets them come back. ``found`` saves it a pass."""
+    """The periodic stage that leaves frames out, and lets them back. ``found`` saves a pass."""
     were_out = left_out(run.problem(state).likelihood)
     all_in = state.without("outliers", "outlier_costs") if were_out.any() else state
     if found is None or were_out.any():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -154,14 +153,6 @@ def goodness_of_fit(
         )
 
 
-def describe_fit(
-    problem: Problem, x: Array, instrument: Instrument, features: Collection[str]
-) -> str:
-    """The verdict for a solver's log: on a large problem, the one that takes a single pass."""
-    draws = 12 if problem.likelihood.summary.used <= _SMALL else 0
-    return _assess(problem, x, instrument, 0.99, draws, np.random.default_rng(0), features).message
-
-
 def _polished(problem: Problem, x: Array) -> tuple[Deviance, float]:
     """The deviance at the optimum next to ``x``, and how far it fell on the way."""
     stepper = descent(problem, x)
@@ -189,12 +180,11 @@ def _assess(
     level: float,
     draws: int,
     rng: np.random.Generator,
-    features: Collection[str] | None = None,
 ) -> Fit:
     used, causes, lack = (
         problem.likelihood.summary.used,
-        causes_of_misfit(problem, x, instrument, ("pdmm",) if features is None else features),
-        lack_of_data(problem, x, features or ()),
+        causes_of_misfit(problem, x, instrument, ("pdmm",)),
+        lack_of_data(problem, x, ()),
     )
     problem = problem.unpenalised()
     if draws:

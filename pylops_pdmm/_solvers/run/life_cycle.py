@@ -27,7 +27,6 @@ from ..._problem.model.arguments import checked_start, checked_x, chosen_detecto
 from ..._problem.model.problem import Problem
 from ..._problem.steppers.algorithm import Algorithm
 from ..._problem.steppers.memory import footprint
-from ..diagnostics.fit import describe_fit
 from ..diagnostics.verdict import warn_if_shifted
 from ..instrument import Instrument
 from ..results.checkpoint import Checkpoint
@@ -305,14 +304,7 @@ class CountSolver(HookedSolver):
         shaped = replace(result, x=result.x.reshape(problem.wave_domain.dims))
         warn_if_shifted(problem.likelihood, shaped._images())
         if any(self._ranks.gather(bool(show), "show")):
-            with problem.likelihood.working():
-                run = self._stages.run
-                fit = (
-                    ""
-                    if stop is Stop.NONFINITE
-                    else describe_fit(problem, state.x, run.instrument, run.features)
-                )
-            self._log.footer(self.iiter, self.telapsed, stop, fit)
+            self._log.footer(self.iiter, self.telapsed, result)
         return result
 
     def _so_far(self, stop: Stop) -> Result:

@@ -6,9 +6,9 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from ..._core.stepper import Stop
 from ..._engine.machine.ranks import Ranks
 from ..._problem.model.problem import Problem
+from ..results.result import Result
 
 _RULE = "-" * 65
 
@@ -62,11 +62,13 @@ class Log:
         news, self._stage = f"  {stage}" * (stage != self._stage), stage
         self.say(f"{len(costs) - 1:6d} {costs[-1]:20.10e} {change} {passes:8d}{news}")
 
-    def footer(self, iterations: int, seconds: float, stop: Stop, fit: str) -> None:
-        """Say how the run ended."""
+    def footer(self, iterations: int, seconds: float, result: Result) -> None:
+        """Say how the run ended, and how well it fits."""
         self.say(
             f"\nIterations = {iterations}        Total time (s) = {seconds:.2f}\n"
-            f"{stop.value.capitalize()}.\n{fit}\n{_RULE}\n"
+            f"{result.message[0].upper()}{result.message[1:].rstrip('.')}.\n"
+            f"The deviance is {result.deviance:.4g} a measurement; Poisson noise would leave "
+            f"{result.expected:.4g}.\n{_RULE}\n"
         )
 
     @contextmanager

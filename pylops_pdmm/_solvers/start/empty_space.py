@@ -33,7 +33,7 @@ def has_a_free_level(problem: Problem) -> bool:
 
 
 def lower_the_sample(run: Run, state: State) -> State:
-    """The stage, or review, that takes a constant off c if hardly any of it is zero."""
+    """The stage, also periodic, that takes a constant off c if hardly any of it is zero."""
     problem, levels = run.problem(state), np.quantile(state.x, _QUANTILES)
     if levels[1] <= 0 or levels[0] == levels[-1]:
         return state

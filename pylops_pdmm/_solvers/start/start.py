@@ -137,7 +137,7 @@ def fit_low_frequencies(run: Run, state: State) -> State:
 
 
 def leave_a_saddle(run: Run, state: State) -> State:
-    """The review for two saddles, on which any algorithm would report convergence.
+    """The periodic stage for two saddles, on which any algorithm would report convergence.
 
     The gradient vanishes at x = 0, so from a start in the wrong units, far too faint, the cost
     changes by less than its rounding. And behind a real matrix, a complex x with real values stays
