@@ -222,7 +222,10 @@ def test_a_result_that_cannot_be_written_is_put_elsewhere(folder, capsys, monkey
     def refuse(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("pylops_pdmm._solvers.results.result.write", refuse)
+    write = pp.Result._write
+    monkeypatch.setattr(
+        pp.Result, "_write", lambda r, path: (write if folder in path.parents else refuse)(r, path)
+    )
     monkeypatch.setattr("tempfile.tempdir", str(folder))
     with pytest.raises(SystemExit, match="2"):
         main(["scan", "my scan.cxi", "--output", "out.h5", "--iterations", "2", "--orient", "none"])

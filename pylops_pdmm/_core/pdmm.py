@@ -45,7 +45,8 @@ def update_z(z: Array, h: Array, cross: Array, y: Array, b: Any) -> Array:
     q = b + c - h
     root = np.sqrt(q * q + 8 * h * y)
     # The two forms are equal. Each is free of cancellation on its side, and the first covers h = 0.
-    new = np.where(q > 0, 2 * y / (q + root), (root - q) / (4 * h))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        new = np.where(q > 0, 2 * y / (q + root), (root - q) / (4 * h))
     return np.where(y == 0, 0, new)  # Without a count there is no logarithm to dualise.
 
 

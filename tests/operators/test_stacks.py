@@ -60,20 +60,20 @@ STACKS = {
         lambda: pylops.VStack([hidden(propagator(8, z) @ low_pass(0.3)) for z in (1, 3)]),
         "FilterBlocks",
     ),
-    "real filters": (lambda: pylops.VStack([low_pass(0.3), low_pass(0.1)]), "ForeignBlocks"),
+    "real filters": (lambda: pylops.VStack([low_pass(0.3), low_pass(0.1)]), "BlackBoxBlocks"),
     "one odd block": (
         lambda: pylops.VStack([*masked(), masked(1)[0] @ pylops.Roll((8, 8), dtype=complex)]),
-        "ForeignBlocks",
+        "BlackBoxBlocks",
     ),
     "nearly": (
         lambda: pylops.VStack([*masked(), masked(1)[0] + 1e-8 * propagator(8, 1)]),
-        "ForeignBlocks",
+        "BlackBoxBlocks",
     ),
     "unlike": (
         lambda: pylops.VStack([*masked(2), opaque(noise(rng, 7, 64)), pylops.Identity(64)]),
-        "ForeignBlocks",
+        "BlackBoxBlocks",
     ),
-    "after a lens": (lambda: 2 * pylops.VStack(masked()) @ propagator(8, 2), "ForeignBlocks"),
+    "after a lens": (lambda: 2 * pylops.VStack(masked()) @ propagator(8, 2), "BlackBoxBlocks"),
 }
 
 

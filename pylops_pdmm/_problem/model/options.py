@@ -87,8 +87,8 @@ def require_compatible(features: Collection[str]) -> None:
 
 #: What to say of a name in ``refine`` that the operator does not have.
 UNKNOWN_PARAMETER = (
-    "Distances and positions belong to a Fresnel operator or a scan. For a scan's probe, call "
-    "blind_pdmm; for an operator of your own, see Parametrised."
+    "What is not a Fresnel operator or a scan has no distances or positions. For a scan's probe, "
+    "call blind_pdmm; for an operator of your own, see Parametrised."
 )
 
 
