@@ -224,7 +224,9 @@ def test_a_result_that_cannot_be_written_is_put_elsewhere(folder, capsys, monkey
 
     write = pp.Result._write
     monkeypatch.setattr(
-        pp.Result, "_write", lambda r, path: (write if folder in path.parents else refuse)(r, path)
+        pp.Result,
+        "_write",
+        lambda r, path: (write if path.parent.parent == folder else refuse)(r, path),
     )
     monkeypatch.setattr("tempfile.tempdir", str(folder))
     with pytest.raises(SystemExit, match="2"):

@@ -56,6 +56,11 @@ def total(a: Array) -> float:
     return float(np.add.reduce(a, axis=None, dtype=np.float64))
 
 
+def share_of(length: float, whole: float) -> float:
+    """``length / whole``, also if the whole is zero."""
+    return length / whole if whole else math.inf if length else 0.0
+
+
 def abs2(a: Array, out: Array | None = None) -> Array:
     """``|a|**2``."""
     magnitude = np.abs(a, out=out)

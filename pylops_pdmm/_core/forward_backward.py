@@ -14,6 +14,7 @@ cut. The proximal step is inexact, so it may find no gain although one exists. T
 leaves x as it is, and the dual ascent goes on in the next.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -23,7 +24,7 @@ from .lbfgs import MAX_CURVATURE, has_usable_curvature, longest_step
 from .metric import Metric
 from .part_prox import PartProx
 from .prox import Effort, Proposal, Prox
-from .stepper import Loss, Step, Stepper, Stop, share_of
+from .stepper import Loss, Step, Stepper
 
 #: The moves to extrapolate from. More gained nothing: the penalty's kinks make old ones stale.
 MEMORY = 3
@@ -34,7 +35,7 @@ _BACKTRACK = 3
 _LEAST_EIGENVALUE = 0.01
 #: A gap is a difference of sums far larger than the cost, and can have this much more rounding.
 _GAP_ROUNDING = 1e4
-#: The iterations without a move after which a run has stalled.
+#: The iterations without a move after which the search is given up.
 _MOST_IDLE = 10
 
 
@@ -71,9 +72,10 @@ class ForwardBackward(Stepper):
         self.prox.use(metric)
 
     def advance(self, tol: float) -> Step:
-        size = self._vectors.norm(self.x)
+        near = tol and tol * self._vectors.norm(self.x)
         noise = self._roundoff(self.cost) + epsilon(self.x.dtype) * abs(self._penalty)
-        present, effort = Proposal(self.x, self._penalty), Effort(self._budget, noise, tol * size)
+        present, effort = Proposal(self.x, self._penalty), Effort(self._budget, noise, near)
+        usual = self._length
         while True:
             extrapolated = self._count > 0
             centre = self._centre()
@@ -81,18 +83,24 @@ class ForwardBackward(Stepper):
             if trial.gain > 0:
                 smooth, gradient = self._loss(trial.x)
                 if smooth + trial.penalty < self.cost:
-                    return self._accept(trial, smooth, gradient, centre, size)
+                    return self._accept(trial, smooth, gradient, centre, tol)
             self._forget()
             if extrapolated:
                 continue
-            if _nothing_to_gain(trial, self.x, noise):
-                return Step(end=Stop.PRECISION)
-            tried = _step(share_of(self._vectors.norm(trial.x - self.x), size), self._length)
-            if tried.is_within(tol):
-                return tried
+            left = trial.gain + trial.gap
+            if not math.isfinite(left):
+                return Step(left=math.inf)
+            if left <= 2 * noise or np.array_equal(trial.x, self.x):
+                return Step(left=0.0)
             if trial.gain <= noise:
                 self._idle += 1
-                return Step(end=_end_while_idle(trial.gap, self._idle, noise))
+                has_ended = self._idle >= _MOST_IDLE or trial.gap <= _GAP_ROUNDING * noise
+                # A step of a shortened length promises less than there is to gain.
+                return (
+                    Step(left=left / min(self._length / usual, 1), roundoff=noise)
+                    if has_ended
+                    else Step()
+                )
             self._length /= _BACKTRACK
 
     def _centre(self) -> Array:
@@ -121,7 +129,7 @@ class ForwardBackward(Stepper):
         return centre
 
     def _accept(
-        self, trial: Proposal, smooth: float, gradient: Array, centre: Array, whole: float
+        self, trial: Proposal, smooth: float, gradient: Array, centre: Array, tol: float
     ) -> Step:
         self._idle, vectors, inner = 0, self._vectors, self._vectors.inner
         length, slot = self._length, self._count % MEMORY
@@ -138,11 +146,12 @@ class ForwardBackward(Stepper):
             vectors.combine(pull, 1 / length, gradient[None, part], np.ones(1), residual)
             along = vectors.products(self._moves[:count, part], residual)
             before = 0.0 if self._residual is None else inner(move, self._residual[part])
-            sizes = inner(move, change), inner(change, metric.solve(change)), inner(move, move)
+            sizes = inner(move, change), inner(change, metric.solve(change))
             return np.array([*sizes, before, *along])
 
         sums = self.prox.metric.sum_over_pieces(work)
-        (curvature, size, distance, before), along = sums[:4].tolist(), sums[4:]
+        (curvature, size, before), along = sums[:3].tolist(), sums[3:]
+        distance = self.prox.metric.relative_move(trial.x, self.x) if tol else math.inf
         if usable := has_usable_curvature(curvature, size):
             self._length = curvature / size  # The shorter Barzilai-Borwein quotient.
         else:
@@ -157,24 +166,7 @@ class ForwardBackward(Stepper):
             self._forget()
         self.x, self._penalty = trial.x, trial.penalty
         self.cost, self._gradient, self._residual = smooth + trial.penalty, gradient, centre
-        return _step(share_of(distance**0.5, whole), length)
+        return Step(distance, lambda: distance / length)  # The PDMM step has a length of one.
 
     def _forget(self) -> None:
         self._count, self._along = 0, np.zeros(0)
-
-
-def _step(move: float, length: float) -> Step:
-    """A ``move`` that was made at this ``length``. The PDMM step has a length of one."""
-    return Step(move, lambda: move / length)
-
-
-def _nothing_to_gain(trial: Proposal, x: Array, noise: float) -> bool:
-    """Whether even the exact proximal step would gain only the rounding of the two costs."""
-    return trial.gain + trial.gap <= 2 * noise or np.array_equal(trial.x, x)
-
-
-def _end_while_idle(gap: float, idle: int, noise: float) -> Stop | None:
-    """Whether to end a run whose last ``idle`` iterations found no step, at this duality gap."""
-    if gap <= _GAP_ROUNDING * noise:
-        return Stop.PRECISION
-    return Stop.STALLED if idle >= _MOST_IDLE else None

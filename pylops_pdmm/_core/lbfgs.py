@@ -7,7 +7,7 @@ matrix of inner products, so each loop reads the stored vectors once, a piece at
 
 An iteration tries the quasi-Newton step and shortens it, by quadratic interpolation, until the cost
 falls. If no length does, the history is dropped and the PDMM step is shortened alike. If that
-fails too, the cost cannot fall at this precision, or the run has stalled. There is no curvature
+fails too, the step reports what it had promised. There is no curvature
 condition, which would cost sweeps: a pair with unusable curvature is just not stored.
 """
 
@@ -17,15 +17,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, share_of
 from .metric import Metric
-from .stepper import Loss, Step, Stepper, Stop, share_of
+from .stepper import Loss, Step, Stepper
 
 #: Curvature this far above that of G comes from the pole at m = 0, and says nothing elsewhere.
 MAX_CURVATURE = 1e6
-#: A PDMM step that promises this many times the cost's rounding, and a visible share of the cost,
-#: gains at some length if the cost is smooth. If it does not, the run has stalled.
-_STALL = 1e4
 #: The pairs to keep, and the size of x above which reading that many would rival a sweep.
 _LONG_HISTORY, _SHORT_HISTORY, _LARGE = 12, 5, 2**15
 
@@ -89,8 +86,7 @@ class LBFGS(Stepper):
         trial, promised = self._pdmm_trial()
         if found := self._search(trial, promised):
             return self._accept(*found, tol)
-        hidden = max(_STALL * self._roundoff(self.cost), self.cost / MAX_CURVATURE)
-        return Step(end=Stop.STALLED if promised > hidden else Stop.PRECISION)
+        return Step(left=promised, roundoff=self._roundoff(self.cost))
 
     def _next_row(self) -> int:
         """Make room for a pair, and return its row. The move is kept there from its first trial."""
@@ -159,23 +155,19 @@ class LBFGS(Stepper):
             move, change = self._moves[row, part], self._changes[row, part]
             np.subtract(gradient[part], self._gradient[part], out=change)
             sizes = inner(move, change), inner(change, metric.solve(change))
-            lengths = (inner(move, move), inner(x[part], x[part])) if tol else (0, 0)
             return np.array(
                 [
                     *sizes,
-                    *lengths,
                     *self._vectors.products(self._moves[:count, part], gradient[part]),
                 ]
             )
 
         sums = self._share.sum(complete_pair)
-        curvature, size, distance, length = sums[:4].tolist()
-        self._remember(row, curvature, size, sums[4:])
+        curvature, size = sums[:2].tolist()
+        self._remember(row, curvature, size, sums[2:])
+        move, length = self.metric.relative_move(x, self.x) if tol else math.inf, self.metric.length
         self.x, self.cost, self._gradient = x, cost, gradient
-        return Step(
-            share_of(distance, length) ** 0.5 if tol else math.inf,
-            lambda: share_of(self._vectors.norm(self.metric.solve(gradient)), length**0.5),
-        )
+        return Step(move, lambda: share_of(length(self.metric.solve(gradient)), length(x)))
 
     def _remember(self, row: int, curvature: float, size: float, along: Array) -> None:
         before, self._along = self._along[: len(along)], along

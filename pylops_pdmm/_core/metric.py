@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import CHUNK, Array, real_type, spans
+from .arrays import CHUNK, Array, real_type, share_of, spans
 from .domain import Domain
 from .vectors import Share
 
@@ -18,6 +18,11 @@ class Metric(ABC):
     """``M``, on the subspace that ``domain`` allows. Both methods return a new array."""
 
     domain: Domain
+
+    @property
+    def roots(self) -> Array | None:
+        """The square roots of its diagonal, roughly. None if they are all alike."""
+        return None
 
     @abstractmethod
     def apply(self, vector: Array) -> Array:
@@ -41,6 +46,16 @@ class Metric(ABC):
         """The sum of ``task(part, block)`` over the `pieces`."""
         return Share(self.domain.vectors, self.pieces).sum(task)
 
+    def length(self, vector: Array) -> float:
+        """A norm that no element's unit changes, and in which known elements do not count."""
+        scaled = vector if self.roots is None else self.domain.vectors.weigh(vector, self.roots)
+        support = self.domain.support
+        return self.domain.vectors.norm(scaled if support is None else scaled * support)
+
+    def relative_move(self, new: Array, old: Array) -> float:
+        """The length of a move, as a share of that of x."""
+        return share_of(self.length(new - old), self.length(new))
+
     def nbytes(self) -> int:
         """The most memory that it takes."""
         return sum(part.nbytes for part in vars(self).values() if isinstance(part, np.ndarray))
@@ -56,6 +71,10 @@ class Diagonal(Metric):
         self.inverse = 1 / self.values
         if domain.support is not None:
             self.inverse *= domain.support
+
+    @property
+    def roots(self) -> Array:
+        return np.sqrt(self.values)
 
     @cached_property
     def pieces(self) -> list[tuple[slice, Metric]]:
@@ -73,29 +92,14 @@ class Diagonal(Metric):
         return self.domain.vectors.weigh(vector, self.inverse)
 
 
-class Deflated(Metric):
-    """``base`` times ``value`` along one direction, and times ``rest`` across it."""
-
-    def __init__(self, base: Metric, direction: Array, value: float, rest: float) -> None:
-        self.domain, self._base, self._value, self._rest = base.domain, base, value, rest
-        image = base.apply(direction)
-        length = math.sqrt(base.domain.vectors.inner(direction, image))
-        self._direction, self._image = direction / length, image / length
-
-    def apply(self, vector: Array) -> Array:
-        along = (self._value - self._rest) * np.vdot(self._image, vector).item()
-        return self._rest * self._base.apply(vector) + along * self._image
-
-    def solve(self, vector: Array, guess: Array | None = None) -> Array:
-        along = (1 / self._value - 1 / self._rest) * np.vdot(self._direction, vector).item()
-        return self._base.solve(vector) / self._rest + along * self._direction
-
-
 class BlockDiagonal(Metric):
     """One metric for each part of a vector."""
 
     def __init__(self, parts: Sequence[tuple[slice, Metric]], domain: Domain) -> None:
         self.parts, self.domain = list(parts), domain
+
+    def length(self, vector: Array) -> float:
+        return math.hypot(*(metric.length(vector[part]) for part, metric in self.parts))
 
     @cached_property
     def pieces(self) -> list[tuple[slice, Metric]]:
@@ -114,3 +118,40 @@ class BlockDiagonal(Metric):
 
     def solve(self, vector: Array, guess: Array | None = None) -> Array:
         return np.concatenate([metric.solve(vector[part]) for part, metric in self.parts])
+
+
+class Diagonalised(Metric):
+    """A metric that is diagonal in known coordinates: real *coefficients*, each with its gain."""
+
+    gains: Array
+
+    @property
+    def penalised(self) -> Domain:
+        """The allowed values of the elements that penalties act on, which come first."""
+        return self.domain
+
+    @abstractmethod
+    def of_move(self, move: Array) -> Array:
+        """The coefficients of a change of x."""
+
+    @abstractmethod
+    def move_of(self, coefficients: Array) -> Array:
+        """The inverse of `of_move`."""
+
+    @abstractmethod
+    def of_force(self, force: Array) -> Array:
+        """The coefficients of a gradient: the adjoint of `move_of`."""
+
+    @abstractmethod
+    def force_of(self, coefficients: Array) -> Array:
+        """The inverse of `of_force`."""
+
+    @abstractmethod
+    def couplings(self, terms: Sequence[Any]) -> tuple[list[Any], Array]:
+        """ADMM's step for each penalty, and gains that lie above the sum of ``T^H step T``."""
+
+    def apply(self, vector: Array) -> Array:
+        return self.domain.restrict(self.force_of(self.gains * self.of_move(vector)))
+
+    def solve(self, vector: Array, guess: Array | None = None) -> Array:
+        return self.domain.restrict(self.move_of(self.of_force(vector) / self.gains))

@@ -14,14 +14,15 @@ that would raise the cost is never taken. ``docs/method.rst`` says why. The defa
 accelerated form of these steps, in ``lbfgs.py`` and ``forward_backward.py``.
 """
 
+import math
 from typing import Any, Protocol
 
 import numpy as np
 
-from .arrays import Array, abs2, epsilon
+from .arrays import Array, abs2, epsilon, share_of
 from .likelihood import Likelihood, PlainLikelihood
 from .prox import Prox
-from .stepper import Step, Stepper, Stop, share_of
+from .stepper import Step, Stepper
 
 #: The most inner steps, and the fewest after which a cost that has not fallen ends the run.
 _MOST_INNER_STEPS, _LEAST_INNER_STEPS = 500, 10
@@ -127,7 +128,7 @@ class DoubleLoop(Stepper):
             cost = self.majoriser.cost_at(x) + prox.value(x)
             if count == 0:
                 continue
-            step = Step(share_of(norm(x - self.x), size))
+            step = Step(prox.metric.relative_move(x, self.x))
             is_solved = self._inner_tol is None or change < self._inner_tol
             is_stuck = norm(x - previous) <= 4 * epsilon(x.dtype) * size
             if cost < self.cost and (is_solved or is_stuck or count == _MOST_INNER_STEPS - 1):
@@ -136,10 +137,10 @@ class DoubleLoop(Stepper):
             is_level = abs(cost - self.cost) <= self._likelihood.roundoff(self.cost)
             has_nothing_left = cost >= self.cost and (step.is_within(tol) or is_stuck or is_level)
             if count >= _LEAST_INNER_STEPS and has_nothing_left:
-                return step._replace(end=Stop.PRECISION)
+                return step._replace(left=0.0)
             previous = x
         # w is carried over, so with a penalty the next outer step gets further.
-        return Step(end=None if prox.duals else Stop.STALLED)
+        return Step(left=None if prox.duals else math.inf)
 
     def _move_to(self, x: Array, cost: float) -> None:
         self.x, self.cost = x, cost

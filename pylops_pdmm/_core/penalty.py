@@ -84,6 +84,14 @@ class Penalty(ABC):
         """Where ``part`` lies in the dual variable."""
         return part
 
+    def add_adjoint(self, dual: Array, out: Array) -> None:
+        """Add ``T^H dual`` to ``out``."""
+
+        def add(part: slice) -> None:
+            out[part] += self.adjoint(dual, part)
+
+        self._vectors.map(add, self.parts)
+
     @abstractmethod
     def value(self, x: Array) -> float:
         """``R(x)``."""
@@ -184,7 +192,7 @@ class Bounds(Penalty):
         return 0.0
 
     def project(self, dual: Array, step: Any) -> None:
-        if self.domain.magnitude is None and self.domain.known is None:
+        if self.domain.magnitude is None and self.domain.support is None:
             np.minimum(dual, 0, out=dual)
             return
         point = self.domain.project(dual[0] / step)  # Moreau's identity.
@@ -197,7 +205,7 @@ class Bounds(Penalty):
 
 def nearest_feasible(x: Array, penalties: Sequence[Penalty], domain: Domain) -> Array:
     """A point near ``x`` that the domain allows, and at which every penalty is finite."""
-    x = x if domain.magnitude is None and domain.known is None else domain.project(x.copy())
+    x = domain.project(x.copy()) if domain.is_bounded or domain.support is not None else x
     sets = [penalty for penalty in penalties if penalty.is_constraint]
     before, norm = math.inf, domain.vectors.norm
     while True:  # Alternating projections.

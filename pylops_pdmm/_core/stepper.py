@@ -3,11 +3,12 @@
 A `Stepper` does an iteration and reports the facts of it, as a `Step`. The `Rule` alone says
 whether the run has converged, and `minimize` puts the two together.
 
-Unless the user has set ``tol``, a run also ends once further steps cannot matter beside the noise.
-The cost is half a chi-square. Noise moves the optimum from the truth by a cost of one half for each
-unknown that it fits, so a fall that is a tiny share of that moves x by a tiny share of its error.
-Slow directions go on moving x by more than any small ``tol`` long after that. Data that fit far
-better than noise allows keep a cost that falls by a large share of itself, and so converge fully.
+The rule judges by the cost, which is half a chi-square whatever the flux and the units of x. Noise
+moves the optimum from the truth by a cost of one half for each unknown that it fits, so a fall that
+is a tiny share of that cannot matter. What is left to gain is told from the last quarter of the
+iterations: if that gained half as much as the quarter before, all later ones together gain about as
+much again. Data that fit far better than noise allows keep a cost that falls by a large share of
+itself, and so converge fully. A step that finds no fall proves nothing, unless it promised none.
 """
 
 import enum
@@ -25,12 +26,16 @@ Values: TypeAlias = Mapping[str, Array]
 #: A move within ``tol`` ends a run only if the PDMM step is at most this many times ``tol``. A
 #: short move proves nothing if a poor model or the line search made it short.
 _SHORT_STEP_MARGIN = 100
-#: A run is at the noise once so many iterations have gained less than this for each unknown, and
-#: less than this share of the cost.
-_WINDOW, _NEGLIGIBLE = 10, 1e-5
-#: A run that converges steadily also ends once two steps gain this multiple of that, and half as
-#: much as the two before.
-_QUICK = 10
+#: A fall of this much for each unknown, and of this share of the cost, cannot matter.
+_NEGLIGIBLE = 1e-4
+#: Gains that are not shrinking fast must be this share of that, over at least so many iterations.
+_IF_SLOW, _SLOW_SPAN = 0.2, 10
+#: Just after a start, gains shrink fast at any rate of convergence. They tell it after so many.
+_SETTLED = 8
+#: A step that promises this many times the cost's rounding gains at some length, if all is well.
+_ABOVE_ROUNDING = 1e4
+#: This share of the cost can hide beside a pole, or in the rounding of an operator's own sums.
+_HIDDEN = 1e-6
 
 
 class Stop(enum.Enum):
@@ -66,17 +71,15 @@ class Step(NamedTuple):
     move: float = math.inf
     #: Gives the length of the plain PDMM step, which may take work to find.
     plain: Callable[[], float] = float
-    #: Why the algorithm cannot go on, if that is so.
+    #: If no lower cost was found: the fall that was still promised, and the cost's rounding.
+    left: float | None = None
+    roundoff: float = 0.0
+    #: The end of an algorithm that lowers no cost, or of a whole list of stages.
     end: Stop | None = None
 
     def is_within(self, tol: float) -> bool:
         """Whether the move was that short, and not by accident."""
         return tol > 0 and self.move <= tol and self.plain() <= _SHORT_STEP_MARGIN * tol
-
-
-def share_of(length: float, whole: float) -> float:
-    """``length / whole``, also if x is zero."""
-    return length / whole if whole else math.inf if length else 0.0
 
 
 class Stepper(ABC):
@@ -113,11 +116,17 @@ class Rule(NamedTuple):
 
     def verdict(self, costs: Sequence[float], step: Step) -> Stop | None:
         """Why to end after ``step``, if at all. The ``costs`` are those since the stepper began."""
+        negligible = _NEGLIGIBLE * min(self.unknowns, abs(costs[-1]))
         if step.is_within(self.tol):
             return Stop.TOL
+        if step.left is not None:
+            if step.left <= _ABOVE_ROUNDING * step.roundoff:
+                return Stop.PRECISION
+            is_small = step.left < max(_IF_SLOW * negligible, _HIDDEN * abs(costs[-1]))
+            return Stop.NOISE if is_small else Stop.STALLED
         if step.end is not None:
             return step.end
-        if self._has_slowed(costs) or self._is_at_the_noise(costs):
+        if self._has_slowed(costs) or self._is_at_the_noise(costs, negligible):
             return Stop.NOISE
         return Stop.CALLBACK if self.enough is not None and self.enough(costs) else None
 
@@ -127,14 +136,15 @@ class Rule(NamedTuple):
         pairs = ((costs[-k - self.span], costs[-k]) for k in range(1, 1 + self.patience))
         return all(before - after < self.gain * abs(before) for before, after in pairs)
 
-    def _is_at_the_noise(self, costs: Sequence[float]) -> bool:
-        negligible = _NEGLIGIBLE * min(self.unknowns, costs[-1])
-        if len(costs) > _WINDOW and 0 < costs[-1 - _WINDOW] - costs[-1] < negligible:
+    def _is_at_the_noise(self, costs: Sequence[float], negligible: float) -> bool:
+        done = len(costs) - 1
+        span, slow_span = max(done // 4, 2), max(done // 4, _SLOW_SPAN)
+        if done >= slow_span and 0 < costs[-1 - slow_span] - costs[-1] < _IF_SLOW * negligible:
             return True
-        if not self.is_steady or len(costs) < 5:
+        if done < (2 * span if self.is_steady else _SETTLED):
             return False
-        earlier, latest = costs[-5] - costs[-3], costs[-3] - costs[-1]
-        return 0 < latest < min(earlier / 2, _QUICK * negligible)
+        first, second, last = costs[-1 - 2 * span], costs[-1 - span], costs[-1]
+        return 0 < second - last < min((first - second) / 2, negligible)
 
 
 def minimize(stepper: Stepper, rule: Rule) -> Stepper:

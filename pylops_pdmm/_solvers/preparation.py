@@ -11,7 +11,7 @@ from .._core.arrays import Array, Seed
 from .._engine.data.detector import Detector
 from .._engine.data.distributed import ranks_of
 from .._problem.model.arguments import checked_start
-from .._problem.priors.learnt import Denoiser, NonLocal
+from .._problem.priors.learnt import Denoiser, NonLocal, strength_of
 from .._problem.priors.regularisers import Regulariser, listed
 from .._problem.steppers.variants import PDMMOptions
 from .run.checking import checked_run
@@ -126,9 +126,10 @@ def select_weight(
         reg = replace(reg, weight="auto")
     elif isinstance(reg, Denoiser):
         reg = replace(reg, strength="auto")
-    elif not any(isinstance(term, Regulariser) and term.weight == "auto" for term in listed(reg)):
+    elif not any(map(_is_automatic, listed(reg))):
         raise TypeError(
-            f'reg must be an L1, L2, TV or Wavelet, or a list with one "auto"; got {reg!r}.'
+            "reg must be an L1, L2, TV, Wavelet, NonLocal or Denoiser, or a list with one "
+            f'"auto"; got {reg!r}.'
         )
     search = _prepared(
         Op, y, reg=reg, x0=x0, background=background, detector=detector, valid=valid,
@@ -136,3 +137,9 @@ def select_weight(
     ).state.search  # fmt: skip
     assert search is not None
     return search
+
+
+def _is_automatic(term: Any) -> bool:
+    if isinstance(term, NonLocal | Denoiser):
+        return strength_of(term) == "auto"
+    return isinstance(term, Regulariser) and term.weight == "auto"

@@ -9,12 +9,13 @@ from pylops_pdmm._core.domain import Domain
 from pylops_pdmm._core.forward_backward import ForwardBackward
 from pylops_pdmm._core.lbfgs import LBFGS
 from pylops_pdmm._core.likelihood import PlainLikelihood
-from pylops_pdmm._core.metric import Deflated, Diagonal
+from pylops_pdmm._core.metric import Diagonal
 from pylops_pdmm._core.pdmm import DoubleLoop, PlainMajoriser
 from pylops_pdmm._core.priors import Norm, PlainVariation
 from pylops_pdmm._core.prox import Prox
 from pylops_pdmm._core.stepper import Rule, minimize
 from pylops_pdmm._core.vectors import Vectors
+from pylops_pdmm._problem.preconditioners.estimate import Deflated
 
 Op, Y, X, _ = coded_problem()
 DOMAIN = Domain(X.shape, np.dtype(complex), Vectors())

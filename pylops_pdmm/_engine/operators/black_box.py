@@ -4,20 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pylops
 
 from ..._core.arrays import Array, complex_type, epsilon, gaussian, precision_of
 from ..kernels.vectors import norm
 from ..machine.checks import NonFiniteError
 from ..machine.local_warnings import raising_warnings
-from .composition import factors_of, is_safe_on_threads, parts_of
+from .composition import declares_real_linear, factors_of, is_safe_on_threads, parts_of
 
 #: The relative error that the tests of linearity and of the adjoint allow, by the bytes in a real
 #: number. Operators often hold single-precision constants or iterate, so it is far above rounding.
 _TOLERANCE = {8: 1e-4, 4: 2e-3}
 #: An imaginary part within this many rounding units is what complex FFTs leave of zero.
 _ROUNDING_UNITS = 30
-_REAL_PART = type(pylops.Identity(1).toreal())
 _FFT_MODULES = "pylops.signalprocessing.fft"
 
 
@@ -129,7 +127,7 @@ class BlackBoxOperator:
 
     def _is_only_real_linear(self) -> bool:
         """Whether ``A(i v)`` is not ``i A(v)``, other than by the accident of a real dtype."""
-        declared = _declares_real_linear(self._Op)
+        declared = declares_real_linear(self._Op)
         if self._feed.kind != "c" and not declared:
             return False
         try:
@@ -177,13 +175,3 @@ def _feeds_a_real_fft(Op: Any, rng: np.random.Generator) -> bool:
                 return True
             vector = np.ravel(factor * vector if np.isscalar(factor) else factor.matvec(vector))
     return any(_feeds_a_real_fft(part, rng) for part in parts_of(Op))
-
-
-def _declares_real_linear(Op: Any) -> bool:
-    """Whether any part of ``Op`` says that it is only real-linear.
-
-    PyLops loses ``clinear`` in several ways of combining operators, and ``toreal`` never sets it.
-    """
-    if not getattr(Op, "clinear", True) or type(Op) is _REAL_PART:
-        return True
-    return any(map(_declares_real_linear, parts_of(Op)))

@@ -19,25 +19,36 @@ from ..machine.threads import in_runs, run_lanes
 FieldFunction: TypeAlias = Callable[[Array, Index], Any]
 
 
-class Blocks(ABC):
+class Traits:
+    """What kind of operator it is. A wrapper copies all of these from what it wraps."""
+
+    #: Whether the operator may call BLAS on threads of its own.
+    uses_blas: bool = False
+    #: Whether frames are FFTs of x times something, so that a phase ramp on x only moves them.
+    fourier: bool = False
+    #: Whether it is known that each measurement sees all of x, so that no phase is slow.
+    is_global: bool = False
+    #: Whether it is linear over the complex numbers, and not only over the reals.
+    clinear: bool = True
+    #: Whether it is linear at all. If not, a sweep applies the adjoint of its derivative at x.
+    is_linear: bool = True
+    #: How many neighbouring frames of the field are incoherent modes of one frame of the counts.
+    modes: int = 1
+    #: No diagonal entry of the Gram solve is let fall below this share of the largest.
+    gram_floor: float = 0.0
+
+    def take_traits_of(self, other: "Traits") -> None:
+        """Become that kind of operator."""
+        vars(self).update({name: getattr(other, name) for name in Traits.__annotations__})
+
+
+class Blocks(Traits, ABC):
     """An operator as blocks of measurements."""
 
     #: The shape of the model and of the data, and the type of the field.
     dims: Shape
     dimsd: Shape
     dtype: np.dtype[Any]
-    #: Whether the operator may call BLAS on threads of its own.
-    uses_blas = False
-    #: Whether frames are FFTs of x times something, so that a phase ramp on x only moves them.
-    fourier = False
-    #: Whether it is known that each measurement sees all of x, so that no phase is slow.
-    is_global = False
-    #: Whether it is linear over the complex numbers, and not only over the reals.
-    clinear = True
-    #: Whether it is linear at all. If not, a sweep applies the adjoint of its derivative at x.
-    is_linear = True
-    #: How many neighbouring frames of the field are incoherent modes of one frame of the counts.
-    modes = 1
     #: The values that it is built from and that can be refined, and those with a row for each
     #: frame.
     settings: Mapping[str, Array] = MappingProxyType({})
@@ -79,11 +90,6 @@ class Blocks(ABC):
     def gram_diagonal(self) -> Array | None:
         """The flat diagonal of ``A^H A``, if that matrix is known to be diagonal."""
         return None
-
-    @property
-    def gram_floor(self) -> float:
-        """No diagonal entry of the Gram solve is let fall below this share of the largest."""
-        return 0.0
 
     def gram_spectrum(self) -> Array | None:
         """The diagonal of ``A^H A`` in the Fourier basis, shaped like x, if that is nearly all."""

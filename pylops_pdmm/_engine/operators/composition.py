@@ -18,6 +18,8 @@ from .blocks import applies_as
 _ONE = pylops.Identity(1)
 _PRODUCT, _MULTIPLE = type(_ONE @ _ONE), type(2.0 * _ONE)
 
+_REAL_PART = type(pylops.Identity(1).toreal())
+
 
 def factors_of(Op: Any) -> list[Any]:
     """The operators and scalars whose product is ``Op``, in the order in which they are applied."""
@@ -44,7 +46,13 @@ def as_stack(Op: Any) -> Stack:
     operators = [factor for factor in factors if not np.isscalar(factor)]
     if not applies_as(operators[-1], pylops.VStack):
         return Stack([Op])
-    scale = math.prod(np.asarray(factor).item() for factor in factors if np.isscalar(factor))
+    scalars = [np.asarray(factor).item() for factor in factors if np.isscalar(factor)]
+    # A complex number cannot be moved past an operator that is linear only over the reals.
+    if any(complex(scalar).imag for scalar in scalars) and (
+        len(operators) > 1 or declares_real_linear(operators[-1])
+    ):
+        return Stack([Op])
+    scale = math.prod(scalars)
     inner = functools.reduce(lambda a, b: b @ a, operators[:-1]) if operators[:-1] else None
     return Stack(_leaves(operators[-1]), scale, inner, np.dtype(operators[-1].dtype))
 
@@ -87,3 +95,13 @@ def is_safe_on_threads(Op: Any) -> bool:
         bool(_STATELESS.fullmatch(kind.__module__)) and not has_plans and applies_as(Op, kind)
     )
     return is_stock and all(map(is_safe_on_threads, parts_of(Op)))
+
+
+def declares_real_linear(Op: Any) -> bool:
+    """Whether any part of ``Op`` says that it is only real-linear.
+
+    PyLops loses ``clinear`` in several ways of combining operators, and ``toreal`` never sets it.
+    """
+    if not getattr(Op, "clinear", True) or type(Op) is _REAL_PART:
+        return True
+    return any(map(declares_real_linear, parts_of(Op)))

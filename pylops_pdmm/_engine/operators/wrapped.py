@@ -19,13 +19,13 @@ class Wrapped(Blocks):
 
     def __init__(self, inner: Blocks) -> None:
         self.inner, self.dims, self.dimsd, self.dtype = inner, inner.dims, inner.dimsd, inner.dtype
-        self.uses_blas, self.fourier, self.clinear = inner.uses_blas, inner.fourier, inner.clinear
-        self.modes = inner.modes
+        self.take_traits_of(inner)
 
     def around(self, inner: Blocks) -> Self:
         """The same wrapping around other blocks of the same shapes."""
         other = copy.copy(self)
         other.inner = inner
+        other.take_traits_of(inner)
         return other
 
     @property

@@ -142,13 +142,11 @@ class Layout:
         return loss, np.concatenate([gradient, *others], dtype=vector.dtype)
 
     def curvatures(self, vector: Array) -> list[Array]:
-        """The diagonal of each parameter's metric."""
+        """The diagonal of each parameter's metric. What no count depends on gets one, and stays."""
         model, x = self.model(vector), vector[self.x]
+        found = [(np.ravel(p.curvature(model, x, vector[part])), part) for p, part in self.parts]
         return [
-            np.broadcast_to(
-                np.ravel(p.curvature(model, x, vector[part])), vector[part].shape
-            ).copy()
-            for p, part in self.parts
+            np.broadcast_to(np.where(c > 0, c, 1), vector[part].shape).copy() for c, part in found
         ]
 
     def metric(self, vector: Array, x_metric: MetricOfX) -> BlockDiagonal:

@@ -28,6 +28,7 @@ def single_precision(problem: Problem) -> Problem:
         and (problem.gram.route == "diagonal" or not (matrix is None or problem.gram.forced))
         and 1 / _RANGE < summary.mean < _MOST_PHOTONS
         and 1 / _RANGE < problem.gram.mean < _RANGE
+        and problem.gram.diagonal.min() > _RANGE**-2
         and all(isinstance(penalty, Norm) for penalty in problem.terms)
     )
     if not suitable or (single := _in_single_precision(problem.likelihood)) is None:

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..._core.domain import Domain
-from ..._core.metric import Diagonal, Metric
+from ..._core.metric import Diagonal, Diagonalised, Metric
 from ..._core.penalty import Penalty, nearest_feasible
+from ..._core.priors import Norm
 from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.kernels.vectors import inner
 from ..preconditioners.choice import gram_for
@@ -140,6 +141,13 @@ class Problem:
         if self.smooth:
             return self.gram.exact() if self.route == "lsqr" else self.smooth_metric
         return self.gram.approximate(damped=True)
+
+    def newton_metric(self, x: Array, is_slow: bool = False) -> Diagonalised | None:
+        """The metric for proximal quasi-Newton steps from ``x``, if those are called for."""
+        is_convex = self.domain.is_convex and all(isinstance(p, Norm) for p in self.penalties)
+        if self.smooth or not is_convex or self.gram.forced or self.likelihood.operator.gram_floor:
+            return None
+        return self.gram.curvature(x, is_slow)
 
     def penalty_value(self, x: Array) -> float:
         """The penalties at ``x``, but for the quadratic ones."""

@@ -1,4 +1,4 @@
-"""A preconditioner for any operator, from a few probes: the diagonal of G in a basis of waves.
+"""A preconditioner for any operator, from a few draws of noise: a diagonal in a basis of waves.
 
 A blur or a projector is nearly a convolution, so its Gram matrix is nearly diagonal in a basis of
 waves. For white noise n, the mean square of each coefficient of ``A^H n`` is that diagonal. It is
@@ -7,18 +7,23 @@ smooth, so a few draws suffice once neighbouring frequencies are averaged.
 Fourier's basis suits an operator that wraps around, sines one that pads with zeros, and cosines one
 that reflects. The same draws serve all three. By Hadamard's inequality, the basis in which the
 product of the diagonal is least comes nearest to the eigenvectors.
+
+The draws may also be those of the Fisher information at some x. Behind a hologram, that is far
+weaker across x than along it. So those two parts may have gains of their own, and the metric then
+turns with the phase of x.
 """
 
-import functools
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+import copy
+from collections.abc import Iterable
+from typing import Self
 
 import numpy as np
-import scipy.fft
 import scipy.ndimage
 
-from ..._core.arrays import Array, abs2, real_type
-from ..._core.metric import Diagonal, Metric
+from ..._core.arrays import Array, abs2, unit_phase
+from ..._core.domain import Domain
+from ..._core.metric import Diagonal
+from .diagonalised import COSINES, FOURIER, HARTLEY, SINES, Basis, InBasis
 
 #: The draws of noise.
 TEST_VECTORS = 4
@@ -26,66 +31,90 @@ TEST_VECTORS = 4
 _NEIGHBOURS = 9
 #: This share of the largest gain is added to all. Less is faster only on the way into the noise.
 _DAMPING = 1e-4
+#: A turn of the phase is an arc, and a straight step soon leaves it. So there the share is larger.
+_DAMPING_IF_TURNING = 1e-2
 #: The basis is of use if the gains' mean is this many times their geometric mean.
 _UNEVEN = 1.5
+#: The Fisher information is also of use if its mean is this many times its weakest gain. A few slow
+#: waves are soon learnt by quasi-Newton steps, but not by proximal steps in a diagonal metric.
+_WEAK = 8
+#: A diagonal within this ratio is taken as even, since its scatter would hide the waves.
+_EVEN_DIAGONAL = 2
 
 
-class _Basis(NamedTuple):
-    forward: Callable[[Array], Array]
-    inverse: Callable[[Array], Array]
-    #: How the gains go on beyond the first and the last frequency.
-    edges: str
-
-
-def _basis(forward: Callable[..., Array], inverse: Callable[..., Array], edges: str) -> _Basis:
-    there, back = (functools.partial(transform, norm="ortho") for transform in (forward, inverse))
-    return _Basis(there, back, edges)
-
-
-_BASES = (
-    _basis(scipy.fft.fftn, scipy.fft.ifftn, "wrap"),
-    _basis(scipy.fft.dstn, scipy.fft.idstn, "reflect"),
-    _basis(scipy.fft.dctn, scipy.fft.idctn, "reflect"),
-)
-
-
-class CirculantEstimate(Metric):
+class CirculantEstimate(InBasis):
     """A gain on each wave of a basis, between the roots of a diagonal."""
 
-    def __init__(self, diagonal: Diagonal, basis: _Basis, gains: Array) -> None:
-        self.domain, self._basis, self._roots = diagonal.domain, basis, np.sqrt(diagonal.values)
-        #: The eigenvalues of G, as far as they are known.
-        self.spectrum = gains * float(np.mean(diagonal.values))
-        self._gains = (gains + _DAMPING * gains.max()).astype(real_type(self.domain.dtype))
+    def __init__(
+        self, domain: Domain, basis: Basis, scales: Array, gains: Array, turns: bool
+    ) -> None:
+        damping = _DAMPING_IF_TURNING if turns else _DAMPING
+        super().__init__(domain, basis, scales, gains + (damping * gains.max() or 1.0))
+        #: Whether the parts of a step along x and across it differ.
+        self.turns = turns
+        #: The eigenvalues, as far as they are known.
+        parts = 1 + domain.is_complex
+        self.spectrum = gains.ravel()[::parts] * float(np.mean(abs2(scales)))
 
-    def _filtered(self, vector: Array, roots: Array, gains: Array) -> Array:
-        waves = self._basis.forward((vector * roots).reshape(gains.shape))
-        return self.domain.restrict(self._basis.inverse(waves * gains).ravel() * roots)
-
-    def apply(self, vector: Array) -> Array:
-        return self._filtered(vector, self._roots, self._gains)
-
-    def solve(self, vector: Array, guess: Array | None = None) -> Array:
-        return self._filtered(vector, 1 / self._roots, 1 / self._gains)
+    def about(self, x: Array) -> Self:
+        """The same metric at ``x``."""
+        if not self.turns:
+            return self
+        other = copy.copy(self)
+        other._scales = abs(self._scales) * unit_phase(x).conj()
+        return other
 
 
 def circulant_estimate(
-    diagonal: Diagonal, draws: Iterable[Array], uneven: float = _UNEVEN
+    diagonal: Diagonal, draws: Iterable[Array], about: Array | None = None
 ) -> CirculantEstimate | None:
-    """The metric that the ``draws`` of ``A^H n`` suggest. None unless it is that ``uneven``."""
-    dims, roots = diagonal.domain.dims, np.sqrt(diagonal.values)
-    powers = np.zeros((len(_BASES), *dims), roots.dtype)
+    """The metric that ``draws`` suggest, which may be ``about`` an x. None if it is flat."""
+    domain, roots = diagonal.domain, diagonal.roots
+    if diagonal.values.max() < _EVEN_DIAGONAL * diagonal.values.min():
+        roots = np.sqrt(diagonal.values.mean(keepdims=True))
+    forms = [(b, roots, False) for b in (FOURIER if domain.is_complex else HARTLEY, SINES, COSINES)]
+    if about is not None and domain.is_complex:
+        forms.append((HARTLEY, roots * unit_phase(about).conj(), True))
+    # The means of each coefficient's squared magnitude and, if its parts differ, of its square.
+    powers = np.zeros((len(forms), *domain.dims), roots.dtype)
+    squares = [np.zeros(domain.dims, domain.dtype) if turns else None for *_, turns in forms]
     for image in draws:
-        for power, basis in zip(powers, _BASES, strict=True):
-            power += abs2(basis.forward((image / roots).reshape(dims))) / TEST_VECTORS
-    width = round(_NEIGHBOURS ** (1 / max(sum(size > 1 for size in dims), 1))) | 1
-    for power, basis in zip(powers, _BASES, strict=True):
-        for axis in 2 * [*range(len(dims))]:  # Running sums would lose the smallest gains.
-            power[...] = scipy.ndimage.correlate1d(
-                power, np.ones(width) / width, axis, mode=basis.edges
-            )
-    volumes = [np.log(power + _DAMPING * power.max()).mean() for power in powers]
-    best = int(np.argmin(volumes))
-    if powers[best].mean() < uneven * np.exp(volumes[best]):
-        return None
-    return CirculantEstimate(diagonal, _BASES[best], powers[best].copy())
+        for power, square, (basis, scales, _) in zip(powers, squares, forms, strict=True):
+            waves = basis.forward((image / scales.conj()).reshape(domain.dims))
+            power += abs2(waves) / TEST_VECTORS
+            if square is not None:
+                square += waves**2 / TEST_VECTORS
+    estimates = (
+        _estimate(domain, basis, scales, power, square)
+        for power, square, (basis, scales, _) in zip(powers, squares, forms, strict=True)
+    )
+    best = min(estimates, key=lambda estimate: estimate.typical)
+    mean = float(best.gains.mean())
+    is_weak_somewhere = about is not None and mean > _WEAK * float(best.gains.min())
+    return best if mean > _UNEVEN * best.typical or is_weak_somewhere else None
+
+
+def _smoothed(values: Array, edges: str) -> Array:
+    width = round(_NEIGHBOURS ** (1 / max(sum(size > 1 for size in values.shape), 1))) | 1
+    for axis in 2 * [*range(values.ndim)]:  # Running sums would lose the smallest gains.
+        values = scipy.ndimage.correlate1d(values, np.ones(width) / width, axis, mode=edges)
+    return values
+
+
+def _estimate(
+    domain: Domain, basis: Basis, scales: Array, power: Array, square: Array | None
+) -> CirculantEstimate:
+    power = _smoothed(power, basis.edges)
+    if square is None:
+        return CirculantEstimate(
+            domain, basis, scales, np.repeat(power, 1 + domain.is_complex), False
+        )
+    # Each coefficient is turned so that its two parts are uncorrelated, the stiffer one first.
+    square = _smoothed(square, basis.edges)
+    turn, excess = np.sqrt(unit_phase(square)), np.minimum(np.abs(square), power)
+    turned = basis._replace(
+        forward=lambda image: basis.forward(image) * turn.conj(),
+        inverse=lambda waves: basis.inverse(waves * turn),
+    )
+    gains = np.stack([power + excess, power - excess], axis=-1)
+    return CirculantEstimate(domain, turned, scales, gains, True)

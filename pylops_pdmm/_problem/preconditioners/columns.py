@@ -41,6 +41,11 @@ class ByColumn(Metric):
     def __init__(self, base: Metric, domain: Domain) -> None:
         self.domain, self._base = domain, base
 
+    @property
+    def roots(self) -> Array | None:
+        roots = self._base.roots
+        return None if roots is None else np.repeat(roots, self.domain.columns)
+
     def apply(self, vector: Array) -> Array:
         return self._base.on_columns(vector.reshape(-1, self.domain.columns), False).ravel()
 
@@ -75,6 +80,9 @@ class ColumnGram(Gram):
         if self.route == "cholesky":
             return self.exact(damped)
         return self._repeated(self.single.approximate(damped))
+
+    def curvature(self, x: Array, is_slow: bool = False) -> None:
+        return None
 
     @property
     def uneven(self) -> bool:

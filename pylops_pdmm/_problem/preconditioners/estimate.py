@@ -21,7 +21,7 @@ import numpy as np
 
 from ..._core.arrays import Array, abs2, epsilon, gaussian, real_type, unit_phase
 from ..._core.domain import Domain
-from ..._core.metric import Deflated, Diagonal, Metric
+from ..._core.metric import Diagonal, Metric
 from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._engine.data.response import Response
 from ..._engine.kernels.vectors import inner, norm
@@ -66,6 +66,28 @@ class GramEstimate(NamedTuple):
     def is_diagonal(self) -> bool:
         """Whether the diagonal is all of G."""
         return self.sample is None
+
+
+class Deflated(Metric):
+    """``base`` times ``value`` along one direction, and times ``rest`` across it."""
+
+    def __init__(self, base: Metric, direction: Array, value: float, rest: float) -> None:
+        self.domain, self._base, self._value, self._rest = base.domain, base, value, rest
+        image = base.apply(direction)
+        length = math.sqrt(base.domain.vectors.inner(direction, image))
+        self._direction, self._image = direction / length, image / length
+
+    @property
+    def roots(self) -> Array | None:
+        return self._base.roots
+
+    def apply(self, vector: Array) -> Array:
+        along = (self._value - self._rest) * np.vdot(self._image, vector).item()
+        return self._rest * self._base.apply(vector) + along * self._image
+
+    def solve(self, vector: Array, guess: Array | None = None) -> Array:
+        along = (1 / self._value - 1 / self._rest) * np.vdot(self._direction, vector).item()
+        return self._base.solve(vector) / self._rest + along * self._direction
 
 
 def estimate_gram(likelihood: BatchedLikelihood, rng: np.random.Generator) -> GramEstimate:

@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, real_type
 from ..._core.domain import Domain
 from ..._core.metric import Metric
 from ..._engine.kernels.vectors import norm
@@ -48,6 +48,18 @@ class Factorised(Metric):
             )
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
+
+    @property
+    def roots(self) -> Array:
+        roots = np.ones(self.domain.size, real_type(self.domain.dtype))
+        roots[self._order] = self._root
+        return roots
+
+    def eigenvectors(self) -> tuple[Array, Array, Array] | None:
+        """The elements that it acts on, and the scaled matrix's eigenpairs, if that is dense."""
+        if not isinstance(self._matrix, np.ndarray):
+            return None
+        return self._order, *np.linalg.eigh(self._matrix)
 
     def nbytes(self) -> int:
         if isinstance(self._factor, np.ndarray):

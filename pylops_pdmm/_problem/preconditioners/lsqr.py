@@ -29,6 +29,10 @@ class Lsqr(Metric):
         self.domain, self._likelihood = likelihood.domain, likelihood
         self._root, self._shift = np.sqrt(base), shift
 
+    @property
+    def roots(self) -> Array:
+        return self._root
+
     def apply(self, vector: Array) -> Array:
         return self._likelihood.gram(vector) + self._shift * self._root**2 * vector
 

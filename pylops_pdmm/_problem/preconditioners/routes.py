@@ -17,13 +17,15 @@ import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..._core.arrays import Array, epsilon, real_type, total
-from ..._core.metric import Diagonal, Metric
+from ..._core.metric import Diagonal, Diagonalised, Metric
 from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.machine import checks
 from .circulant import TEST_VECTORS, CirculantEstimate, circulant_estimate
 from .dense import MEMORY_LIMIT, dense_bytes, dense_gram, require_room
+from .diagonalised import diagonalised
 from .estimate import deflate, estimate_gram, noise_images
 from .factorised import Factorised
+from .fisher import fisher_estimate
 from .fourier_metrics import Contrast, Spectral, contrast_metric
 from .lsqr import Lsqr
 
@@ -31,6 +33,8 @@ from .lsqr import Lsqr
 _AUTOMATIC_LIMIT = 2**28
 #: Forming G from an operator takes one sweep for each unknown.
 _SMALL_OPERATOR = 128
+#: Up to this size, the eigenvectors of G take less time than the steps that they save.
+_SMALL_EIGENPROBLEM = 1024
 #: The share of its diagonal that is added to G for a dual iteration, whose speed falls with the
 #: condition number. It is left out if the scaled G has no eigenvalue below `_WELL_CONDITIONED`.
 _DAMPING, _WELL_CONDITIONED = 0.1, 0.02
@@ -115,7 +119,7 @@ class Gram:
             other._sample = self._sample[0].astype(dtype), self._sample[1].astype(dtype)
         other.diagonal = self.diagonal.astype(real_type(dtype))
         other._exact = {}
-        for name in ("diagonal_metric", "_deflated", "_circulant", "contrast"):
+        for name in ("diagonal_metric", "_deflated", "_circulant", "_curvature", "contrast"):
             other.__dict__.pop(name, None)
         return other
 
@@ -161,6 +165,33 @@ class Gram:
         if self._deflated[1] or self._domain.count <= _SMALL_OPERATOR:
             return None
         return circulant_estimate(self.diagonal_metric, self.draws(TEST_VECTORS))
+
+    def curvature(self, x: Array, is_slow: bool = False) -> Diagonalised | None:
+        """A metric for proximal steps at ``x``, unless a diagonal one will do.
+
+        It is looked for only where one is to be expected, or once a run ``is_slow``, and only once.
+        """
+        if "_curvature" not in vars(self):
+            if (found := self._from_the_gram()) is None:
+                if not (self._needs_fisher or (is_slow and not self._likelihood.is_global)):
+                    return None
+                found = fisher_estimate(self._likelihood, self.diagonal_metric, x)
+            self._curvature: Diagonalised | None = found
+        metric = self._curvature
+        return metric.about(x) if isinstance(metric, CirculantEstimate) else metric
+
+    @property
+    def _needs_fisher(self) -> bool:
+        return self._spectrum is not None or self.contrast is not None
+
+    def _from_the_gram(self) -> Diagonalised | None:
+        if self.route == "diagonal" or self._deflated[1]:
+            return None
+        is_dense = self.route == "cholesky" and not scipy.sparse.issparse(self._matrix)
+        is_tall = self._likelihood.summary.used >= self._domain.count
+        if is_dense and is_tall and self._domain.count <= _SMALL_EIGENPROBLEM:
+            return diagonalised(self.exact())
+        return self._circulant
 
     def draws(self, count: int) -> Iterator[Array]:
         """Noise whose covariance is G. Unless that is diagonal, each draw takes a pass."""

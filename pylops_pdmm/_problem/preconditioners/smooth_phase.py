@@ -12,15 +12,13 @@ of like length are averaged.
 """
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import scipy.fft
 
 from ..._core.arrays import Array, Shape, real_type
-from ..._engine.data.likelihood import Batch, BatchedLikelihood
-from ..._engine.data.signs import RandomSigns
-from ..._engine.kernels.likelihood import expected_counts
+from ..._engine.data.likelihood import BatchedLikelihood
+from .fisher import fisher_draw
 
 #: Frequencies within this ratio are averaged, and at least so many cosines.
 _RING, _LEAST_IN_A_RING = 1.3, 6
@@ -39,15 +37,13 @@ class SmoothPhase:
     def __init__(self, curvatures: Array, dims: Shape) -> None:
         #: The metric of the cosines' weights.
         self.curvatures, self._dims = curvatures, dims
-        self._cosines = [
-            scipy.fft.idct(np.eye(count, size, dtype=curvatures.dtype), norm="ortho")
-            for size, count in zip(dims[-curvatures.ndim :], curvatures.shape, strict=True)
-        ]
+        self._shape = dims[-curvatures.ndim :]
 
     def factor(self, weights: Array) -> Array:
         """``exp(1j * phi)``, flat."""
-        shaped = np.ascontiguousarray(weights.real).reshape(self.curvatures.shape)
-        phase = _on_each_axis([matrix.T for matrix in self._cosines], shaped)
+        phase = np.ascontiguousarray(weights.real).reshape(self.curvatures.shape)
+        for axis, size in enumerate(self._shape):  # One axis at a time skips the padding.
+            phase = scipy.fft.idct(phase, n=size, axis=axis, norm="ortho")
         factor = np.empty(self._dims, weights.dtype)
         np.cos(phase, out=factor.real)
         np.sin(phase, out=factor.imag)
@@ -55,31 +51,15 @@ class SmoothPhase:
 
     def gradient(self, x: Array, gradient: Array) -> Array:
         """That in the weights, from the ``gradient`` in ``x``."""
-        slopes = _slopes(x, gradient, self._dims[-self.curvatures.ndim :])
-        return _on_each_axis(self._cosines, slopes).ravel()
+        slopes = _slopes(x, gradient, self._shape)
+        for axis, count in reversed(list(enumerate(self.curvatures.shape))):
+            slopes = scipy.fft.dct(slopes, axis=axis, norm="ortho").take(range(count), axis)
+        return slopes.ravel()
 
 
 def _slopes(x: Array, gradient: Array, shape: Shape) -> Array:
     """The gradient in the phase of each pixel. Slices share one phase."""
     return (x.real * gradient.imag - x.imag * gradient.real).reshape(-1, *shape).sum(axis=0)
-
-
-def _on_each_axis(matrices: Sequence[Array], values: Array) -> Array:
-    for matrix in matrices:
-        values = np.moveaxis(values, -len(matrices), -1) @ matrix.T
-    return values
-
-
-def fisher_draw(model: BatchedLikelihood, x: Array, number: int = 0) -> Array:
-    """Noise whose covariance is the Fisher information at ``x``. It takes a sweep."""
-    signs = RandomSigns(model, number)
-
-    def noise(field: Array, batch: Batch) -> float:
-        data = batch.read()
-        field *= data.clear(np.sqrt(2 / expected_counts(field, data, model.floor))) * signs(batch)
-        return 0.0
-
-    return model.sweep(x, noise)[1]
 
 
 def smooth_phase(model: BatchedLikelihood, x: Array, axes: int) -> SmoothPhase | None:

@@ -12,9 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from ..._core.arrays import Array, gaussian, total
-from ..._core.metric import Metric
+from ..._core.metric import Diagonalised, Metric
 from ..._engine.data.likelihood import BatchedLikelihood
 from .circulant import TEST_VECTORS, CirculantEstimate, circulant_estimate
+from .diagonalised import diagonalised
 from .estimate import DRAWS, diagonal_from
 from .factorised import Factorised
 from .routes import Gram
@@ -70,6 +71,13 @@ class TransmissionGram(Gram):
 
     def exact(self, damped: bool = False) -> Metric:
         return self.approximate(damped)
+
+    @property
+    def _needs_fisher(self) -> bool:
+        return True
+
+    def _from_the_gram(self) -> Diagonalised | None:
+        return diagonalised(self._exact[True]) if self._exact else None
 
     def approximate(self, damped: bool = False) -> Metric:
         return self._exact.get(damped) or (not damped and self._circulant) or self.diagonal_metric

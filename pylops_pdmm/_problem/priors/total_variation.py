@@ -34,11 +34,17 @@ class TotalVariation(FastNorm):
         """``factors`` names the axes, if not all, and scales the differences along each."""
         super().__init__(domain)
         factors = dict.fromkeys(range(len(dims)), 1.0) if factors is None else factors
+        self._dims, self._factors = dims, factors
         kept = [axis for axis, size in enumerate(dims) if size > 1] or [0]
         along = {new: factors[old] for new, old in enumerate(kept) if old in factors}
         self._grid = Grid(tuple(dims[axis] for axis in kept), along or {0: 0.0}, isotropic)
         self.isotropic, self.shape = self._grid.isotropic, (len(self._grid.strides), domain.size)
         self.parts = self._grid.parts
+
+    def axes_in(self, dims: Shape) -> Mapping[int, float] | None:
+        """The factor on the differences along each axis, if ``dims`` is the shape that it sees."""
+        axes = {axis: factor for axis, factor in self._factors.items() if self._dims[axis] > 1}
+        return axes if dims == self._dims and any(axes.values()) else None
 
     def transform(self, x: Array, part: slice) -> Array:
         return self._grid.differences(x, part)

@@ -12,6 +12,7 @@ from ..._core.arrays import Array
 from ..._core.forward_backward import ForwardBackward
 from ..._core.lbfgs import LBFGS
 from ..._core.prox import Effort, Proposal, Prox
+from ..._core.proximal_newton import ProximalNewton
 from ..._core.stepper import Loss, Step, Stepper
 from ..model.problem import Problem
 from ..preconditioners.smooth_phase import SmoothPhase, smooth_phase
@@ -28,6 +29,16 @@ _LEAST_BUDGET, _MOST_BUDGET = 10, 60
 _SMALL_IMAGE, _SMALL_BUDGET = 2**12, 30
 #: The iteration at which a run that has not ended looks for a slow phase.
 _BEFORE_TWO_LEVELS = 4
+#: Likewise for a metric that is not flat, under a penalty.
+_BEFORE_NEWTON = 12
+#: A metric that depends on x is renewed after these first steps, while that changes fast, and then
+#: once in the last of these numbers.
+_RENEWALS = (1, 2, 3, 5, 7, 10)
+
+
+def is_due_for_renewal(count: int) -> bool:
+    """Whether to renew a metric after so many steps."""
+    return count in _RENEWALS or count % _RENEWALS[-1] == 0
 
 
 def dual_budget(problem: Problem) -> int:
@@ -51,7 +62,7 @@ def descent(
     loss: Loss | None = None,
     prox: Prox | None = None,
     phase: SmoothPhase | None = None,
-) -> LBFGS | TwoLevel | ForwardBackward:
+) -> LBFGS | TwoLevel | ForwardBackward | ProximalNewton:
     """Steps that lower the cost from ``x``, or ``loss`` plus the penalty."""
     loss = loss or problem.evaluate
     if problem.smooth:
@@ -60,6 +71,8 @@ def descent(
         if phase is not None:
             return TwoLevel(loss, x, metric, problem.roundoff, phase)
         return LBFGS(loss, x, metric, problem.roundoff, about)
+    if (curvature := problem.newton_metric(x)) is not None:
+        return ProximalNewton(loss, x, problem.penalties, curvature, problem.roundoff)
     prox = prox or Prox(problem.penalties, problem.step_metric())
     return ForwardBackward(loss, x, prox, problem.roundoff, dual_budget(problem))
 
@@ -72,15 +85,15 @@ class Accelerated(Stepper):
 
     def __init__(self, problem: Problem, x: Array, opens: bool = True) -> None:
         self._problem, self._count = problem, 0
-        self._prox = Prox(problem.penalties, problem.step_metric())
-        self._steps: LBFGS | TwoLevel | ForwardBackward | None = None
+        self._steps: LBFGS | TwoLevel | ForwardBackward | ProximalNewton | None = None
         self._gradient: Array | None = None
-        if opens:
+        if opens and problem.newton_metric(x) is None:
+            self._prox = Prox(problem.penalties, problem.step_metric())
             loss, self._gradient = problem.evaluate(x, tempered=True)
             self._penalty = problem.penalty_value(x)
             self.x, self.cost = x, loss + self._penalty
         else:
-            self._steps = descent(problem, x, prox=self._prox)
+            self._steps = descent(problem, x)
             self.x, self.cost = x, self._steps.cost
 
     def advance(self, tol: float) -> Step:
@@ -91,6 +104,11 @@ class Accelerated(Stepper):
         problem = self._problem
         if self._count == _BEFORE_TWO_LEVELS and (phase := coarse_level(problem, self.x)):
             self._steps = descent(problem, self.x, phase=phase)
+        if isinstance(self._steps, ProximalNewton):
+            if is_due_for_renewal(self._count) and (metric := problem.newton_metric(self.x)):
+                self._steps.use(metric)
+        elif self._count == _BEFORE_NEWTON and problem.newton_metric(self.x, is_slow=True):
+            self._steps = descent(problem, self.x)
         if not problem.has_a_prior and self._count > problem.gram.steps_before_exact:
             self._steps.use(problem.gram.exact())
         step = self._steps.advance(tol)

@@ -1,5 +1,6 @@
 """What the baselines share: their unguarded step and their handling of a penalty."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 
@@ -8,8 +9,7 @@ import numpy as np
 from ..._core.arrays import Array
 from ..._core.metric import Metric
 from ..._core.priors import Norm
-from ..._core.stepper import Step, Stepper, share_of
-from ..._engine.kernels.vectors import norm
+from ..._core.stepper import Step, Stepper
 from ..model.problem import Problem
 from ..preconditioners.conjugate_gradients import conjugate_gradients
 
@@ -39,9 +39,11 @@ class UnguardedStepper(Stepper):
         self.x, self.cost = x, max(self._visit(x), 0.0) + self._problem.penalty_value(x)
 
     def advance(self, tol: float) -> Step:
-        step = self._step()
-        self._move_to(self.x + step)
-        return Step(share_of(norm(step), norm(self.x))) if tol else Step()
+        before = self.x
+        self._move_to(self.x + self._step())
+        return Step(
+            self._problem.gram.diagonal_metric.relative_move(self.x, before) if tol else math.inf
+        )
 
 
 class Splitting:

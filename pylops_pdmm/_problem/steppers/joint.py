@@ -7,20 +7,21 @@ other parts, so the metric is made afresh from time to time.
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from ..._core.arrays import Array
 from ..._core.forward_backward import ForwardBackward
 from ..._core.lbfgs import LBFGS
+from ..._core.metric import BlockDiagonal, Diagonalised, Metric
 from ..._core.part_prox import PartProx
+from ..._core.proximal_newton import ProximalNewton
 from ..._core.stepper import Step, Stepper, Values
 from ..model.parameters import Layout, MetricOfX, Parameter
 from ..model.problem import Problem
+from ..preconditioners.diagonalised import WithParameters
 from ..preconditioners.smooth_phase import SmoothPhase
-from .accelerated import dual_budget
+from .accelerated import dual_budget, is_due_for_renewal
 from .two_level import TwoLevel
-
-#: The metric is renewed after these first steps, while the parts change fast, and then once in the
-#: last of these numbers.
-_RENEWALS = (1, 2, 3, 5, 7, 10)
 
 
 class Joint(Stepper):
@@ -37,19 +38,33 @@ class Joint(Stepper):
         x_metric: MetricOfX | None = None,
         phase: SmoothPhase | None = None,
     ) -> None:
-        self._x_metric = x_metric or (lambda _, x: problem.step_metric(x))
+        self._x_metric = x_metric or (
+            lambda _, x: problem.newton_metric(x) or problem.step_metric(x)
+        )
+        self._is_newton = x_metric is None and problem.newton_metric(x) is not None
         self._layout, self._count = Layout(problem, free), 0
         vector, loss = self._layout.pack(x), self._layout.evaluate
-        metric = self._layout.metric(vector, self._x_metric)
-        self._steps: LBFGS | TwoLevel | ForwardBackward
+        metric = self._metric(vector)
+        self._steps: LBFGS | TwoLevel | ForwardBackward | ProximalNewton
         if phase is not None:
             self._steps = TwoLevel(loss, vector, metric, problem.roundoff, phase)
         elif problem.smooth:
             self._steps = LBFGS(loss, vector, metric, problem.roundoff)
+        elif isinstance(metric, Diagonalised):
+            self._steps = ProximalNewton(loss, vector, problem.penalties, metric, problem.roundoff)
         else:
+            assert isinstance(metric, BlockDiagonal)
             prox, budget = PartProx(problem.penalties, metric), dual_budget(problem)
             self._steps = ForwardBackward(loss, vector, prox, problem.roundoff, budget)
         self.x, self.cost = x, self._steps.cost
+
+    def _metric(self, vector: Array) -> Metric:
+        blocks = self._layout.metric(vector, self._x_metric)
+        first, *others = (metric for _, metric in blocks.parts)
+        if not (self._is_newton and isinstance(first, Diagonalised)):
+            return blocks
+        diagonal = np.concatenate([np.square(np.asarray(metric.roots)) for metric in others])
+        return WithParameters(first, diagonal, blocks.domain)
 
     @property
     def values(self) -> Values:
@@ -59,7 +74,7 @@ class Joint(Stepper):
         step = self._steps.advance(tol)
         self._count += 1
         vector = self._steps.x
-        if self._count in _RENEWALS or self._count % _RENEWALS[-1] == 0:
-            self._steps.use(self._layout.metric(vector, self._x_metric))
+        if is_due_for_renewal(self._count):
+            self._steps.use(self._metric(vector))
         self.x, self.cost = vector[self._layout.x], self._steps.cost
         return step

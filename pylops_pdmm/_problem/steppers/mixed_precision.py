@@ -29,14 +29,12 @@ class MixedPrecision(Stepper):
             self._steps = Accelerated(self._problem, self.x, opens=False)
             self._is_single = self._is_due = False
         step, before = self._steps.advance(tol), self.cost
-        # The two precisions round the cost of one x differently.
-        self.x, self.cost = (
-            in_own_precision(self._steps.x, self._problem),
-            min(before, self._steps.cost),
-        )
+        # The two precisions round the cost of one x differently. x waits until it is truly passed.
+        if self._steps.cost < before:
+            self.x, self.cost = in_own_precision(self._steps.x, self._problem), self._steps.cost
         is_within = self._is_single and step.is_within(tol)
         if not self._is_single or (is_within and tol > _CLEAR * epsilon(self._steps.x.dtype)):
             return step
         is_hidden = before - self.cost < _CLEAR * self._single.roundoff(self.cost)
-        self._is_due = is_within or is_hidden or step.end is not None
+        self._is_due = is_within or is_hidden or step.left is not None
         return Step()

@@ -13,8 +13,8 @@ import math
 
 import numpy as np
 
-from ..._core.arrays import Array, abs2, total
-from ..._core.stepper import Rule, Step, Stepper, Stop, minimize, share_of
+from ..._core.arrays import Array, abs2, share_of, total
+from ..._core.stepper import Rule, Step, Stepper, Stop, minimize
 from ..._engine.data.likelihood import Batch
 from ..._engine.kernels.likelihood import expected_counts
 from ..._engine.kernels.vectors import inner, norm
@@ -101,4 +101,7 @@ class PlugAndPlay(Stepper):
         early, late = self._lengths[:-_PATIENCE], self._lengths[-_PATIENCE:]
         has_settled = bool(early) and min(late) > _SHORTER * min(early)
         end = Stop.NOISE if is_small else Stop.UNSETTLED if has_settled else None
-        return Step(share_of(self._lengths[-1], norm(x)), end=end if tol else None)
+        return Step(
+            share_of(self._lengths[-1], norm(problem.domain.restrict(x.copy()))),
+            end=end if tol else None,
+        )

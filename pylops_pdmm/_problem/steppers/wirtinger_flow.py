@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._core.arrays import Array, abs2, real_type, total
 from ..._core.priors import Norm
-from ..._core.stepper import Step, Stepper, Stop, share_of
+from ..._core.stepper import Step, Stepper
 from ..._engine.data import whole_field
 from ..._engine.data.likelihood import Batch
 from ..._engine.kernels.likelihood import cost_and_slope, expected_counts
@@ -101,11 +101,12 @@ class _Step(Stepper):
 
     def advance(self, tol: float) -> Step:
         if (size := norm(self._gradient)) == 0:
-            return Step(end=Stop.PRECISION)
+            return Step(left=0.0)
         unit = self._problem.gram.mean**-0.5
         direction, slope = self._gradient * (unit / size), 2 * size * unit
         length = min(slope / max(self._curvature(direction), 1e-300), 1e3 * self.cost**0.5)
         taken, noise = 0.0, self._problem.roundoff(self._objective)
+        promised, before = slope * length, self.x
         while slope * length > noise:
             x = self.x - length * direction
             objective, cost = self._evaluate(x, taken - length)
@@ -116,10 +117,10 @@ class _Step(Stepper):
                 if self._drift > _REFRESH * size:
                     self._field, self._drift = whole_field.forward(self._likelihood, x), 0.0
                     self._objective, self.cost = self._evaluate(x, 0.0)
-                return Step(share_of(length * unit, size))
+                return Step(self._problem.gram.diagonal_metric.relative_move(x, before))
             taken, length = length, length / 2
         self._evaluate(self.x, taken)
-        return Step(end=Stop.PRECISION)
+        return Step(left=promised, roundoff=noise)
 
 
 @dataclass

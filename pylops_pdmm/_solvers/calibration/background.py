@@ -110,7 +110,7 @@ def fit_background(run: Run, state: State) -> State:
 def correct_background(run: Run, state: State) -> State:
     """The stage that takes the bias off a fitted level, and holds it."""
     problem, fitted, x = run.problem(state), state.values["background"], state.x
-    split = split_counts(problem.likelihood, run.rng)
+    split = split_counts(problem.likelihood, run.generator("background"))
     unit = max(float(np.median(fitted)), _LEAST_SHARE * problem.likelihood.summary.mean)
 
     def score(step: int) -> float:

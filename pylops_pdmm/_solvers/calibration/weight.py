@@ -86,7 +86,7 @@ def search_weight(run: Run, state: State) -> State:
         first, np.array([first]), np.array([single.likelihood.summary.background])
     )
     if problem.likelihood.summary.photons:
-        split = split_counts(single.likelihood, run.rng)
+        split = split_counts(single.likelihood, run.generator("weight"))
         training, factor = replace(single, likelihood=split.training), split.factor
 
         # A quadratic's weight goes with the variance of the noise, and not with its root.
@@ -129,7 +129,7 @@ def search_strength(run: Run, state: State) -> State:
     assert isinstance(denoiser, Denoiser)
     if not problem.likelihood.summary.photons:
         return state.with_values({"weight": 1.0})
-    split = split_counts(problem.likelihood, run.rng)
+    split = split_counts(problem.likelihood, run.generator("weight"))
     training = replace(problem, likelihood=split.training)
     start = quick_fit(training, state.x.astype(problem.domain.dtype))
 

@@ -10,7 +10,9 @@ full disk, from which it does not recover.
 
 import io
 import os
+import re
 import shutil
+import threading
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
@@ -105,14 +107,30 @@ def has_content(path: Path) -> bool:
     return path.exists() and path.stat().st_size > 0
 
 
-def _draft(path: Path, writer: Any) -> Path:
-    return path.with_name(f".{path.name}.{writer}.part")
+def _draft(path: Path) -> Path:
+    """A name beside ``path`` that no other process or thread uses."""
+    return path.with_name(f".{path.name}.{os.getpid()}-{threading.get_ident()}.part")
+
+
+def _is_abandoned(other: Path, path: Path) -> bool:
+    """Whether ``other`` is the draft of a process that has ended, or of this very thread."""
+    match = re.fullmatch(rf"\.{re.escape(path.name)}\.(\d+)(-\d+)?\.part", other.name)
+    if match is None or other == _draft(path):
+        return match is not None
+    try:
+        if os.name == "posix":  # Elsewhere this would end the process.
+            os.kill(int(match[1]), 0)
+    except (ProcessLookupError, OverflowError):
+        return True
+    except PermissionError:
+        pass
+    return False
 
 
 def replace_with(path: Path, content: Any) -> None:
     """Put these bytes at ``path``. Whatever happens, it holds all of them or what it held."""
     path = Path(os.path.realpath(path))
-    draft = _draft(path, os.getpid())
+    draft = _draft(path)
     try:
         with draft.open("wb") as file:
             file.write(content)
@@ -151,10 +169,9 @@ def require_writable(path: Path) -> None:
     if not path.parent.is_dir():
         raise ValueError(f"{path} cannot be written: there is no folder {path.parent}.")
     try:
-        _draft(path, os.getpid()).write_bytes(b"0")
+        _draft(path).write_bytes(b"0")
         for other in path.parent.iterdir():
-            writer = other.name.removesuffix(".part").rpartition(".")[2]
-            if writer.isdigit() and other == _draft(path, writer):
+            if _is_abandoned(other, path):
                 other.unlink(missing_ok=True)
     except OSError as error:
         raise ValueError(f"{path} cannot be written: {error.strerror}.") from None

@@ -11,6 +11,10 @@ from ..._core.arrays import Array
 #: Two checksums agree within this share of their norm. Counts may have been rounded to single
 #: precision, and an operator or a penalty may have been computed in another way.
 _OF_COUNTS, _OF_OPERATORS = 1e-6, 1e-3
+#: The checksum of the operator whatever the counts, and which of them are valid.
+OPERATOR = "operator alone"
+#: The options that files of earlier releases do not hold.
+_LATER_OPTIONS = ("nstarts",)
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,8 @@ class Call:
 
     def differences(self, earlier: "Call") -> list[str]:
         """The names of what is not as in the ``earlier`` call, as far as both can tell."""
-        names = [name for name in self.options if self.options[name] != earlier.options.get(name)]
+        known = (n for n in self.options if n in earlier.options or n not in _LATER_OPTIONS)
+        names = [name for name in known if self.options[name] != earlier.options.get(name)]
         for name in (name for name in self.checksums if name in earlier.checksums):
             mine, theirs = self.checksums[name], earlier.checksums[name]
             share = _OF_COUNTS if name in ("counts", "background", "totals") else _OF_OPERATORS

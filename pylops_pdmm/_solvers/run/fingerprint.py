@@ -8,6 +8,7 @@ the machine, or on how the frames are shared among ranks.
 import dataclasses
 import hashlib
 import json
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,11 @@ import numpy as np
 from ..._core.arrays import Array, abs2
 from ..._core.domain import Domain
 from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.kernels.batch_data import BatchData
+from ..._engine.kernels.vectors import inner
 from ..._problem.priors.learnt import Denoiser, strength_of
 from ..._problem.priors.regularisers import Term, Weighted
-from ..results.call import Call
+from ..results.call import OPERATOR, Call
 from .run import Run
 
 #: The phase that each wave gains from one element to the next. No multiple of them is near a whole
@@ -55,6 +58,7 @@ def described(run: Run, thorough: bool) -> Call:
         "shrink-wrap": wrap and [wrap.support],
         "prior": learnt and [type(learnt).__name__, strength_of(learnt)],
         "reg": weights,
+        "nstarts": run.nstarts,
     }
     summary = given.summary
     checksums = {"totals": [summary.photons, summary.used, summary.peak, summary.background]}
@@ -66,6 +70,9 @@ def described(run: Run, thorough: bool) -> Call:
         checksums["phase"] = _sums(sample.phase(_fixed_x(given.domain)))
     if thorough:
         checksums |= _of_the_data(given.of_the_wave)
+    finds_more_than_x = run.background or run.refine or wrap or "auto" in weights or learnt
+    if thorough or finds_more_than_x or given.operator.settings:
+        checksums[OPERATOR] = of_the_operator(given.of_the_wave)
     return Call(json.loads(json.dumps(options, default=hashed)), checksums)
 
 
@@ -102,23 +109,50 @@ def _of_the_priors(run: Run) -> dict[str, list[float]]:
     return checksums
 
 
-def _of_the_data(likelihood: BatchedLikelihood) -> dict[str, list[float]]:
-    """Those of the counts, the background and the operator, from one pass."""
+def _weighted_sums(values: Array, batch: Batch, first: int) -> Array:
+    """The square of the norm of a batch's ``values``, and their sums under the waves."""
+    shape = batch.source.values.shape
+    places = [*batch.place, *(slice(size) for size in shape[len(batch.place) :])]
+    steps = np.cumprod([1, *shape[:0:-1]])[::-1]
+    *others, last = (
+        np.exp(1j * np.outer(np.arange(*place.indices(size)) * step, _RATES))
+        for place, size, step in zip(places, shape, steps, strict=True)
+    )
+    values = values.astype(float, order="C")
+    sums = (values.reshape(-1, len(last)) @ last.view(float)).view(complex)
+    for waves in reversed(others):
+        sums = (sums.reshape(-1, *waves.shape) * waves).sum(axis=1)
+    return np.array([inner(values, values), *(sums[0] * np.exp(1j * _RATES * first)).real])
+
+
+def _summed(
+    likelihood: BatchedLikelihood, x: Array, layers: Callable[[Array, BatchData], list[Any]]
+) -> list[list[float]]:
+    """A checksum for each of the ``layers`` that a field and its data give, from one pass."""
     spans, _ = likelihood.ranks.spans([source.values.size for source in likelihood.sources])
 
     def sums(field: Array, batch: Batch) -> Array:
-        data, shape = batch.read(), batch.source.values.shape
-        places = [*batch.place, *(slice(size) for size in shape[len(batch.place) :])]
-        steps = np.cumprod([1, *shape[:0:-1]])[::-1]
-        table = np.stack([data.counts, np.broadcast_to(data.background, field.shape), abs2(field)])
-        table = data.clear(table.astype(float))
-        first = np.exp(1j * _RATES * spans[batch.part].start)
-        weighted = table[:, None] * first.reshape(-1, *(1,) * field.ndim)
-        for place, size, step in reversed(list(zip(places, shape, steps, strict=True))):
-            waves = np.exp(1j * np.outer(_RATES, np.arange(size)[place] * step))
-            weighted = np.einsum("ak...i,ki->ak...", weighted, waves)
-        return np.column_stack([abs2(table).reshape(3, -1).sum(axis=1), weighted.real])
+        first = spans[batch.part].start
+        return np.array([_weighted_sums(v, batch, first) for v in layers(field, batch.read())])
 
-    table = likelihood.total(_fixed_x(likelihood.domain), sums)
+    table = likelihood.total(x, sums)
     table[:, 0] = np.sqrt(table[:, 0])
-    return dict(zip(("counts", "background", "operator"), table.tolist(), strict=True))
+    return table.tolist()
+
+
+def _of_the_data(likelihood: BatchedLikelihood) -> dict[str, list[float]]:
+    """Those of the counts, the background and the operator on a real x."""
+
+    def layers(field: Array, data: BatchData) -> list[Array]:
+        background = np.broadcast_to(data.background, field.shape)
+        return [data.clear(v.astype(float)) for v in (data.counts, background, abs2(field))]
+
+    sums = _summed(likelihood, _fixed_x(likelihood.domain), layers)
+    return dict(zip(("counts", "background", "operator"), sums, strict=True))
+
+
+def of_the_operator(likelihood: BatchedLikelihood) -> list[float]:
+    """That of the operator alone. A real x would not tell it from its conjugate."""
+    x = _fixed_x(likelihood.domain.unconstrained(likelihood.domain.dims))
+    x = x + 1j * x[::-1] if likelihood.domain.is_complex else x
+    return _summed(likelihood, x.astype(likelihood.domain.dtype), lambda field, _: [abs2(field)])[0]

@@ -154,7 +154,7 @@ class CountSolver(HookedSolver):
                 call = self._call = resuming.checked_call(run, x0, tol, self._checkpoint)
                 is_resumed = resumed is not None
                 state, start = resuming.first_state(run, call, self.Op, x0, earlier, is_resumed)
-                rule = run.with_the_noise(run.limits) if tol is None else run.limits
+                rule = self._rule = run.with_the_noise(run.limits) if tol is None else run.limits
                 stages = StagedDescent(run, run.instrument.plan(run, start), state, rule)
         if show:
             self._log.describe(run.given)
@@ -244,7 +244,7 @@ class CountSolver(HookedSolver):
             with asked.working():
                 if any(self._ranks.gather(not _same(x, asked.wave(stages.state.x)), "moved")):
                     stages.move_to(replace(stages.state, x=self._checked_iterate(x)))
-                stages.advance(self.tol)
+                stages.advance(self._rule.tol if self.tol == stages.run.limits.tol else self.tol)
         except NonFiniteError:
             if not np.isfinite(x).all():
                 raise

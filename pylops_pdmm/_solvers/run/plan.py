@@ -23,7 +23,7 @@ from ..calibration.weight import search_strength, search_weight
 from ..start.column_starts import find_column_starts
 from ..start.empty_space import has_a_free_level, lower_the_sample
 from ..start.shrink_wrap import find_support
-from ..start.start import find_start, fit_low_frequencies, leave_a_saddle, random_start
+from ..start.start import find_start, leave_a_saddle, random_start
 from .run import Descent, Plan, Run, Stage
 from .stages import PERIOD, through
 from .state import State
@@ -32,16 +32,14 @@ from .state import State
 _PILOT = Rule(niter=200, tol=1e-6, gain=1e-3, patience=1, span=PERIOD + 1)
 
 
-def known_operator_plan(
-    run: Run, x0: Array | None, searches: Sequence[Stage] = (), periodic: Sequence[Stage] = ()
-) -> Plan:
+def known_operator_plan(run: Run, x0: Array | None, searches: Sequence[Stage] = ()) -> Plan:
     """The stages of `pdmm` and of the baselines.
 
-    An instrument may add ``searches`` for its parameters, and ``periodic`` stages of the descent.
+    An instrument may add ``searches`` for its parameters.
     """
     problem, named = run.given, run.named()
     parameters = [entry for entry in named if isinstance(entry, Parameter)]
-    periodic_stages = list(periodic)
+    periodic_stages = []
     if Outliers.name in run.refine:
         periodic_stages.append(Stage("judge the frames", judge_frames))
     if problem.likelihood.transmission is None and run.learnt is None:
@@ -74,8 +72,6 @@ def known_operator_plan(
         stages.append(Stage("shrink-wrap", find_support))
     elif x0 is None:
         stages += [Stage("find the start", _find_the_start), *lowering]
-        if problem.penalties and problem.unpenalised().contrast is not None:
-            stages.append(Stage("fit the low frequencies", fit_low_frequencies))
 
     priors = prior_stages(run)
     if run.background == "auto" or (run.background and priors):

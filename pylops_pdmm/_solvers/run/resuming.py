@@ -3,6 +3,7 @@
 With the same counts and the same options, a run goes on in the stage where it was. Otherwise it
 begins at its first stage, from the earlier x and with what was found of the instrument. What was
 found in the counts themselves, such as a weight or bad frames, says nothing of other counts.
+And nothing that was found under one operator holds under another.
 """
 
 from dataclasses import replace
@@ -13,17 +14,22 @@ import numpy as np
 from ..._core.arrays import Array
 from ..._core.stepper import Stop, Values
 from ..._engine.data.likelihood import BatchedLikelihood
+from ..._engine.kernels.vectors import norm
 from ..._problem.model.arguments import checked_start, checked_x
 from ..._problem.model.background import background_of
+from ..._problem.model.problem import Problem
 from ..._problem.model.settings import setting_of
 from ..._problem.priors.learnt import NonLocal
 from ..calibration.weight import pilot_values
-from ..results.call import Call
+from ..results.call import OPERATOR, Call
 from ..results.checkpoint import Checkpoint
 from ..results.result import Result
-from .fingerprint import described, hashed
+from .fingerprint import described, hashed, of_the_operator
 from .run import Run
 from .state import State
+
+#: A wave that differs by this share has not merely been rounded otherwise.
+_EDITED = 1e-5
 
 
 def checked_call(run: Run, x0: Any, tol: float | None, checkpoint: Checkpoint | None) -> Call:
@@ -46,7 +52,10 @@ def first_state(
     values = {} if state is None else dict(state.values)
     if earlier and Op is earlier.Op and "amplitudes" not in run.original.operator.settings:
         values.pop("amplitudes", None)  # They are a factor of Op already.
-    if earlier and state and (is_resumed or is_the_same_run(call, earlier)):
+    if earlier and not is_resumed and _has_another_operator(run, call, Op, earlier):
+        state, values = None, {}
+    is_untouched = earlier is not None and not _was_edited(earlier, problem)
+    if earlier and state and is_untouched and (is_resumed or is_the_same_run(call, earlier)):
         state = replace(state, values=usable(run, values))
         if state.x.size == problem.domain.size:
             state = state if is_resumed else replace(state, costs=(), stop=None)
@@ -60,11 +69,48 @@ def first_state(
         return State(), None
     x0, carried = run.instrument.carried(x0, values)
     sample = earlier.refined.get("phase") if earlier and problem.likelihood.transmission else None
-    if sample is not None and np.size(sample) == problem.domain.size:
+    if (
+        sample is not None
+        and np.size(sample) == problem.domain.size
+        and not _wave_was_edited(earlier, problem)
+    ):
         start = problem.project_feasible(checked_x(np.ravel(sample), "x0", problem.likelihood))
     else:
         start = checked_start(x0, problem)
     return State(start, usable(run, carried)), start
+
+
+def _has_another_operator(run: Run, call: Call, Op: Any, earlier: Result) -> bool:
+    """Whether ``Op`` is neither the one that ``earlier`` was given nor the one that it found."""
+    known, state = earlier._call, earlier._state
+    if known is None or state is None or not state.values or OPERATOR not in known.checksums:
+        return False
+    if Op is earlier.Op and run.settings_in(state.values):
+        return False
+    mine = call.checksums.get(OPERATOR) or of_the_operator(run.original.of_the_wave)
+    return bool(Call({}, {OPERATOR: mine}).differences(known))
+
+
+def _was_edited(earlier: Result, problem: Problem) -> bool:
+    """Whether the user has changed the estimate in a result since it was returned."""
+    if earlier._state is None:
+        return False
+    shown = earlier.refined.get("phase", earlier.x)
+    return not np.array_equal(np.ravel(shown), earlier._state.x) or _wave_was_edited(
+        earlier, problem
+    )
+
+
+def _wave_was_edited(earlier: Result | None, problem: Problem) -> bool:
+    """With ``phase=``: whether x differs from the wave behind the sample that was found."""
+    sample = problem.likelihood.transmission
+    if earlier is None or earlier._state is None or sample is None:
+        return False
+    c = earlier._state.x
+    if c.size != problem.domain.size or earlier.x.size != sample.domain.size:
+        return False
+    wave = sample.wave(c.astype(problem.domain.dtype))
+    return norm(np.ravel(earlier.x) - wave) > _EDITED * norm(wave)
 
 
 def has_ended(resumed: Result, stop: Stop | None, tol: float | None) -> bool:

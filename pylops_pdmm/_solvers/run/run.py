@@ -4,6 +4,7 @@ A state holds values by name. `Run.problem` is the one place where those become 
 that goes on from a file, a trial and the next iteration all see the same.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
@@ -91,6 +92,7 @@ class Run:
 
     def __post_init__(self) -> None:
         self.refine = self.algorithm.refine
+        self._seed = int(copy.deepcopy(self.rng).integers(2**63))
         #: All that could be found of the instrument.
         self.refinable = self.instrument.parameters(self.given)
         self.parameters = {p.key: p for p in self.refinable if isinstance(p, Parameter)}
@@ -99,6 +101,10 @@ class Run:
     def value_info(self, name: str) -> ValueInfo:
         """What kind of value this is."""
         return self.instrument.values.get(name, ValueInfo())
+
+    def generator(self, purpose: str) -> np.random.Generator:
+        """Random numbers that are the same for a run which goes on from a file."""
+        return np.random.default_rng([self._seed, *purpose.encode()])
 
     def settings_in(self, values: Values) -> dict[str, Array]:
         """Those of the ``values`` that describe the operator, and not the counts."""
@@ -109,13 +115,13 @@ class Run:
         return [self.parameters[key] for key in state.free]
 
     def with_the_noise(self, rule: Rule) -> Rule:
-        """``rule``, which also ends at the noise if the counts and the algorithm allow that."""
+        """``rule``, which ends at the noise in place of ``tol`` if counts and algorithm allow."""
         is_monotone = self.algorithm.is_monotone and not isinstance(self.learnt, Denoiser)
         # Values in unknown units have an unknown noise.
         if not is_monotone or self.given.likelihood.summary.fractional:
             return rule
         unknowns, is_steady = self.given.domain.real_unknowns, self.given.converges_steadily
-        return rule._replace(unknowns=unknowns, is_steady=is_steady)
+        return rule._replace(tol=0.0, unknowns=unknowns, is_steady=is_steady)
 
     def named(self) -> list[Refinable]:
         """What ``refine`` names. Raises if any of it cannot be found."""

@@ -24,12 +24,17 @@ _PATIENCE, _MOST_PATIENCE = 10, 60
 PERIOD, _EARLY = 10, 60
 
 
+#: Stages that checkpoints may be in and no plan has, each with the one that takes its place.
+_RETIRED = {"fit the low frequencies": "find the start"}
+
+
 class StagedDescent(Stepper):
     """A run through its ``plan``. ``state`` is always whole, also after an interrupt."""
 
     def __init__(self, run: Run, plan: Plan, state: State, rule: Rule) -> None:
         self.run, self.plan, self._rule = run, plan, rule
         names = [stage.name for stage in plan]
+        state = replace(state, stage=_RETIRED.get(state.stage, state.stage))
         if state.stage not in names:
             first = next(s for s in plan if isinstance(s, Descent)) if state.stage else plan[0]
             state = replace(state, stage=first.name, count=0)

@@ -32,17 +32,14 @@ import numpy as np
 from ..._core.arrays import Array, abs2
 from ..._core.metric import Diagonal
 from ..._core.priors import Norm
-from ..._core.stepper import Rule, minimize
 from ..._engine.kernels.vectors import inner
 from ..._problem.model.problem import Problem
 from ..._problem.model.transmission import nearest_sample
-from ..._problem.steppers.accelerated import descent
 from ..run.run import Run
 from ..run.search import Report, Start, best_start
 from ..run.state import State
 from .candidates import is_on_the_real_axis, kicked, random_direction, scaled
 from .reflections import RRR, rounds
-from .rounded_fit import has_a_rounded_fit, rounded_fit
 from .spectral import screened_candidates, spectral_candidate
 from .warm_up import SMALL_PROBLEM, Score, judge, warmed_up
 
@@ -63,8 +60,6 @@ _PLAINLY_SPARSE = 24
 _SIGNIFICANT_PHOTONS, _SIGNIFICANT_SHARE = 9, 1e-4
 #: An x that gives less than this share of the counted photons is on the saddle at zero.
 _FAINT = 1e-4
-#: The most steps of a fit without the penalty, its ``tol``, and the gain that ends it.
-_SMOOTH_FIT = Rule(niter=150, tol=1e-5, gain=1e-5)
 #: The most random candidates for a sample behind ``phase``. They help only if it has few terms.
 _RANDOM_SAMPLES, _FEW_TERMS = 12, 256
 
@@ -92,9 +87,7 @@ def find_start(
         # A constant that comes first resembles the counts, and need only be taken down to the
         # noise.
         is_hasty = name == _PILOT or (name == _CONSTANT and is_first)
-        if name != _PILOT and has_a_rounded_fit(problem):
-            x = rounded_fit(problem, x)
-        elif name != _PILOT:
+        if name != _PILOT:
             x = _off_the_axis(problem, warmed_up(problem, x, is_hasty), rng)
         fitted = 0 if is_hasty or problem.has_a_prior else problem.real_unknowns
         verdict = judge(problem.likelihood, x, fitted)
@@ -121,19 +114,6 @@ def random_start(problem: Problem, rng: np.random.Generator) -> Array:
         return warmed_up(problem, _random_sample(problem, rng))
     x = scaled(problem, random_direction(problem, rng)).x
     return find_start(problem, rng) if x is None else warmed_up(problem, x)
-
-
-def fit_low_frequencies(run: Run, state: State) -> State:
-    """The stage for penalised holograms that determine x: a fit without the penalty.
-
-    Only smooth steps can use the contrast metric. Proximal ones would stop far short in the low
-    frequencies of the phase.
-    """
-    problem = run.problem(state)
-    if is_underdetermined(problem):
-        return state
-    x = minimize(descent(problem.unpenalised(), state.x), _SMOOTH_FIT).x
-    return replace(state, x=problem.project_feasible(x))
 
 
 def leave_a_saddle(run: Run, state: State) -> State:

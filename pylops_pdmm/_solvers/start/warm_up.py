@@ -79,8 +79,9 @@ def _with_quadratics(problem: Problem, loss: "_SmoothedLoss", x: Array) -> tuple
 
 
 def _smoothed_losses(likelihood: BatchedLikelihood) -> list["_SmoothedLoss"]:
-    """The most smoothed first."""
-    return [_SmoothedLoss(likelihood, offset) for offset in _offsets(likelihood.summary)]
+    """The most smoothed first. A sample's field never vanishes, so it needs only the last."""
+    offsets = _offsets(likelihood.summary)[0 if likelihood.transmission is None else -1 :]
+    return [_SmoothedLoss(likelihood, offset) for offset in offsets]
 
 
 class _SmoothedLoss:
