@@ -50,13 +50,19 @@ class ForwardBackward(Stepper):
         roundoff: Callable[[float], float],
         budget: int,
     ) -> None:
-        self._loss, self.prox, self._roundoff, self._budget = loss, prox, roundoff, budget
-        self.x, self._vectors = x, prox.metric.domain.vectors
-        smooth, self._gradient = loss(x)
-        self._penalty = prox.value(x)
-        self.cost = smooth + self._penalty
+        self.prox, self._roundoff, self._budget = prox, roundoff, budget
+        self._vectors = prox.metric.domain.vectors
         self._moves, self._changes = np.empty((2, MEMORY, x.size), x.dtype)
         self._curvatures = np.zeros((MEMORY, MEMORY))
+        self.restart(loss, x)
+        slope = self._vectors.inner(self._gradient, prox.metric.solve(self._gradient))
+        self._length = min(1.0, longest_step(self.cost - self._penalty, slope))
+
+    def restart(self, loss: Loss, x: Array) -> None:
+        """Go on from ``x`` with a similar ``loss`` or weight. The length and the duals are kept."""
+        self._loss, self.x, self._penalty = loss, x, self.prox.value(x)
+        smooth, self._gradient = loss(x)
+        self.cost = smooth + self._penalty
         #: The pairs stored since the last reset, and each move times the present subgradient.
         self._count = 0
         self._along: Array = np.zeros(0)
@@ -64,8 +70,6 @@ class ForwardBackward(Stepper):
         self._idle = 0
         #: Half a subgradient of the whole cost at x.
         self._residual: Array | None = None
-        slope = self._vectors.inner(self._gradient, prox.metric.solve(self._gradient))
-        self._length = min(1.0, longest_step(smooth, slope))
 
     def use(self, metric: Metric) -> None:
         """Go on in another metric."""

@@ -71,6 +71,14 @@ class LBFGS(Stepper):
         self._along: Array = np.zeros(0)
         self._scale = 1.0
 
+    def restart(self, loss: Loss, x: Array) -> None:
+        """Go on from ``x`` with a similar ``loss``, and keep the curvature."""
+        self._loss, self.x, (self.cost, self._gradient) = loss, x, loss(x)
+        moves, products = self._moves[: len(self._order)], self._vectors.products
+        self._along = self._share.sum(
+            lambda part, _: products(moves[:, part], self._gradient[part])
+        )
+
     def use(self, metric: Metric) -> None:
         """Go on in another metric."""
         self.metric, before, self._share = metric, self._share, self._vectors.share(metric.pieces)
@@ -86,6 +94,7 @@ class LBFGS(Stepper):
         trial, promised = self._pdmm_trial()
         if found := self._search(trial, promised):
             return self._accept(*found, tol)
+        self._order.clear()
         return Step(left=promised, roundoff=self._roundoff(self.cost))
 
     def _next_row(self) -> int:

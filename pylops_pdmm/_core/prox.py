@@ -79,6 +79,10 @@ class Prox:
         if metric is not self.metric:
             self.metric, self._steps = metric, self._step_sizes(metric)
 
+    def reweigh(self, penalties: Sequence[Penalty]) -> None:
+        """Go on with the same penalties at other weights."""
+        self._penalties, self._terms[: len(penalties)] = penalties, penalties
+
     def _step_sizes(self, metric: Metric) -> list[Any]:
         return [term.dual_step(metric) / len(self._terms) for term in self._terms]
 

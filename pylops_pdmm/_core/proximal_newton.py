@@ -110,7 +110,7 @@ class ProximalNewton(Stepper):
         metric: Diagonalised,
         roundoff: Callable[[float], float],
     ) -> None:
-        self._loss, self._penalties, self._roundoff = loss, penalties, roundoff
+        self._roundoff = roundoff
         #: The allowed values of the first elements of x, on which the penalties act.
         self._domain, self._vectors = metric.penalised, metric.domain.vectors
         self._part = slice(self._domain.size)
@@ -118,10 +118,15 @@ class ProximalNewton(Stepper):
         self._terms = [*penalties, Bounds(self._domain)] if self._is_constrained else [*penalties]
         self._duals = [np.zeros(term.shape, term.dtype) for term in self._terms]
         self._set_up(metric, x)
-        smooth, gradient = loss(x)
-        self._move_to(x, smooth, self._penalty_at(x), metric.of_force(gradient))
+        self.restart(loss, x, penalties)
         slope = self._vectors.inner(self._gradient, self._gradient / metric.gains)
-        self._model.scale = max(1.0, 1 / longest_step(smooth, slope))
+        self._model.scale = max(1.0, 1 / longest_step(self.cost - self._penalty, slope))
+
+    def restart(self, loss: Loss, x: Array, penalties: Sequence[Penalty]) -> None:
+        """Go on from ``x`` with a similar ``loss`` or weight. The pairs and the duals are kept."""
+        self._loss, self._penalties, self._terms[: len(penalties)] = loss, penalties, penalties
+        smooth, gradient = loss(x)
+        self._move_to(x, smooth, self._penalty_at(x), self._metric.of_force(gradient))
 
     def _set_up(self, metric: Diagonalised, x: Array) -> None:
         self._metric, (self._steps, stiffness) = metric, metric.couplings(self._terms)

@@ -6,8 +6,8 @@ whether the run has converged, and `minimize` puts the two together.
 The rule judges by the cost, which is half a chi-square whatever the flux and the units of x. Noise
 moves the optimum from the truth by a cost of one half for each unknown that it fits, so a fall that
 is a tiny share of that cannot matter. What is left to gain is told from the last quarter of the
-iterations: if that gained half as much as the quarter before, all later ones together gain about as
-much again. Data that fit far better than noise allows keep a cost that falls by a large share of
+iterations: if that gained at most half as much as the quarter before, the later ones are taken to
+shrink alike. Data that fit far better than noise allows keep a cost that falls by a large share of
 itself, and so converge fully. A step that finds no fall proves nothing, unless it promised none.
 """
 
@@ -87,6 +87,8 @@ class Stepper(ABC):
 
     x: Array
     cost: float
+    #: The costs that it went through before it was handed to a run.
+    earlier: Sequence[float] = ()
 
     @property
     def values(self) -> Values:
@@ -144,7 +146,10 @@ class Rule(NamedTuple):
         if done < (2 * span if self.is_steady else _SETTLED):
             return False
         first, second, last = costs[-1 - 2 * span], costs[-1 - span], costs[-1]
-        return 0 < second - last < min((first - second) / 2, negligible)
+        before, gain = first - second, second - last
+        if not (0 < gain < before / 2 and costs[-2] - last < negligible):
+            return False
+        return gain * gain / (before - gain) < negligible / 2  # The rest of a geometric series.
 
 
 def minimize(stepper: Stepper, rule: Rule) -> Stepper:

@@ -2,9 +2,10 @@
 
 Is it diagonal? If so, ``G v`` is ``diag(G) v`` for every ``v``, and one random ``v`` is enough to
 show otherwise (Freivalds' test). The diagonal is known for this package's operators and for
-matrices. For any other operator the only candidate is ``G 1``.
+matrices. For any other operator the only candidate is ``G v / v``, which must be real, or ``G 1``.
 
-What is its diagonal, if not? For white noise ``n`` the mean of ``|A^H n|**2`` is ``diag(G)``. A few
+What is its diagonal, if not? Where ``G v`` is close to a multiple of v, that multiple will do.
+Otherwise, for white noise ``n`` the mean of ``|A^H n|**2`` is ``diag(G)``. A few
 draws leave much scatter, so the logarithms are shrunk towards their mean by the share of their
 variance that chance explains, as in the James-Stein estimator.
 
@@ -41,6 +42,8 @@ DRAWS = 8
 _CHANCE_VARIANCE = {"c": 1.3, "f": 2.8}
 #: Up to this mean square of the eigenvalues, over their squared mean, G is as good as diagonal.
 _FLAT_SPECTRUM = 1.3
+#: An element whose response is below this share of the mean may be unseen, or in other units.
+_FAINT = 1e-3
 #: An eigenvalue this many times the mean of the others is separate enough for one power step.
 _OUTLIER = 16
 #: Each outlier costs a sweep and two images.
@@ -111,6 +114,8 @@ def estimate_gram(likelihood: BatchedLikelihood, rng: np.random.Generator) -> Gr
     image = likelihood.gram(vector)
     if matrix is not None:
         diagonal = column_power(matrix)
+    elif domain.is_complex and _is_even(along := (vector.conj() * image).real, domain):
+        diagonal = along  # A diagonal G turns no element of the vector.
     else:
         diagonal = likelihood.gram(domain.restrict(np.ones_like(vector))).real.copy()
     error = np.abs(image - diagonal * vector)
@@ -121,9 +126,19 @@ def estimate_gram(likelihood: BatchedLikelihood, rng: np.random.Generator) -> Gr
             return GramEstimate(np.where(agrees, diagonal, 0), None)
         if agrees[(diagonal > 0) & (vector != 0)].all():
             return GramEstimate(diagonal, None)
-    if matrix is None:
+    mean = inner(vector, image) / inner(vector, vector)
+    is_flat = inner(image, image) <= _FLAT_SPECTRUM * mean**2 * inner(vector, vector)
+    if matrix is None and is_flat and _is_even(np.abs(image), domain):
+        diagonal = np.full(domain.size, mean, real_type(domain.dtype))
+    elif matrix is None:
         diagonal = diagonal_from(noise_images(likelihood, range(DRAWS)), domain)
     return GramEstimate(diagonal, (vector, image))
+
+
+def _is_even(response: Array, domain: Domain) -> bool:
+    """Whether no free element's ``response`` to a test vector is so faint that it needs a look."""
+    sizes = np.abs(response if domain.support is None else response[domain.support])
+    return bool(sizes.min() > _FAINT * sizes.mean())
 
 
 def _known_diagonal(

@@ -8,6 +8,10 @@ them down at two passes a step. A run therefore opens with steps whose dual is *
 does much the same for no passes, for as long as they promise a good share of the cost.
 """
 
+from typing import TypeAlias
+
+import numpy as np
+
 from ..._core.arrays import Array
 from ..._core.forward_backward import ForwardBackward
 from ..._core.lbfgs import LBFGS
@@ -27,13 +31,18 @@ _OPENING_BUDGET, _OPENING_ACCURACY = 5, 0.1
 _LEAST_BUDGET, _MOST_BUDGET = 10, 60
 #: Up to this size of x an iteration's own overhead is worth this many dual steps.
 _SMALL_IMAGE, _SMALL_BUDGET = 2**12, 30
-#: The iteration at which a run that has not ended looks for a slow phase.
+#: Steps are slow if two gain this share of what the two before them did.
+_SLOW = 0.25
+#: The iteration from which a slow run looks for a slow phase.
 _BEFORE_TWO_LEVELS = 4
 #: Likewise for a metric that is not flat, under a penalty.
-_BEFORE_NEWTON = 12
+_BEFORE_NEWTON = 8
 #: A metric that depends on x is renewed after these first steps, while that changes fast, and then
 #: once in the last of these numbers.
 _RENEWALS = (1, 2, 3, 5, 7, 10)
+
+
+Steps: TypeAlias = LBFGS | TwoLevel | ForwardBackward | ProximalNewton
 
 
 def is_due_for_renewal(count: int) -> bool:
@@ -62,7 +71,7 @@ def descent(
     loss: Loss | None = None,
     prox: Prox | None = None,
     phase: SmoothPhase | None = None,
-) -> LBFGS | TwoLevel | ForwardBackward | ProximalNewton:
+) -> Steps:
     """Steps that lower the cost from ``x``, or ``loss`` plus the penalty."""
     loss = loss or problem.evaluate
     if problem.smooth:
@@ -77,47 +86,114 @@ def descent(
     return ForwardBackward(loss, x, prox, problem.roundoff, dual_budget(problem))
 
 
-class Accelerated(Stepper):
-    """A whole run: tempered steps while x is far off, then `descent`.
+class _Remembering:
+    """The loss of a ``problem``. A descent that begins where the last one ended needs no sweep."""
 
-    Without a penalty it gains a coarse level if that helps, and the exact metric if it is slow.
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._latest = problem, (np.zeros(0), (0.0, np.zeros(0)))
+        #: Set for the first call of a descent. Later, a line search may change x in place.
+        self.may_recall = False
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        if not (self.may_recall and x is self._latest[0]):
+            self._latest = x, self._problem.evaluate(x)
+        self.may_recall = False
+        return self._latest[1]
+
+
+class Accelerated(Stepper):
+    """One descent: tempered steps while x is far off, and then the steps that `descent` chooses.
+
+    If those prove slow, it looks for a coarse level or a better metric. It can be taken on to a
+    similar problem with all that it has learnt, so that one descent serves from the start to the
+    end. A ``loss`` stands in for that of the problem.
     """
 
-    def __init__(self, problem: Problem, x: Array, opens: bool = True) -> None:
-        self._problem, self._count = problem, 0
-        self._steps: LBFGS | TwoLevel | ForwardBackward | ProximalNewton | None = None
+    def __init__(
+        self, problem: Problem, x: Array, opens: bool = True, loss: Loss | None = None
+    ) -> None:
+        self.problem, self._count, self._has_looked = problem, 0, False
+        self._own_loss = _Remembering(problem)
+        self._loss = loss or self._own_loss
+        self._steps: Steps | None = None
         self._gradient: Array | None = None
-        if opens and problem.newton_metric(x) is None:
+        if opens and loss is None and problem.newton_metric(x) is None:
             self._prox = Prox(problem.penalties, problem.step_metric())
-            loss, self._gradient = problem.evaluate(x, tempered=True)
+            value, self._gradient = problem.evaluate(x, tempered=True)
             self._penalty = problem.penalty_value(x)
-            self.x, self.cost = x, loss + self._penalty
+            self.x, self.cost = x, value + self._penalty
         else:
-            self._steps = descent(problem, x)
+            self._steps = descent(problem, x, self._loss)
             self.x, self.cost = x, self._steps.cost
+        #: The costs since the latest start.
+        self.costs = [self.cost]
+
+    @property
+    def has_a_stand_in(self) -> bool:
+        """Whether its cost is not that of its problem."""
+        return self._loss is not self._own_loss
+
+    def restart(self, problem: Problem, x: Array) -> None:
+        """Go on from ``x`` in a ``problem`` that differs only in its counts or its weights."""
+        if problem.likelihood is not self.problem.likelihood or problem.quadratics:
+            self._own_loss = _Remembering(problem)
+        self.problem, self._loss, steps = problem, self._own_loss, self._steps
+        self._own_loss.may_recall = True
+        if isinstance(steps, ProximalNewton):
+            steps.restart(self._loss, x, problem.penalties)
+        elif isinstance(steps, ForwardBackward) and isinstance(steps.prox, Prox):
+            steps.prox.reweigh(problem.penalties)
+            steps.restart(self._loss, x)
+        elif steps is not None and not problem.quadratics:
+            steps.restart(self._loss, x)
+        else:  # The metric goes with a quadratic's weight.
+            steps = self._begin(x)
+        self.x, self.cost, self.costs = steps.x, steps.cost, [steps.cost]
+
+    def _begin(self, x: Array, prox: Prox | None = None, phase: SmoothPhase | None = None) -> Steps:
+        self._steps = None  # Two histories would not fit in the memory that has been promised.
+        self._own_loss.may_recall = True
+        self._steps = descent(self.problem, x, self._loss, prox, phase)
+        return self._steps
 
     def advance(self, tol: float) -> Step:
         self._count += 1
         if self._steps is None and self._open():
+            self.costs.append(self.cost)
             return Step()
-        self._steps = self._steps or descent(self._problem, self.x, prox=self._prox)
-        problem = self._problem
-        if self._count == _BEFORE_TWO_LEVELS and (phase := coarse_level(problem, self.x)):
-            self._steps = descent(problem, self.x, phase=phase)
-        if isinstance(self._steps, ProximalNewton):
-            if is_due_for_renewal(self._count) and (metric := problem.newton_metric(self.x)):
-                self._steps.use(metric)
-        elif self._count == _BEFORE_NEWTON and problem.newton_metric(self.x, is_slow=True):
-            self._steps = descent(problem, self.x)
-        if not problem.has_a_prior and self._count > problem.gram.steps_before_exact:
-            self._steps.use(problem.gram.exact())
-        step = self._steps.advance(tol)
-        self.x, self.cost = self._steps.x, self._steps.cost
+        self._steps = self._steps or self._begin(self.x, self._prox)
+        if self._is_slow():
+            self._look_for_better_steps()
+        steps, problem = self._steps, self.problem
+        if isinstance(steps, ProximalNewton) and is_due_for_renewal(self._count):
+            steps.use(problem.newton_metric(self.x) or problem.step_metric())
+        elif not problem.has_a_prior and self._count > problem.gram.steps_before_exact:
+            steps.use(problem.gram.exact())
+        step = steps.advance(tol)
+        self.x, self.cost = steps.x, steps.cost
+        self.costs.append(self.cost)
         return step
+
+    def _is_slow(self) -> bool:
+        """Whether it is time to spend sweeps on a better metric."""
+        least = _BEFORE_TWO_LEVELS if self.problem.smooth else _BEFORE_NEWTON
+        if self._has_looked or self.has_a_stand_in or self._count < least or len(self.costs) < 5:
+            return False
+        first, _, second, _, last = self.costs[-5:]
+        return second - last > _SLOW * (first - second)
+
+    def _look_for_better_steps(self) -> None:
+        self._has_looked = True
+        if phase := coarse_level(self.problem, self.x):
+            self._begin(self.x, phase=phase)
+        elif isinstance(self._steps, ForwardBackward) and self.problem.newton_metric(
+            self.x, is_slow=True
+        ):
+            self._begin(self.x)
 
     def _open(self) -> bool:
         """Take a tempered step, if it is worth a sweep and lowers the cost."""
-        problem, prox = self._problem, self._prox
+        problem, prox = self.problem, self._prox
         assert self._gradient is not None
         centre, self._gradient = self.x - prox.metric.solve(self._gradient), None
         worthwhile = _OPENING_GAIN * abs(self.cost)
@@ -125,15 +201,13 @@ class Accelerated(Stepper):
         trial = prox.solve(centre, 1.0, Proposal(self.x, self._penalty), effort)
         if not trial.gain > worthwhile:
             return False
-        last = self._count == _OPENING_STEPS
-        known = [problem.evaluate(trial.x, tempered=not last)]
-        if not (cost := known[0][0] + trial.penalty) < self.cost:
+        is_last = self._count == _OPENING_STEPS
+        value, gradient = self._loss(trial.x) if is_last else problem.evaluate(trial.x, True)
+        if not value + trial.penalty < self.cost:
             return False
-        self.x, self.cost, self._penalty = trial.x, cost, trial.penalty
-        if last:  # The descent begins by evaluating x, which has just been done.
-            self._steps = descent(
-                problem, self.x, lambda x: known.pop() if known else problem.evaluate(x), prox
-            )
+        self.x, self.cost, self._penalty = trial.x, value + trial.penalty, trial.penalty
+        if is_last:
+            self._begin(self.x, prox)
         else:
-            self._gradient = known[0][1]
+            self._gradient = gradient
         return True

@@ -8,6 +8,7 @@ from ..._core.arrays import Array
 from ..._core.stepper import Stepper
 from ..model.parameters import Parameter
 from ..model.problem import Problem
+from .accelerated import Accelerated
 from .memory import Footprint
 
 
@@ -31,6 +32,10 @@ class Algorithm(ABC):
     @abstractmethod
     def stepper(self, problem: Problem, x: Array, free: Sequence[Parameter]) -> Stepper:
         """The algorithm, about to take its first step from ``x``, and to move the ``free`` ones."""
+
+    def continuing(self, problem: Problem, x: Array, steps: Accelerated) -> Stepper:
+        """As `stepper`, where the ``steps`` that have led to ``x`` on this problem could go on."""
+        return self.stepper(problem, x, ())
 
     @abstractmethod
     def memory(self, sizes: Footprint) -> float:

@@ -16,11 +16,11 @@ _CLEAR = 30
 
 
 class MixedPrecision(Stepper):
-    """Steps on ``single``, which is ``problem`` in single precision, and then on that itself."""
+    """``steps`` on ``problem`` in single precision, from ``x``, and then steps on that itself."""
 
-    def __init__(self, problem: Problem, single: Problem, x: Array) -> None:
-        self._problem, self._single, self._is_single = problem, single, True
-        self._steps = Accelerated(single, single.project_feasible(x.astype(single.domain.dtype)))
+    def __init__(self, problem: Problem, steps: Accelerated, x: Array) -> None:
+        self._problem, self._single, self._is_single = problem, steps.problem, True
+        self._steps, self.earlier = steps, steps.earlier
         self.x, self.cost, self._is_due = x, self._steps.cost, False
 
     def advance(self, tol: float) -> Step:

@@ -18,18 +18,19 @@ class _Loss:
     """The cost of z and phi together. It remembers the last x, which is costly to make again."""
 
     def __init__(self, loss: Loss, phase: SmoothPhase, vector: Array) -> None:
-        self._loss, self._phase, self._size = loss, phase, vector.size
+        self.loss, self._phase, self._size = loss, phase, vector.size
         self.latest = vector, vector
 
     def __call__(self, both: Array) -> tuple[float, Array]:
         vector, factor = both[: self._size].copy(), self._phase.factor(both[self._size :])
         image = vector[: factor.size]
         image *= factor
-        cost, gradient = self._loss(vector)
+        cost, gradient = self.loss(vector)
         self.latest = both, vector
         coarse = self._phase.gradient(image, gradient[: factor.size])
+        gradient = np.concatenate([gradient, coarse], dtype=both.dtype)
         gradient[: factor.size] *= np.conjugate(factor, out=factor)
-        return cost, np.concatenate([gradient, coarse], dtype=both.dtype)
+        return cost, gradient
 
 
 class TwoLevel(Stepper):
@@ -57,6 +58,15 @@ class TwoLevel(Stepper):
     def use(self, metric: Metric) -> None:
         """Go on in another metric for the first level."""
         self._steps.use(self._both(metric))
+
+    def restart(self, loss: Loss, vector: Array) -> None:
+        """Go on from ``vector`` with a similar ``loss``, and keep the curvature."""
+        both = self._steps.x
+        if vector is not self.x:
+            both = np.concatenate([vector, np.zeros(both.size - vector.size)], dtype=both.dtype)
+        self._loss.loss = loss
+        self._steps.restart(self._loss, both)
+        self.x, self.cost = self._loss.latest[1], self._steps.cost
 
     def advance(self, tol: float) -> Step:
         step, (both, vector) = self._steps.advance(tol), self._loss.latest

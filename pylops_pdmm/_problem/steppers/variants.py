@@ -57,7 +57,17 @@ class PDMMOptions(Algorithm):
             return Joint(problem, x, free)
         if (single := single_precision(problem)) is problem:
             return Accelerated(problem, x)
-        return MixedPrecision(problem, single, x)
+        start = single.project_feasible(x.astype(single.domain.dtype))
+        return MixedPrecision(problem, Accelerated(single, start), x)
+
+    def continuing(self, problem: Problem, x: Array, steps: Accelerated) -> Stepper:
+        if not self.accelerate:
+            return self.stepper(problem, x, ())
+        is_single = steps.x.dtype != x.dtype
+        if steps.has_a_stand_in:
+            steps.restart(steps.problem, steps.x)
+        steps.earlier = steps.costs[:-1]
+        return MixedPrecision(problem, steps, x) if is_single else steps
 
     def memory(self, sizes: Footprint) -> float:
         if self.accelerate:

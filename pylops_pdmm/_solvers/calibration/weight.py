@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..._core.arrays import Array
-from ..._core.stepper import Loss, Rule, Values, minimize
+from ..._core.stepper import Rule, Values, minimize
 from ..._problem.model.precision import in_own_precision, single_precision
 from ..._problem.model.problem import Problem
 from ..._problem.priors.learnt import Denoiser, NonLocal
 from ..._problem.priors.quadratic import Quadratic
-from ..._problem.steppers.accelerated import descent
+from ..._problem.steppers.accelerated import Accelerated, descent
 from ..._problem.steppers.plug_and_play import PlugAndPlay, noise_of
 from ..run.run import PILOT, Run, natural_weight
 from ..run.search import WeightSearch, walk_downhill
@@ -33,23 +33,16 @@ _USUAL_NON_LOCAL = 0.6
 _DENOISER_STEPS = 4
 
 
-class _Remembering:
-    """The loss of ``problem``. A fit begins where the last one ended, which needs no new sweep."""
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._latest = problem, (np.zeros(0), (0.0, np.zeros(0)))
-
-    def __call__(self, x: Array) -> tuple[float, Array]:
-        if x is not self._latest[0]:
-            self._latest = x, self._problem.evaluate(x)
-        return self._latest[1]
-
-
-def quick_fit(problem: Problem, x: Array, loss: Loss | None = None) -> Array:
-    """A fit from ``x`` that is good enough to be scored."""
+def _fit_rule(problem: Problem) -> Rule:
+    """When a fit is good enough to be scored."""
     gain = min(_GAIN, _GAIN_OF_EXPLAINED * problem.domain.count / problem.likelihood.summary.used)
     patience = 1 if problem.converges_steadily and not problem.quadratics else 2
-    return minimize(descent(problem, x, loss), Rule(_STEPS, _TOL, gain, patience)).x
+    return Rule(_STEPS, _TOL, gain, patience)
+
+
+def quick_fit(problem: Problem, x: Array) -> Array:
+    """A fit from ``x`` that is good enough to be scored."""
+    return minimize(descent(problem, x), _fit_rule(problem)).x
 
 
 def _best_predicting(
@@ -81,7 +74,8 @@ def search_weight(run: Run, state: State) -> State:
     """The stage for a penalty whose weight is ``"auto"``, and for a `NonLocal`."""
     problem, learnt = run.problem(state), run.learnt
     single, first = single_precision(problem), natural_weight(problem)
-    x, split = state.x.astype(single.domain.dtype), None
+    steps, split = run.take_over(state), None
+    x = state.x.astype(single.domain.dtype) if steps is None else steps.x
     search = WeightSearch(
         first, np.array([first]), np.array([single.likelihood.summary.background])
     )
@@ -91,15 +85,23 @@ def search_weight(run: Run, state: State) -> State:
 
         # A quadratic's weight goes with the variance of the noise, and not with its root.
         power = 2 if isinstance(problem.terms[problem.automatic or 0], Quadratic) else 1
-        loss = _Remembering(training) if power == 1 else None
 
         def fit(weight: float, x: Array) -> Array:
-            return quick_fit(training.weighted(factor**power * weight), x, loss)
+            nonlocal steps
+            weighted = training.weighted(factor**power * weight)
+            if steps is None:
+                steps = Accelerated(weighted, x, opens=False)
+            else:
+                steps.restart(weighted, x)
+            return minimize(steps, _fit_rule(weighted)).x
 
         search, x = _best_predicting(run, fit, split, first, x, ratio=2.0**power)
     if not isinstance(learnt, NonLocal):
         found = state.with_values({"weight": search.weight})
-        return replace(found, x=in_own_precision(x, problem), search=search)
+        if steps is not None:
+            steps.restart(single.weighted(search.weight), x)
+        return run.hand_over(replace(found, x=in_own_precision(x, problem), search=search), steps)
+    steps = None
 
     pilot = in_own_precision(quick_fit(single.weighted(search.weight), x), problem)
     weight, own_search = _USUAL_NON_LOCAL if learnt.weight == "auto" else learnt.weight, None

@@ -22,6 +22,7 @@ from ..calibration.parametrised import OwnValue, search_value
 from ..calibration.weight import search_strength, search_weight
 from ..start.column_starts import find_column_starts
 from ..start.empty_space import has_a_free_level, lower_the_sample
+from ..start.one_descent import one_descent, suits_one_descent
 from ..start.shrink_wrap import find_support
 from ..start.start import find_start, leave_a_saddle, random_start
 from .run import Descent, Plan, Run, Stage
@@ -135,13 +136,23 @@ def _find_a_rough_start(run: Run, state: State) -> State:
 
 
 def _find_the_start(run: Run, state: State) -> State:
-    problem, single = run.problem(state), functools.partial(find_start, own=run.instrument.starts)
+    problem, own = run.problem(state), run.instrument.starts
     if state.x.size:
-        return replace(state, x=single(problem, run.rng, run.report, pilot=state.x))
-    find = single if problem.domain.columns == 1 else find_column_starts
-    return replace(
-        state, x=in_own_precision(find(single_precision(problem), run.rng, run.report), problem)
-    )
+        return replace(state, x=find_start(problem, run.rng, run.report, own=own, pilot=state.x))
+    single, tried = single_precision(problem), None
+    if problem.domain.columns > 1:
+        x = find_column_starts(single, run.rng, run.report)
+        return replace(state, x=in_own_precision(x, problem))
+    directions = own(single) if single.likelihood.transmission is None else None
+    if not directions and suits_one_descent(single) and (found := one_descent(single, run.rng)):
+        tried = found[0]
+        if tried.fits:
+            run.report(f"Start from {tried.name}: cost {tried.cost:.8g}, which fits")
+            return run.hand_over(replace(state, x=in_own_precision(tried.x, problem)), found[1])
+        del found  # Its history would stay beside that of the search.
+    known = own if directions is None else lambda _: directions
+    x = find_start(single, run.rng, run.report, own=known, tried=tried)
+    return replace(state, x=in_own_precision(x, problem))
 
 
 def _best_of_starts(descent: Descent, run: Run, state: State) -> State:

@@ -24,6 +24,7 @@ from ..._problem.priors.learnt import Denoiser, NonLocal
 from ..._problem.priors.patch_groups import PatchGroups
 from ..._problem.priors.regularisers import Weighted
 from ..._problem.priors.shrink_wrap import ShrinkWrap
+from ..._problem.steppers.accelerated import Accelerated
 from ..._problem.steppers.algorithm import Algorithm
 from ..._problem.steppers.plug_and_play import PlugAndPlay
 from ..instrument import Instrument, ValueInfo
@@ -96,6 +97,8 @@ class Run:
         #: All that could be found of the instrument.
         self.refinable = self.instrument.parameters(self.given)
         self.parameters = {p.key: p for p in self.refinable if isinstance(p, Parameter)}
+        #: The descent that a stage has left under way, and the state that it has reached.
+        self._under_way: tuple[State, Accelerated] | None = None
         self._remembered: dict[str, tuple[tuple[Any, ...], Any]] = {}
 
     def value_info(self, name: str) -> ValueInfo:
@@ -230,12 +233,26 @@ class Run:
                 held[parameter.name] = parameter
         return list(held.values())
 
+    def hand_over(self, state: State, steps: Accelerated | None) -> State:
+        """Leave the ``steps`` that have reached ``state`` for the next stage, and return that."""
+        self._under_way = None if steps is None else (state, steps)
+        return state
+
+    def take_over(self, state: State) -> Accelerated | None:
+        """The descent that was left under way, if nothing has changed since."""
+        left, self._under_way = self._under_way, None
+        return left[1] if left is not None and left[0].is_at(state) else None
+
     def stepper(self, state: State) -> Stepper:
         """The algorithm, about to take a step from ``state``."""
         problem, learnt = self.problem(state), self.learnt
+        steps = self.take_over(state)
         if isinstance(learnt, Denoiser):
             strength = state.values.get("weight", learnt.strength)
             return PlugAndPlay(problem, state.x, learnt, float(strength))
+        if steps is not None and not state.free:
+            return self.algorithm.continuing(problem, state.x, steps)
+        del steps  # Its history is as large as the new one.
         return self.algorithm.stepper(problem, state.x, self.free(state))
 
     def trial(self, state: State, steps: int, gain: float = 0.0) -> State:

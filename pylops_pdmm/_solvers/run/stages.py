@@ -80,7 +80,7 @@ class StagedDescent(Stepper):
             self._steps_taken += 1
             state = reached(state, stepper)
             state = replace(state, costs=(*before.costs, state.cost))
-            costs = state.costs[-1 - self._steps_taken :]
+            costs = (*stepper.earlier, *state.costs[-1 - self._steps_taken :])
             if stop := self._rule._replace(tol=tol).verdict(costs, step):
                 stage = state.stage
                 state, proposed = self._propose(state, has_converged=True)

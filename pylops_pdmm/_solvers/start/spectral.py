@@ -18,12 +18,14 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from ..._core.arrays import CHUNK, Array, Seed, abs2, spans, total
+from ..._core.lbfgs import history_length
 from ..._core.metric import Diagonal, Metric
 from ..._engine.data.detector import Detector
 from ..._engine.data.distributed import ranks_of
 from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._engine.eigenvector import leading_eigenpair
 from ..._engine.kernels.batch_data import BatchData
+from ..._engine.lanczos import rough_eigenvector
 from ..._problem.model.arguments import checked_problem
 from ..._problem.model.problem import Problem
 from ..._problem.preconditioners.columns import of_columns
@@ -33,7 +35,11 @@ _SCREENED_OPERATOR = 2048
 #: The numbers of non-zeros to try, the likeliest first.
 _SPARSITIES = (8, 4, 16, 32)
 #: The weight ``1 - 1/ratio`` has no lower bound, and LOBPCG slows with the spread of the spectrum.
-_LEAST_RATIO = 0.05
+_LEAST_RATIO, _LEAST_RATIO_IF_ROUGH = 0.05, 0.2
+#: Lanczos' method keeps as many vectors as the quasi-Newton pairs and these, for so many rounds.
+_FURTHER_VECTORS, _ROUNDS = 2, 3
+#: The weights are kept from one product to the next for up to so many measurements.
+_KEPT_WEIGHTS = 2**18
 #: The residual and the most steps for a candidate, which the warm-up refines, and for the paper's
 #: start, which is returned as it is.
 _ROUGH, _PRECISE = (3e-3, 150), (1e-8, 1000)
@@ -111,15 +117,24 @@ def _weighted_gram(
 ) -> Callable[[Array], Array]:
     likelihood.require_linear("A spectral start")
 
+    kept: dict[Any, Array] = {}
+
     def weigh(field: Array, batch: Batch) -> float:
-        field *= weights(batch.read())
+        key = batch.part, *(part.start for part in batch.place)
+        if (values := kept.get(key)) is None:
+            values = weights(batch.read())
+            if likelihood.summary.used <= _KEPT_WEIGHTS:
+                kept[key] = values
+        field *= values
         return 0.0
 
     return lambda x: likelihood.sweep(x, weigh)[1]
 
 
-def spectral_candidate(likelihood: BatchedLikelihood, metric: Metric, start: Array) -> Array:
-    """The eigenvector relative to ``metric``, in each column."""
+def spectral_candidate(
+    likelihood: BatchedLikelihood, metric: Metric, start: Array, is_rough: bool = False
+) -> Array:
+    """The eigenvector relative to ``metric``, in each column. A rough one needs more photons."""
     summary, domain = likelihood.summary, likelihood.domain
     # One photon is the offset that suits Poisson noise; it means nothing in other units.
     signal: Any = summary.signal / summary.used
@@ -131,10 +146,16 @@ def spectral_candidate(likelihood: BatchedLikelihood, metric: Metric, start: Arr
 
     def weights(data: BatchData) -> Array:
         ratio = (data.counts + offset) / (signal + data.background + offset)
-        values = 1 - 1 / np.maximum(ratio, _LEAST_RATIO)
+        values = 1 - 1 / np.maximum(ratio, _LEAST_RATIO_IF_ROUGH if is_rough else _LEAST_RATIO)
         # Below the leading eigenvalue, so that what no valid measurement sees cannot lead.
         return values if data.skip is None else np.where(data.skip, -1, values)
 
+    if is_rough:
+        # No more vectors than the descent will hold.
+        length = 2 * history_length(domain.size) + _FURTHER_VECTORS
+        return rough_eigenvector(
+            _weighted_gram(likelihood, weights), metric, start, length, _ROUNDS
+        )
     if domain.columns == 1:
         return leading_eigenpair(_weighted_gram(likelihood, weights), metric, start, *_ROUGH)[1]
     product = _weighted_gram(likelihood, lambda data: weights(data) + _SHIFT)

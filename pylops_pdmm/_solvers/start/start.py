@@ -1,4 +1,4 @@
-"""The default start: cheap candidates first, each warmed up, until one explains the counts.
+"""The thorough start: cheap candidates first, each warmed up, until one explains the counts.
 
 The cost is not convex, and no single kind of start serves every problem. So candidates are made one
 at a time, from the cheapest on:
@@ -39,6 +39,7 @@ from ..run.run import Run
 from ..run.search import Report, Start, best_start
 from ..run.state import State
 from .candidates import is_on_the_real_axis, kicked, random_direction, scaled
+from .one_descent import CONSTANT, EIGENVECTOR, EMPTY
 from .reflections import RRR, rounds
 from .spectral import screened_candidates, spectral_candidate
 from .warm_up import SMALL_PROBLEM, Score, judge, warmed_up
@@ -64,7 +65,7 @@ _FAINT = 1e-4
 _RANDOM_SAMPLES, _FEW_TERMS = 12, 256
 
 OwnStarts: TypeAlias = Callable[[Problem], Mapping[str, Array]]
-_CONSTANT, _PILOT, _REFLECTIONS = "a constant", "the pilot run", "reflections"
+_PILOT, _REFLECTIONS = "the pilot run", "reflections"
 
 
 def find_start(
@@ -75,18 +76,19 @@ def find_start(
     own: OwnStarts = lambda _: {},
     patient: bool = True,
     pilot: Array | None = None,
+    tried: Start | None = None,
 ) -> Array:
     """The best of the candidates that had to be tried, of which a ``pilot`` is the first.
 
     An instrument may have candidates of its ``own``. Only a ``patient`` search goes on to
-    reflections.
+    reflections. One start may have been ``tried`` already.
     """
     summary, is_sample = problem.likelihood.summary, problem.likelihood.transmission
 
     def judged(name: str, x: Array, is_first: bool) -> Start:
         # A constant that comes first resembles the counts, and need only be taken down to the
         # noise.
-        is_hasty = name == _PILOT or (name == _CONSTANT and is_first)
+        is_hasty = name == _PILOT or (name == CONSTANT and is_first)
         if name != _PILOT:
             x = _off_the_axis(problem, warmed_up(problem, x, is_hasty), rng)
         fitted = 0 if is_hasty or problem.has_a_prior else problem.real_unknowns
@@ -101,7 +103,15 @@ def find_start(
 
     usual = _samples(problem, rng, own) if is_sample else _candidates(problem, rng, own, patient)
     candidates = itertools.chain([(_PILOT, pilot)], usual) if summary.photons > 0 else ()
-    starts = (judged(name, x, k == 1) for k, (name, x) in enumerate(candidates) if x is not None)
+    # A real field needs the whole continuation to change sign, and an eigenvector more accuracy.
+    is_done = tried and tried.name != EIGENVECTOR and problem.likelihood.operator.dtype.kind == "c"
+    skipped = tried.name if tried and is_done and not is_on_the_real_axis(tried.x) else ""
+    fresh = (
+        judged(name, x, k == 1)
+        for k, (name, x) in enumerate(candidates)
+        if x is not None and name != skipped
+    )
+    starts = itertools.chain([tried] if tried else [], fresh)
     confirmations = _SMALL_CONFIRMATIONS if summary.used <= SMALL_PROBLEM else _CONFIRMATIONS
     if (best := best_start(starts, confirmations, report)) is None:
         return problem.project_feasible(np.zeros(problem.domain.size, problem.domain.dtype))
@@ -165,7 +175,7 @@ def _is_convincing(problem: Problem, name: str, verdict: Score) -> bool:
         return fits
     if is_sparse(problem):
         return fits and not has_too_many_nonzeros(problem, verdict.x, _PLAINLY_SPARSE)
-    return fits or (name in (_CONSTANT, _PILOT) and bool((verdict.relative < _ROUGH_FIT).all()))
+    return fits or (name in (CONSTANT, _PILOT) and bool((verdict.relative < _ROUGH_FIT).all()))
 
 
 def _off_the_axis(problem: Problem, x: Array, rng: np.random.Generator) -> Array:
@@ -182,14 +192,14 @@ def _candidates(
         yield from ((name, scaled(problem, direction).x) for name, direction in directions.items())
         return
     if not likelihood.operator.is_linear:
-        yield _CONSTANT, problem.flat_x
+        yield CONSTANT, problem.flat_x
         return
     if domain.known is not None:
-        yield _CONSTANT, problem.flat_x
+        yield CONSTANT, problem.flat_x
         yield "the known values", problem.project_feasible(np.zeros_like(domain.known))
     constant, resembles = scaled(problem, np.ones(domain.size, domain.dtype))
     if constant_first := resembles or (underdetermined and not sparse):
-        yield _CONSTANT, constant
+        yield CONSTANT, constant
     for direction in screened_candidates(problem, rng) if sparse else ():
         yield "a screened eigenvector", scaled(problem, direction).x
     # Relative to G, the eigenvector suits correlated rows; without, it needs fewer measurements.
@@ -198,9 +208,9 @@ def _candidates(
         metrics.insert(1 if gram.uneven else 0, Diagonal(gram.diagonal, domain))
     for metric in metrics:
         direction = spectral_candidate(likelihood, metric, random_direction(problem, rng))
-        yield "an eigenvector", scaled(problem, direction).x
+        yield EIGENVECTOR, scaled(problem, direction).x
     if not constant_first:
-        yield _CONSTANT, constant
+        yield CONSTANT, constant
     if underdetermined and not (sparse or domain.is_bounded):
         return  # The two sets meet everywhere.
     if not patient:
@@ -221,7 +231,7 @@ def _samples(
     """With ``phase=``: an empty sample, the one behind a wave that is free, and random ones."""
     sample, wave = problem.likelihood.transmission, problem.likelihood.of_the_wave
     assert sample is not None
-    yield "an empty sample", problem.flat_x
+    yield EMPTY, problem.flat_x
     free = find_start(problem.unpenalised().with_model(wave), rng, own=own, patient=False)
     nearest = nearest_sample(sample, free, problem.flat_x)
     yield "a free wave", problem.project_feasible(problem.domain.project(nearest))

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.special
 
 from ..._core.arrays import Array, abs2, total
-from ..._core.stepper import Rule, minimize
+from ..._core.stepper import Loss, Rule, minimize
 from ..._engine.data.counts import Summary
 from ..._engine.data.likelihood import Batch, BatchedLikelihood
 from ..._engine.kernels.batch_data import BatchData
@@ -71,6 +71,13 @@ def warmed_up(problem: Problem, x: Array, hasty: bool = False) -> Array:
         if warmer.any():  # This loss is flatter, so a penalty can pull x to zero, and hold it.
             x = warmer
     return x
+
+
+def smoothed_loss(problem: Problem, share: float) -> Loss:
+    """The loss whose offset is that ``share`` of the mean count, with any smooth penalties."""
+    summary = problem.likelihood.summary
+    offset = max(share * summary.mean, 0.0 if summary.fractional else _ANSCOMBE)
+    return functools.partial(_with_quadratics, problem, _SmoothedLoss(problem.likelihood, offset))
 
 
 def _with_quadratics(problem: Problem, loss: "_SmoothedLoss", x: Array) -> tuple[float, Array]:

@@ -1,0 +1,74 @@
+"""The start that serves most problems: one candidate, from which one descent goes to the end.
+
+The candidate is a constant if that resembles the counts, and else a rough eigenvector. The descent
+begins on the smoothed loss, which has no poles, and turns to the cost itself once it slows down. It
+keeps its curvature there, and again when the run takes it over. If it does not come to fit the
+counts, or they are too few for a fit to prove anything, the thorough search is made.
+"""
+
+import numpy as np
+
+from ..._core.arrays import Array
+from ..._core.stepper import Rule, minimize
+from ..._problem.model.problem import Problem
+from ..._problem.steppers.accelerated import Accelerated
+from ..run.search import Start
+from .candidates import is_on_the_real_axis, kicked, random_direction, scaled
+from .spectral import spectral_candidate
+from .warm_up import judge, smoothed_loss
+
+#: With fewer photons for each real unknown, wrong answers reach the noise too. With fewer
+#: measurements, a rough eigenvector is seldom near enough.
+_LEAST_PHOTONS, _LEAST_MEASUREMENTS = 10, 1.75
+#: The smoothed loss has this share of the mean count as its offset, and is left by this rule.
+_OFFSET, _SMOOTHED = 0.1, Rule(niter=40, gain=0.03, patience=1)
+#: The fit is then judged after each of these, until it passes.
+_STRETCHES = Rule(niter=20, gain=0.01, patience=1), Rule(niter=100, gain=3e-4)
+
+CONSTANT, EIGENVECTOR, EMPTY = "a constant", "an eigenvector", "an empty sample"
+
+
+def suits_one_descent(problem: Problem) -> bool:
+    """Whether a fit would show that the answer has been found, so that no search is needed."""
+    summary, domain = problem.likelihood.summary, problem.domain
+    if problem.likelihood.transmission is not None:
+        return summary.photons > 0
+    unknowns = domain.real_unknowns
+    has_photons = summary.fractional or summary.signal >= _LEAST_PHOTONS * unknowns
+    is_plain = domain.known is None and problem.likelihood.operator.is_linear
+    return bool(is_plain and has_photons and summary.used >= _LEAST_MEASUREMENTS * unknowns)
+
+
+def _candidate(problem: Problem, rng: np.random.Generator) -> tuple[str, Array | None]:
+    if problem.likelihood.transmission is not None:
+        return EMPTY, problem.flat_x
+    constant, resembles = scaled(problem, np.ones(problem.domain.size, problem.domain.dtype))
+    if resembles:
+        return CONSTANT, constant
+    metric, start = problem.gram.approximate(damped=True), random_direction(problem, rng)
+    direction = spectral_candidate(problem.likelihood, metric, start, is_rough=True)
+    return EIGENVECTOR, scaled(problem, direction).x
+
+
+def one_descent(problem: Problem, rng: np.random.Generator) -> tuple[Start, Accelerated] | None:
+    """Where the descent has got to when it fits or has slowed down, and the descent itself."""
+    name, x = _candidate(problem, rng)
+    if x is None:
+        return None
+    x = kicked(problem, x, rng) if name == EIGENVECTOR and is_on_the_real_axis(x) else x
+    # A sample's field never vanishes, so it meets no pole.
+    loss = None if name == EMPTY else smoothed_loss(problem, _OFFSET)
+    steps = Accelerated(problem, x, opens=False, loss=loss)
+    minimize(steps, _SMOOTHED)
+    # A start that resembles the counts need only come down to the noise of the truth.
+    fitted = problem.real_unknowns if name == EIGENVECTOR and not problem.has_a_prior else 0
+    for rule in _STRETCHES if fitted else (None, *_STRETCHES):
+        if rule is not None:
+            if steps.has_a_stand_in:
+                steps.restart(problem, steps.x)
+            minimize(steps, rule)
+        score = judge(problem.likelihood, steps.x, fitted)
+        if fits := bool(score.fits.all()):
+            break
+    cost = float(score.loss.sum()) + problem.prior_value(steps.x)
+    return Start(name, steps.x, cost, fits and not is_on_the_real_axis(steps.x)), steps
