@@ -29,9 +29,12 @@ _SHORT_STEP_MARGIN = 100
 #: A fall of this much for each unknown, and of this share of the cost, cannot matter.
 _NEGLIGIBLE = 1e-4
 #: Gains that are not shrinking fast must be this share of that, over at least so many iterations.
-_IF_SLOW, _SLOW_SPAN = 0.2, 10
-#: Just after a start, gains shrink fast at any rate of convergence. They tell it after so many.
-_SETTLED = 8
+_IF_SLOW, _SLOW_SPAN = 0.1, 10
+#: Just after a start, gains shrink fast at any rate of convergence. They tell it after so many
+#: steps, or after the second number if no slow direction can be hiding.
+SETTLED, SETTLED_IF_STEADY = 8, 4
+#: Gains shrink more slowly as a run goes on, so this many times more may be left than they suggest.
+_DOUBT = 4
 #: A step that promises this many times the cost's rounding gains at some length, if all is well.
 _ABOVE_ROUNDING = 1e4
 #: This share of the cost can hide beside a pole, or in the rounding of an operator's own sums.
@@ -110,9 +113,9 @@ class Rule(NamedTuple):
     gain: float = 0.0
     patience: int = 2
     span: int = 1
-    #: At the noise of so many unknowns, and whether one short step shows that little is left.
+    #: At the noise of so many unknowns. The rate of convergence is believed after so many steps.
     unknowns: int = 0
-    is_steady: bool = False
+    settled: float = SETTLED
     #: Once this is true of the costs.
     enough: Callable[[Sequence[float]], bool] | None = None
 
@@ -143,13 +146,16 @@ class Rule(NamedTuple):
         span, slow_span = max(done // 4, 2), max(done // 4, _SLOW_SPAN)
         if done >= slow_span and 0 < costs[-1 - slow_span] - costs[-1] < _IF_SLOW * negligible:
             return True
-        if done < (2 * span if self.is_steady else _SETTLED):
+        if done < self.settled:
             return False
-        first, second, last = costs[-1 - 2 * span], costs[-1 - span], costs[-1]
-        before, gain = first - second, second - last
-        if not (0 < gain < before / 2 and costs[-2] - last < negligible):
-            return False
-        return gain * gain / (before - gain) < negligible / 2  # The rest of a geometric series.
+        left = max(_left_to_gain(costs, span), _left_to_gain(costs, 2))
+        return costs[-2] - costs[-1] < negligible and left < negligible / _DOUBT
+
+
+def _left_to_gain(costs: Sequence[float], span: int) -> float:
+    """The rest of the geometric series that the last two spans begin, if it shrinks by half."""
+    before, gain = costs[-1 - 2 * span] - costs[-1 - span], costs[-1 - span] - costs[-1]
+    return gain * gain / (before - gain) if 0 < gain < before / 2 else math.inf
 
 
 def minimize(stepper: Stepper, rule: Rule) -> Stepper:

@@ -46,7 +46,10 @@ def rough_eigenvector(
             residual = size * abs(vectors[-1, -1])
             if is_found := is_exhausted or residual < _OF_THE_GAP * (values[-1] - values[-2]):
                 break
-        start = combine(start, 0.0, basis[:count], vectors[:, -1], np.empty_like(start))
+        # The next vector is at hand, and goes in as a step of the power method would take it.
+        lead = values[-1] - diagonal[:count].mean()
+        share = float(vectors[-1, -1] / lead) if lead > 0 else 0.0
+        start = combine(vector, share, basis[:count], vectors[:, -1], np.empty_like(start))
         if is_found:
             break
     return start

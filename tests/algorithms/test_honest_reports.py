@@ -8,7 +8,7 @@ import pylops_pdmm as pp
 from pylops_pdmm._core.domain import Domain
 from pylops_pdmm._core.lbfgs import LBFGS
 from pylops_pdmm._core.metric import Diagonal
-from pylops_pdmm._core.stepper import Stop
+from pylops_pdmm._core.stepper import Rule, Stop
 from pylops_pdmm._core.vectors import Vectors
 from pylops_pdmm._engine.machine.totals import Totals
 
@@ -34,7 +34,8 @@ def test_a_stall_is_not_convergence():
         return 100 - 2 * x[0] + 1000 * (x[0] > 0), np.array([-1.0])
 
     metric = Diagonal(np.ones(1), Domain((1,), np.dtype(float), Vectors()))
-    stop = LBFGS(cliff, np.zeros(1), metric, lambda _: 1e-12).advance(1e-6).end
+    step = LBFGS(cliff, np.zeros(1), metric, lambda _: 1e-12).advance(1e-6)
+    stop = Rule(1, tol=1e-6, unknowns=1).verdict([100.0, 100.0], step)
     assert stop is Stop.STALLED
     assert not stop.converged
 

@@ -30,7 +30,7 @@ FORMS = {
 @pytest.mark.parametrize("real", [False, True])
 def test_every_form_of_a_matrix_gives_one_answer(form, real):
     A, y, _ = gaussian_problem(real=real)
-    expected, result = (pp.pdmm(Op, y, background=0.1) for Op in (A, FORMS[form](A)))
+    expected, result = (pp.pdmm(Op, y, background=0.1, tol=1e-7) for Op in (A, FORMS[form](A)))
     assert result.x.dtype == (float if real else complex)
     assert pp.nrmse(result.x, expected.x) < 1e-4
 
@@ -100,8 +100,8 @@ def test_stock_float64_operators_keep_the_imaginary_part():
     Op = pylops.VStack([*rows, pylops.Identity(8), pylops.Restriction(8, [1, 5])])
     A, x = dense(Op), 10 * noise(rng, 8)
     y, T = rng.poisson(abs(A @ x) ** 2 + 0.1), pylops.FirstDerivative(8, kind="forward")
-    result = pp.pdmm(Op, y, x, background=0.1, reg=pp.L1(0.5, T))
-    expected = pp.pdmm(A, y, x, background=0.1, reg=pp.TV(0.5))
+    result = pp.pdmm(Op, y, x, background=0.1, reg=pp.L1(0.5, T), tol=1e-7)
+    expected = pp.pdmm(A, y, x, background=0.1, reg=pp.TV(0.5), tol=1e-7)
     assert_allclose(result.cost[-1], expected.cost[-1], rtol=1e-7)
     assert pp.nrmse(result.x, x) < 0.05
 

@@ -22,6 +22,8 @@ FieldFunction: TypeAlias = Callable[[Array, Index], Any]
 class Traits:
     """What kind of operator it is. A wrapper copies all of these from what it wraps."""
 
+    #: What it has been understood as, for the log.
+    description: str = "an operator of this package"
     #: Whether the operator may call BLAS on threads of its own.
     uses_blas: bool = False
     #: Whether frames are FFTs of x times something, so that a phase ramp on x only moves them.

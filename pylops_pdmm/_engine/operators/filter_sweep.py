@@ -23,6 +23,7 @@ _EVEN = 1e-5
 class FilterBlocks(MaskedBlocks):
     """The images of x through each transfer function, cropped to ``frame``."""
 
+    description = "Fourier filters"
     fourier, is_global, _inverse = False, False, True
 
     def __init__(self, transfers: Any, frame: Shape, dtype: np.dtype[Any]) -> None:

@@ -27,7 +27,7 @@ _SHARED_FRAME = 2**20
 class MaskedBlocks(FourierBlocks):
     """The sweep for a complex x."""
 
-    is_global = True
+    description, is_global = "FFTs behind masks", True
     #: Whether frames are inverse FFTs.
     _inverse = False
 

@@ -62,7 +62,7 @@ def multiply(matrix: Any, vector: Array) -> Array:
 class MatrixBlocks(Blocks):
     """The sweep over the rows of a matrix. BLAS brings the threads: it wakes them far faster."""
 
-    uses_blas = True
+    description, uses_blas = "a matrix", True
 
     def __init__(
         self, matrix: Any, dims: Shape, dimsd: Shape, dtype: np.dtype[Any], multiple: int = 1
@@ -113,6 +113,7 @@ class MatrixBlocks(Blocks):
 class ColumnBlocks(Blocks):
     """One matrix applied to each of the ``columns`` of x: a matrix product, in runs of rows."""
 
+    description = "a matrix on each column"
     uses_blas = is_global = True
 
     def __init__(self, factor: Any, columns: Shape, dtype: np.dtype[Any]) -> None:

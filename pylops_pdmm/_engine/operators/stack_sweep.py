@@ -36,6 +36,9 @@ class BlackBoxBlocks(Blocks):
         self._operators, self._scale, self._inner = operators, scale, inner
         (self.dims, self.dimsd), self.dtype = shapes, dtype
         self.clinear = all(part.clinear for part in (*operators, inner) if part)
+        self.description = (
+            f"a stack of {len(operators)} black boxes" if operators[1:] else "a black box"
+        )
         self._multiple: int | None = None
         self._on_threads = len(operators) > 1 and all(op.is_safe_on_threads for op in operators)
         self.uses_blas = inner is not None or not self._on_threads

@@ -97,6 +97,9 @@ class Blind(Algorithm):
         if likelihood.summary.photons == 0:
             raise ValueError("y holds no photons, so there is no probe to recover.")
 
+    def metric_in_words(self, problem: Problem, x: Array) -> str:
+        return "the illumination"
+
     def stepper(self, problem: Problem, x: Array, free: Sequence[Parameter]) -> Stepper:
         def object_metric(model: BatchedLikelihood, x: Array) -> Metric:
             return scans_of(model)[0].object_metric(illumination(model), model, not problem.smooth)

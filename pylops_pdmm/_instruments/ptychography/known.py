@@ -10,7 +10,10 @@ from ..._solvers.calibration.background import BACKGROUNDS
 from ..._solvers.calibration.outliers import Outliers
 from ..._solvers.instrument import Cause, ValueInfo
 from ..._solvers.run.plain import PlainInstrument
+from ..._solvers.run.plan import known_operator_plan
+from ..._solvers.run.run import Plan, Run
 from ..._solvers.run.state import State
+from .anchors import PERIODIC_STAGES
 from .fourier.bright_field import bright_field
 from .models import scans_of
 from .parameters import Positions, ScanBrightness
@@ -34,6 +37,10 @@ class KnownScan(PlainInstrument):
     def starts(self, problem: Problem) -> Mapping[str, Array]:
         enlarged = bright_field(problem)
         return {} if enlarged is None else {"the bright-field frame": enlarged}
+
+    def plan(self, run: Run, x0: Array | None) -> Plan:
+        is_far_field = scans_of(run.given.likelihood)[0].fourier
+        return known_operator_plan(run, x0, periodic=PERIODIC_STAGES if is_far_field else ())
 
     def causes(self, problem: Problem, is_gross: bool) -> list[Cause]:
         return [Cause(scans_of(problem.likelihood)[0].suspect)] if is_gross else []

@@ -99,8 +99,7 @@ class FarFieldScan(ScanModel):
     def movable(self) -> Self:
         # With windows at the nearest pixels, the cost would jump wherever a position passes a half.
         smooth = {Shift: AnchoredShift, Window: SlidingWindow}
-        # Only results of release 0.4 have anchors that are not negative.
-        settings = {"anchors": np.full_like(self.corners, -1), **self.settings}
+        settings = {"anchors": self.corners, **self.settings}
         elements = tuple(smooth.get(kind, kind) for kind in self.elements)
         return replace(self, elements=elements, settings=settings, scratch={})
 

@@ -23,6 +23,7 @@ from ..._solvers.run.plan import freeing, pilot, prior_stages, returning_to
 from ..._solvers.run.run import Descent, Plan, Run, Stage
 from . import auto, rehearsal
 from .algorithm import Blind
+from .anchors import PERIODIC_STAGES
 from .centres import Centres
 from .deflections import guess_descan, start_from_the_centres
 from .distances import Distances, Gaps
@@ -154,6 +155,8 @@ def _periodic_stages(run: Run, is_pilot: bool) -> tuple[Stage, ...]:
         periodic_stages.append(Stage("judge the frames", judge_frames))
     if not scan.is_linear:
         periodic_stages.append(Stage("loosen the slices", loosen_the_slices))
+    if scan.fourier:
+        periodic_stages += PERIODIC_STAGES
     if auto.NAME in refine and not is_pilot:
         periodic_stages.append(Stage("test the candidates", auto.take_what_the_counts_support))
     return tuple(periodic_stages)

@@ -76,11 +76,11 @@ def _recentred(scan: ScanModel) -> Array:
     centre = np.angle(beam_centre(power)) / (2 * np.pi) * scan.frame
     move = np.round(np.array(scan.frame) // 2 - centre).astype(int).tolist()
     moved = np.roll(probe, move, (-2, -1))
-    least = max(_CUT_OFF * _share_on_the_edge(moved), _LEAST_ON_THE_EDGE)
-    return moved if scan.fourier and _share_on_the_edge(probe) >= least else probe
+    least = max(_CUT_OFF * share_on_the_edge(moved), _LEAST_ON_THE_EDGE)
+    return moved if scan.fourier and share_on_the_edge(probe) >= least else probe
 
 
-def _share_on_the_edge(probe: Array) -> float:
+def share_on_the_edge(probe: Array) -> float:
     """The share of its light that lies in the outermost pixels of its window."""
     power = abs2(probe)
     return float(1 - power[..., 1:-1, 1:-1].sum() / power.sum())

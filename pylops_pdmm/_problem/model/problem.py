@@ -138,9 +138,9 @@ class Problem:
             return self.contrast.about(x)
         if not self.domain.is_convex:
             return self.gram.diagonal_metric
-        if self.smooth:
-            return self.gram.exact() if self.route == "lsqr" else self.smooth_metric
-        return self.gram.approximate(damped=True)
+        if self.route == "lsqr":
+            return self.gram.exact(damped=not self.smooth)
+        return self.smooth_metric if self.smooth else self.gram.approximate(damped=True)
 
     def newton_metric(self, x: Array, is_slow: bool = False) -> Diagonalised | None:
         """The metric for proximal quasi-Newton steps from ``x``, if those are called for."""

@@ -31,6 +31,8 @@ TEST_VECTORS = 4
 _NEIGHBOURS = 9
 #: This share of the largest gain is added to all. Less is faster only on the way into the noise.
 _DAMPING = 1e-4
+#: A penalty holds the weakest waves, so beside one this share is added too.
+_PENALTY = 1e-3
 #: A turn of the phase is an arc, and a straight step soon leaves it. So there the share is larger.
 _DAMPING_IF_TURNING = 1e-2
 #: The basis is of use if the gains' mean is this many times their geometric mean.
@@ -63,6 +65,12 @@ class CirculantEstimate(InBasis):
         other = copy.copy(self)
         other._scales = abs(self._scales) * unit_phase(x).conj()
         return other
+
+    def for_a_penalty(self) -> "InBasis":
+        """The same metric for proximal steps."""
+        return InBasis(
+            self.domain, self._basis, self._scales, self.gains + _PENALTY * self.gains.max()
+        )
 
 
 def circulant_estimate(

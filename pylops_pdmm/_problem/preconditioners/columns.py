@@ -81,6 +81,10 @@ class ColumnGram(Gram):
             return self.exact(damped)
         return self._repeated(self.single.approximate(damped))
 
+    @property
+    def can_be_factorised(self) -> bool:
+        return self.route != "lsqr"
+
     def curvature(self, x: Array, is_slow: bool = False) -> None:
         return None
 

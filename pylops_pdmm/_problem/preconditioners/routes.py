@@ -33,6 +33,8 @@ from .lsqr import Lsqr
 _AUTOMATIC_LIMIT = 2**28
 #: Forming G from an operator takes one sweep for each unknown.
 _SMALL_OPERATOR = 128
+#: That is less than one round of reflections would spend on its solves, up to this size.
+_SEARCHED_OPERATOR = 450
 #: Up to this size, the eigenvectors of G take less time than the steps that they save.
 _SMALL_EIGENPROBLEM = 1024
 #: The share of its diagonal that is added to G for a dual iteration, whose speed falls with the
@@ -119,7 +121,14 @@ class Gram:
             other._sample = self._sample[0].astype(dtype), self._sample[1].astype(dtype)
         other.diagonal = self.diagonal.astype(real_type(dtype))
         other._exact = {}
-        for name in ("diagonal_metric", "_deflated", "_circulant", "_curvature", "contrast"):
+        for name in (
+            "diagonal_metric",
+            "_deflated",
+            "_circulant",
+            "_curvature",
+            "factors",
+            "contrast",
+        ):
             other.__dict__.pop(name, None)
         return other
 
@@ -131,6 +140,23 @@ class Gram:
             self._exact[damped] = self._build(damped)
         return self._exact[damped]
 
+    @property
+    def can_be_factorised(self) -> bool:
+        """Whether a search of hundreds of solves may have them without a pass each."""
+        return self.route != "lsqr" or (
+            not self.forced and self._domain.count <= _SEARCHED_OPERATOR
+        )
+
+    @cached_property
+    def factors(self) -> Metric:
+        """The solve for such a search."""
+        return self.exact() if self.route != "lsqr" else self._factorised(damped=False)
+
+    @property
+    def name(self) -> str:
+        """The route, unless that is LSQR and none has been wanted."""
+        return self.route if self.route != "lsqr" or self.forced or self._exact else "estimate"
+
     def _build(self, damped: bool) -> Metric:
         least = _LEAST_SHIFT * math.sqrt(epsilon(self._domain.dtype))
         if self.route == "diagonal" and self._spectrum is not None:
@@ -140,6 +166,10 @@ class Gram:
             return Spectral(self._spectrum, max(self._floor, _LEAST_GAIN), self._domain)
         if self.route == "lsqr":
             return Lsqr(self._likelihood, self.diagonal, _DAMPING if damped else least)
+        return self._factorised(damped)
+
+    def _factorised(self, damped: bool) -> Metric:
+        least = _LEAST_SHIFT * math.sqrt(epsilon(self._domain.dtype))
         gram, order = self._sparse if scipy.sparse.issparse(self._matrix) else self._dense()
         try:
             metric = Factorised(gram, self.diagonal, order, 0.0, self._domain)
@@ -191,7 +221,7 @@ class Gram:
         is_tall = self._likelihood.summary.used >= self._domain.count
         if is_dense and is_tall and self._domain.count <= _SMALL_EIGENPROBLEM:
             return diagonalised(self.exact())
-        return self._circulant
+        return self._circulant and self._circulant.for_a_penalty()
 
     def draws(self, count: int) -> Iterator[Array]:
         """Noise whose covariance is G. Unless that is diagonal, each draw takes a pass."""

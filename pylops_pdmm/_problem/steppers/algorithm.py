@@ -29,6 +29,10 @@ class Algorithm(ABC):
     def check(self, problem: Problem) -> None:  # noqa: B027
         """Raise if the numbers of this problem are beyond it, although the options go together."""
 
+    def metric_in_words(self, problem: Problem, x: Array) -> str:
+        """What its steps from ``x`` are measured in."""
+        return f"the Gram matrix, by the route {problem.gram.route}"
+
     @abstractmethod
     def stepper(self, problem: Problem, x: Array, free: Sequence[Parameter]) -> Stepper:
         """The algorithm, about to take its first step from ``x``, and to move the ``free`` ones."""

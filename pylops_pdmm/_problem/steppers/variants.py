@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..._core.arrays import Array
+from ..._core.metric import Diagonal
 from ..._core.pdmm import DoubleLoop
 from ..._core.prox import Prox
 from ..._core.stepper import Stepper
@@ -14,11 +15,30 @@ from ..model.options import DOUBLE_LOOP
 from ..model.parameters import Parameter
 from ..model.precision import single_precision
 from ..model.problem import Problem
+from ..preconditioners.circulant import CirculantEstimate
+from ..preconditioners.columns import ByColumn
+from ..preconditioners.diagonalised import InBasis
+from ..preconditioners.estimate import Deflated
+from ..preconditioners.factorised import Factorised
+from ..preconditioners.fourier_metrics import Contrast, Spectral
+from ..preconditioners.lsqr import Lsqr
 from .accelerated import Accelerated
 from .algorithm import Algorithm
 from .joint import Joint
 from .memory import Footprint
 from .mixed_precision import MixedPrecision
+
+_IN_WORDS: dict[type, str] = {
+    Diagonal: "the diagonal of the Gram matrix",
+    Deflated: "the diagonal of the Gram matrix, and its outlying eigenvalues",
+    Factorised: "the Gram matrix, factorised",
+    InBasis: "the Gram matrix, by its eigenvectors",
+    ByColumn: "the Gram matrix of one column",
+    Lsqr: "the Gram matrix, by LSQR",
+    Spectral: "the Gram matrix, which is diagonal in Fourier's basis",
+    Contrast: "the contrast transfer function",
+    CirculantEstimate: "an estimate of the curvature in a basis of waves",
+}
 
 
 @dataclass
@@ -49,6 +69,15 @@ class PDMMOptions(Algorithm):
                 "accelerate=False cannot honour a lower bound in magnitude, unless "
                 "A^H A is diagonal."
             )
+
+    def metric_in_words(self, problem: Problem, x: Array) -> str:
+        if not self.accelerate:
+            return super().metric_in_words(problem, x)
+        single = single_precision(problem)  # Its metric has been made already.
+        x = x.astype(single.domain.dtype)
+        if (metric := single.newton_metric(x)) is not None:
+            return f"{_IN_WORDS[type(metric)]}, with proximal quasi-Newton steps"
+        return _IN_WORDS[type(single.step_metric(x))]
 
     def stepper(self, problem: Problem, x: Array, free: Sequence[Parameter]) -> Stepper:
         if not self.accelerate:

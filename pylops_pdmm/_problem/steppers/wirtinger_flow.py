@@ -138,6 +138,9 @@ class WirtingerFlowOptions(Algorithm):
         if self.corner is not None and not problem.penalties:
             raise ValueError("corner rounds a penalty, but there is no reg.")
 
+    def metric_in_words(self, problem: Problem, x: Array) -> str:
+        return "none"
+
     def stepper(self, problem: Problem, x: Array, free: Sequence[Parameter]) -> Stepper:
         return _Step(problem, x, self.likelihood == "gaussian", self.corner)
 

@@ -46,7 +46,8 @@ class Result:
         The regularisation weight: 0 without a regulariser, None for a PyProximal operator. Of
         several, it is the one that was ``"auto"``, or None.
     gram : str
-        The route of the Gram solve: ``"diagonal"``, ``"cholesky"`` or ``"lsqr"``.
+        The route of the Gram solve: ``"diagonal"``, ``"cholesky"`` or ``"lsqr"``. It is
+        ``"estimate"`` if the steps needed only an estimate of ``A^H A``, so that no LSQR ran.
     search : WeightSearch or None
         How the weight was chosen, if it was ``"auto"``.
     deviance : float

@@ -169,7 +169,9 @@ class CountSolver(HookedSolver):
             self._under_way = None
             raise
         if show:
-            self._log.header(weight_of(run, stages.state), self.tol, self.niter)
+            with self._asked.working():
+                metric = algorithm.metric_in_words(self._problem, stages.state.x)
+            self._log.header(metric, weight_of(run, stages.state), self.tol, self.niter)
             self._log.row(stages.state.costs, self.passes, stages.state.stage)
         return self.x
 

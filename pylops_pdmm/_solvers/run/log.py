@@ -44,15 +44,15 @@ class Log:
         self.say(
             f"{self._name}\n{_RULE}\n"
             f"{summary.used:.0f} measurements of {summary.mean:.4g} photons on average\n"
-            f"{domain.count} unknowns of type {domain.dtype}, Gram route {problem.gram.route}, "
-            f"engine {likelihood.engine}"
+            f"{domain.count} unknowns of type {domain.dtype}, engine {likelihood.engine}\n"
+            f"Op is understood as {likelihood.operator.description}"
         )
 
-    def header(self, weight: float | None, tol: float, niter: int) -> None:
+    def header(self, metric: str, weight: float | None, tol: float, niter: int) -> None:
         """Head the table of iterations."""
         self._stage = ""
         self.say(
-            f"weight = {weight}\ttol = {tol:g}\tniter = {niter}\n{_RULE}\n"
+            f"Metric: {metric}\nweight = {weight}\ttol = {tol:g}\tniter = {niter}\n{_RULE}\n"
             f"{'Itn':>6} {'Cost':>20} {'Change':>12} {'Passes':>8}  Stage"
         )
 

@@ -66,7 +66,7 @@ def result_fields(
         "converged": stop.converged,
         "message": verdict.message,
         "weight": weight_of(run, state),
-        "gram": problem.gram.route,
+        "gram": problem.gram.name,
         "search": state.search,
         "deviance": verdict.deviance,
         "expected": verdict.expected,

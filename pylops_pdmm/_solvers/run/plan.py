@@ -33,14 +33,16 @@ from .state import State
 _PILOT = Rule(niter=200, tol=1e-6, gain=1e-3, patience=1, span=PERIOD + 1)
 
 
-def known_operator_plan(run: Run, x0: Array | None, searches: Sequence[Stage] = ()) -> Plan:
+def known_operator_plan(
+    run: Run, x0: Array | None, searches: Sequence[Stage] = (), periodic: Sequence[Stage] = ()
+) -> Plan:
     """The stages of `pdmm` and of the baselines.
 
-    An instrument may add ``searches`` for its parameters.
+    An instrument may add ``searches`` for its parameters, and ``periodic`` stages of the descent.
     """
     problem, named = run.given, run.named()
     parameters = [entry for entry in named if isinstance(entry, Parameter)]
-    periodic_stages = []
+    periodic_stages = list(periodic)
     if Outliers.name in run.refine:
         periodic_stages.append(Stage("judge the frames", judge_frames))
     if problem.likelihood.transmission is None and run.learnt is None:

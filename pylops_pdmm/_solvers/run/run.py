@@ -14,9 +14,10 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..._core.priors import Norm
-from ..._core.stepper import Rule, Stepper, Values, minimize
+from ..._core.stepper import SETTLED, SETTLED_IF_STEADY, Rule, Stepper, Values, minimize
 from ..._engine.data.likelihood import BatchedLikelihood
 from ..._problem.model import options
+from ..._problem.model.options import DOUBLE_LOOP
 from ..._problem.model.parameters import Parameter, Refinable
 from ..._problem.model.problem import Problem
 from ..._problem.model.settings import leaving_out
@@ -123,8 +124,10 @@ class Run:
         # Values in unknown units have an unknown noise.
         if not is_monotone or self.given.likelihood.summary.fractional:
             return rule
-        unknowns, is_steady = self.given.domain.real_unknowns, self.given.converges_steadily
-        return rule._replace(tol=0.0, unknowns=unknowns, is_steady=is_steady)
+        settled: float = SETTLED_IF_STEADY if self.given.converges_steadily else SETTLED
+        if DOUBLE_LOOP in self.features:  # Its gains come in bursts, whenever w catches up.
+            settled = math.inf
+        return rule._replace(tol=0.0, unknowns=self.given.domain.real_unknowns, settled=settled)
 
     def named(self) -> list[Refinable]:
         """What ``refine`` names. Raises if any of it cannot be found."""

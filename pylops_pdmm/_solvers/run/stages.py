@@ -11,7 +11,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..._core.stepper import Rule, Step, Stepper, minimize
+from ..._core.stepper import SETTLED_IF_STEADY, Rule, Step, Stepper, minimize
 from ..._engine.machine.checks import NonFiniteError
 from .run import Descent, Plan, Run, Stage, reached
 from .state import State
@@ -80,8 +80,11 @@ class StagedDescent(Stepper):
             self._steps_taken += 1
             state = reached(state, stepper)
             state = replace(state, costs=(*before.costs, state.cost))
+            # A descent that was taken over has not just started.
+            settled = SETTLED_IF_STEADY if stepper.earlier else self._rule.settled
+            rule = self._rule._replace(tol=tol, settled=settled)
             costs = (*stepper.earlier, *state.costs[-1 - self._steps_taken :])
-            if stop := self._rule._replace(tol=tol).verdict(costs, step):
+            if stop := rule.verdict(costs, step):
                 stage = state.stage
                 state, proposed = self._propose(state, has_converged=True)
                 stop = None if proposed or state.stage != stage else stop

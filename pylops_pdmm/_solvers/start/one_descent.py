@@ -21,7 +21,7 @@ from .warm_up import judge, smoothed_loss
 #: measurements, a rough eigenvector is seldom near enough.
 _LEAST_PHOTONS, _LEAST_MEASUREMENTS = 10, 1.75
 #: The smoothed loss has this share of the mean count as its offset, and is left by this rule.
-_OFFSET, _SMOOTHED = 0.1, Rule(niter=40, gain=0.03, patience=1)
+_OFFSET, _SMOOTHED = 0.03, Rule(niter=40, gain=0.15, patience=1)
 #: The fit is then judged after each of these, until it passes.
 _STRETCHES = Rule(niter=20, gain=0.01, patience=1), Rule(niter=100, gain=3e-4)
 

@@ -119,8 +119,8 @@ class RRR:
 
     def _solve(self, image: Array) -> Array:
         gram = self._problem.gram
-        if gram.route != "lsqr":
-            return gram.exact().solve(image)
+        if gram.can_be_factorised:
+            return gram.factors.solve(image)
         return conjugate_gradients(self._likelihood.gram, image, gram.approximate(), _CG_STEPS)
 
     def _allowed(self, x: Array, nonzeros: int | None) -> Array:
@@ -149,7 +149,7 @@ _ENTRIES_PER_VISIT = 40
 
 
 def _sweeps_in_a_step(problem: Problem) -> int:
-    return 1 + _CG_STEPS * (problem.gram.route == "lsqr")
+    return 1 if problem.gram.can_be_factorised else 1 + _CG_STEPS
 
 
 def step_budget(problem: Problem) -> int:

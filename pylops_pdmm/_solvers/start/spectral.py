@@ -35,7 +35,7 @@ _SCREENED_OPERATOR = 2048
 #: The numbers of non-zeros to try, the likeliest first.
 _SPARSITIES = (8, 4, 16, 32)
 #: The weight ``1 - 1/ratio`` has no lower bound, and LOBPCG slows with the spread of the spectrum.
-_LEAST_RATIO, _LEAST_RATIO_IF_ROUGH = 0.05, 0.2
+_LEAST_RATIO, _LEAST_RATIO_IF_ROUGH = 0.05, 0.35
 #: Lanczos' method keeps as many vectors as the quasi-Newton pairs and these, for so many rounds.
 _FURTHER_VECTORS, _ROUNDS = 2, 3
 #: The weights are kept from one product to the next for up to so many measurements.

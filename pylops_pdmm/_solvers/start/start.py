@@ -94,9 +94,8 @@ def find_start(
         fitted = 0 if is_hasty or problem.has_a_prior else problem.real_unknowns
         verdict = judge(problem.likelihood, x, fitted)
         cost = float(verdict.loss.sum()) + problem.prior_value(x)
-        # Under a local operator, one wrong joint costs little beside the noise of all the rest.
         is_searched = name.startswith(_REFLECTIONS)
-        is_in_doubt = is_searched and not problem.likelihood.is_global
+        is_in_doubt = is_searched and _can_hide_a_joint(problem)
         return Start(
             name, x, cost, _is_convincing(problem, name, verdict), is_in_doubt, is_searched
         )
@@ -167,6 +166,15 @@ def has_too_many_nonzeros(
 def is_underdetermined(problem: Problem) -> bool:
     """Whether there are so few measurements that a fit proves nothing."""
     return problem.likelihood.summary.used < DETERMINED * problem.domain.real_unknowns
+
+
+def _can_hide_a_joint(problem: Problem) -> bool:
+    """Under a local operator, a wrong joint between two stretches of x costs about the photons of
+    one unknown. That may be little beside the noise of all the measurements.
+    """
+    summary = problem.likelihood.summary
+    is_faint = summary.fractional or summary.signal / problem.domain.real_unknowns < summary.used
+    return bool(is_faint) and not problem.likelihood.is_global
 
 
 def _is_convincing(problem: Problem, name: str, verdict: Score) -> bool:
