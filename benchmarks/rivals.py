@@ -57,7 +57,8 @@ class _Recorder(Callbacks):
 
 
 def run_solver(trace, kind, Op, y, x0, niter=5000, **options):
-    kind(Op, callbacks=[_Recorder(trace)]).solve(y, x0, niter, **options)
+    """As for L-BFGS-B, the rule for stopping is off: the trace ends the run at its target."""
+    kind(Op, callbacks=[_Recorder(trace)]).solve(y, x0, niter, **{"tol": 0} | options)
     return trace
 
 

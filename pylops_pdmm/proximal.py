@@ -12,8 +12,8 @@ from ._core.arrays import Array
 from ._core.lbfgs import LBFGS
 from ._core.metric import Diagonal
 from ._core.stepper import Rule, minimize
+from ._engine.data.batches import Batch
 from ._engine.data.detector import Detector
-from ._engine.data.likelihood import Batch
 from ._engine.data.stored import in_blocks
 from ._engine.kernels.likelihood import poisson_prox
 from ._engine.kernels.vectors import inner

@@ -22,8 +22,7 @@ import numpy as np
 from .arrays import Array, epsilon
 from .lbfgs import MAX_CURVATURE, has_usable_curvature, longest_step
 from .metric import Metric
-from .part_prox import PartProx
-from .prox import Effort, Proposal, Prox
+from .prox import Effort, Proposal, ProximalStep
 from .stepper import Loss, Step, Stepper
 
 #: The moves to extrapolate from. More gained nothing: the penalty's kinks make old ones stale.
@@ -46,7 +45,7 @@ class ForwardBackward(Stepper):
         self,
         loss: Loss,
         x: Array,
-        prox: Prox | PartProx,
+        prox: ProximalStep,
         roundoff: Callable[[float], float],
         budget: int,
     ) -> None:

@@ -1,7 +1,6 @@
 """Positive definite stand-ins ``M`` for the Gram matrix ``G``, which steps are measured in."""
 
 import copy
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -90,34 +89,6 @@ class Diagonal(Metric):
 
     def solve(self, vector: Array, guess: Array | None = None) -> Array:
         return self.domain.vectors.weigh(vector, self.inverse)
-
-
-class BlockDiagonal(Metric):
-    """One metric for each part of a vector."""
-
-    def __init__(self, parts: Sequence[tuple[slice, Metric]], domain: Domain) -> None:
-        self.parts, self.domain = list(parts), domain
-
-    def length(self, vector: Array) -> float:
-        return math.hypot(*(metric.length(vector[part]) for part, metric in self.parts))
-
-    @cached_property
-    def pieces(self) -> list[tuple[slice, Metric]]:
-        def within(outer: slice, piece: slice) -> slice:
-            indices = range(outer.start, outer.stop)[piece]
-            return slice(indices.start, indices.stop)
-
-        return [
-            (within(part, piece), block)
-            for part, metric in self.parts
-            for piece, block in metric.pieces
-        ]
-
-    def apply(self, vector: Array) -> Array:
-        return np.concatenate([metric.apply(vector[part]) for part, metric in self.parts])
-
-    def solve(self, vector: Array, guess: Array | None = None) -> Array:
-        return np.concatenate([metric.solve(vector[part]) for part, metric in self.parts])
 
 
 class Diagonalised(Metric):

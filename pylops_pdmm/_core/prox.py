@@ -14,7 +14,7 @@ length, which end once the step is accurate or has used its budget.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -50,6 +50,18 @@ class Effort(NamedTuple):
     noise: float
     #: A move so short that the outer iteration would end.
     near: float
+
+
+class ProximalStep(Protocol):
+    """What forward-backward splitting asks of a `Prox`."""
+
+    metric: Any
+
+    def use(self, metric: Metric) -> None: ...
+    def value(self, x: Array) -> float: ...
+    def solve(
+        self, centre: Array, length: float, present: Proposal, effort: Effort
+    ) -> Proposal: ...
 
 
 class Prox:

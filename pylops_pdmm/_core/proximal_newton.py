@@ -27,6 +27,8 @@ from .vectors import Vectors
 _RELAXATION = 1.7
 #: The model's decrease is measured after so many ADMM steps, and has settled within this share.
 _RUN, _SETTLED = 5, 0.25
+#: While a step gains this share of the cost, the model is too rough to be worth settling.
+_FAR = 0.01
 #: The most such runs if there is a decrease to show, and the most if there is none.
 _MOST_RUNS, _MOST_IDLE_RUNS = 3, 40
 
@@ -210,8 +212,7 @@ class ProximalNewton(Stepper):
             earlier, decrease = decrease, self._penalty - self._penalty_at(trial) - rise
             best = (trial, move, decrease) if decrease > best[2] else best
             doubt = abs(decrease - earlier)
-            if doubt <= noise or (
-                best[2] > noise and (doubt < _SETTLED * best[2] or run >= _MOST_RUNS)
-            ):
+            will_do = doubt < _SETTLED * best[2] or run >= _MOST_RUNS or best[2] > _FAR * self.cost
+            if doubt <= noise or (best[2] > noise and will_do):
                 break
         return *best, doubt

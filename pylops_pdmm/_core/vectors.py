@@ -29,6 +29,8 @@ class Share:
 
     def sum(self, task: Callable[[slice, Any], Any]) -> Any:
         """The sum of ``task(part, metric)`` over the whole vector."""
+        if len(self._pieces) == 1:
+            return task(*self._pieces[0])
         first, *others = self._vectors.map(lambda piece: task(*piece), self._pieces)
         return sum(others, first)
 

@@ -12,12 +12,14 @@ from .machine.threads import copy_on_threads, parallel_map
 
 #: With fewer pieces for each rank, the exchanges would cost more than they save.
 _LEAST_PIECES = 2
+#: On an x up to this size, NumPy is done before a compiled kernel has been found.
+_SHORT = 2**10
 #: The residual, and the most steps, for an eigenvalue that only sets the size of a step.
 _EIGEN_TOL, _EIGEN_STEPS = 0.01, 25
 
 
 class FastVectors(Vectors):
-    """`Vectors` for NumPy arrays. Each of the ``ranks`` holds all of x."""
+    """`Vectors` for NumPy arrays. Each of the ``ranks`` holds all of an x of this ``size``."""
 
     inner = staticmethod(vectors.inner)
     weigh = staticmethod(vectors.weigh)
@@ -27,8 +29,11 @@ class FastVectors(Vectors):
     proximal_sums = staticmethod(l1_steps.proximal_sums)
     map = staticmethod(parallel_map)
 
-    def __init__(self, ranks: Ranks) -> None:
+    def __init__(self, ranks: Ranks, size: int) -> None:
         self._ranks = ranks
+        if size <= _SHORT:
+            for name in ("inner", "weigh", "products", "combine"):
+                setattr(self, name, getattr(self, name).__wrapped__)
 
     def copy(self, source: Array, target: Array) -> None:
         copy_on_threads(source, target)

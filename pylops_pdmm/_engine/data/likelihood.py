@@ -1,61 +1,41 @@
 """The sweep: the only way in which a solver meets the operator and the data."""
 
 import itertools
-import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self, TypeAlias
+from functools import cached_property
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from ..._core.arrays import Array, Index, chunks, spans
+from ..._core.arrays import Array, chunks, spans
 from ..._core.domain import Domain
 from ..._core.likelihood import least_mean, roundoff_of
 from ..kernels.batch_data import BatchData
+from ..kernels.dense import KERNELS, POISSON, SMOOTHED, TEMPERED, WEIGHTED
 from ..kernels.engine import engine_for
-from ..kernels.likelihood import poisson_cost, poisson_gradient, tempered_gradient
+from ..kernels.likelihood import poisson_cost
 from ..machine.checks import NonFiniteError
 from ..machine.ranks import Ranks
 from ..machine.threads import parallel_map
-from ..machine.totals import Totals, all_finite
+from ..machine.totals import all_finite
 from ..operators.blocks import Blocks
+from ..operators.matrix import MatrixBlocks
+from .batches import Batch, BatchFunction, Part, among_all_frames, sweep_part
 from .counts import Counts, Summary, combined, summarise
-from .response import BlockResponse, Response
+from .dense import DenseSweeps
+from .response import Response
 from .transmission import Transmission
 from .working import Working
 
-
-class _Part(NamedTuple):
-    """One operator and its data. Only an MPI rank can have more than one."""
-
-    blocks: Blocks
-    counts: Counts
-    response: Response | None = None
-
-
 #: The blocks whose results are held at once. Each may be as large as a frame.
 _BATCHES_IN_A_RUN = 128
-_NO_RESPONSE = BlockResponse(None, ())
 
 
-class Batch(NamedTuple):
-    """Where a kernel is: one block of the data."""
-
-    #: Which of this process's parts, and the block's place in that part's data.
-    part: int
-    place: Index
-    source: Counts
-    #: In a sweep: R on this block, and the block's place in the field.
-    response: BlockResponse = _NO_RESPONSE
-
-    def read(self) -> BatchData:
-        """The data of this block."""
-        return self.source.read(self.place)
-
-
-#: Takes a block of ``A x``, may overwrite it, and returns something to be summed.
-BatchFunction: TypeAlias = Callable[[Array, Batch], Any]
+_Value = TypeVar("_Value", bound=tuple[Any, ...])
+#: Weights are kept from one product to the next for up to so many measurements.
+_KEPT_WEIGHTS = 2**18
 
 
 class _Tally:
@@ -71,7 +51,7 @@ class BatchedLikelihood:
     It is a value: `dataclasses.replace` makes a variant, and their passes are counted together.
     """
 
-    parts: Sequence[_Part]
+    parts: Sequence[Part]
     domain: Domain
     ranks: Ranks
     #: One engine for all ranks, so that the replicated model is rounded alike everywhere.
@@ -92,8 +72,8 @@ class BatchedLikelihood:
         cls, given: Sequence[tuple[Blocks, Counts, Response | None]], domain: Domain, ranks: Ranks
     ) -> Self:
         """Join this process's operators, counts and responses with those of the other ranks."""
-        parts = [_Part(*entry) for entry in given]
-        sizes = ranks.gather(sum(math.prod(part.blocks.dimsd) for part in parts), "sizes")
+        parts = [Part(*entry) for entry in given]
+        sizes = ranks.gather(sum(part.blocks.work for part in parts), "sizes")
         engine = engine_for(sum(sizes))
         ranks.agree(engine=engine, response=any(part.response is not None for part in parts))
         frames = ranks.spans([part.blocks.dimsd[0] // part.blocks.modes for part in parts])
@@ -146,14 +126,14 @@ class BatchedLikelihood:
     def with_responses(self, responses: Sequence[Response | None]) -> Self:
         """The same data behind other responses. The operators are cut into their whole bins."""
         parts = [
-            _Part(blocks if response is None else blocks.aligned(response.bin), counts, response)
+            Part(blocks if response is None else blocks.aligned(response.bin), counts, response)
             for (blocks, counts, _), response in zip(self.parts, responses, strict=True)
         ]
         return replace(self, parts=parts)
 
     def with_parts(self, operators: Sequence[Blocks], sources: Sequence[Counts]) -> Self:
         """The same with other forms of its operators and its counts. The summary is kept."""
-        return replace(self, parts=list(map(_Part, operators, sources, self.responses)))
+        return replace(self, parts=list(map(Part, operators, sources, self.responses)))
 
     def at(self, values: Mapping[str, Array]) -> Self:
         """The same with these ``values`` for the background and for settings of the operator.
@@ -230,7 +210,7 @@ class BatchedLikelihood:
 
     def working(self) -> AbstractContextManager[None]:
         """The setting for any computation. Overflow is found from the results, not by warnings."""
-        uses_blas = any(part.blocks.uses_blas for part in self.parts)
+        uses_blas = any(blocks.uses_blas for blocks in self.operators)
         return Working(self.ranks, self.engine, self.summary.used, uses_blas)
 
     def _run(
@@ -253,19 +233,16 @@ class BatchedLikelihood:
         value: Any = 0.0
         image = None
         for number, part in enumerate(self.parts):
-            share, back = _sweep_part(part, number, x, kernel, adjoint, raw)
+            share, back = sweep_part(part, number, x, kernel, adjoint, raw)
             if adjoint and part.blocks.requires_grad:
-                share = _among_all_frames(share, part.blocks, self.spans[number])
+                share = among_all_frames(share, part.blocks, self.spans[number])
             value = value + share
             if back is not None:
                 back = self.domain.restrict(back)
                 image = back if image is None else np.add(image, back, out=image)
         self.spend((x is not None) + adjoint)
         value = self.ranks.add(value, image)
-        if not (all_finite(value) and (image is None or all_finite(image))):
-            raise NonFiniteError(
-                "Op returned NaN or infinity, or values whose squares overflow its precision."
-            )
+        _require_finite(value, image)
         return value, image
 
     def sweep(self, x: Array | None, kernel: BatchFunction, raw: bool = False) -> tuple[Any, Array]:
@@ -282,9 +259,61 @@ class BatchedLikelihood:
 
     def evaluate(self, x: Array, tempered: bool = False) -> tuple[float, Array]:
         """The cost, and half its gradient or a tempered stand-in for that."""
-        floor, kernel = self.floor, tempered_gradient if tempered else poisson_gradient
-        loss, gradient = self.sweep(x, lambda field, batch: kernel(field, batch.read(), floor))
+        return self._gradient(x, TEMPERED if tempered else POISSON, self.floor)
+
+    def smoothed(self, x: Array, offset: float) -> tuple[float, Array]:
+        """As `evaluate`, for the loss of `smoothed_gradient`."""
+        return self._gradient(x, SMOOTHED, offset)
+
+    def _gradient(self, x: Array, form: int, floor: float) -> tuple[float, Array]:
+        if (dense := self._dense) is not None:
+            loss, gradient = self._as_a_sweep(lambda: dense.sweep(x, form, floor))
+        else:
+            kernel = KERNELS[form]
+            loss, gradient = self.sweep(x, lambda field, batch: kernel(field, batch.read(), floor))
         return max(loss, 0.0), gradient
+
+    def weighted_gram(self, weights: Callable[[BatchData], Array]) -> Callable[[Array], Array]:
+        """The product with ``A^H diag(weights) A``."""
+        if (dense := self._dense) is not None:
+            own = dense.weights(weights)
+            return lambda x: self._as_a_sweep(lambda: dense.sweep(x, WEIGHTED, weights=own))[1]
+        kept: dict[Any, Array] = {}
+
+        def weigh(field: Array, batch: Batch) -> float:
+            key = batch.part, *(part.start for part in batch.place)
+            if (values := kept.get(key)) is None:
+                values = weights(batch.read())
+                if self.summary.used <= _KEPT_WEIGHTS:
+                    kept[key] = values
+            field *= values
+            return 0.0
+
+        return lambda x: self.sweep(x, weigh)[1]
+
+    def gram_and_diagonal(self, x: Array) -> tuple[Array, Array | None]:
+        """``G x`` and, if the same reading of a matrix gives it, the diagonal of G."""
+        dense, blocks = self._dense, self.operator
+        if dense is None or not isinstance(blocks, MatrixBlocks):
+            return self.gram(x), None
+        image, diagonal, single = self._as_a_sweep(lambda: dense.survey(x, blocks.wants_a_copy))
+        if single is not None:
+            blocks.take_single(single)
+        return image, diagonal
+
+    @cached_property
+    def _dense(self) -> DenseSweeps | None:
+        matrix = self.matrix if self.engine == "numba" else None
+        if isinstance(matrix, np.ndarray) and matrix.flags.c_contiguous:
+            return DenseSweeps(matrix, self.counts, self.domain)
+        return None
+
+    def _as_a_sweep(self, work: Callable[[], _Value]) -> _Value:
+        if self._tally.watcher is not None:
+            self._tally.watcher()
+        self.spend(2)
+        _require_finite(*(found := work())[:2])
+        return found
 
     def cost(self, x: Array) -> float:
         """The cost alone, which takes one pass."""
@@ -318,35 +347,18 @@ class BatchedLikelihood:
 
     def gram(self, x: Array) -> Array:
         """``G x = A^H diag(R^T 1) A x``."""
+        if self._dense is not None:
+            return self.weighted_gram(lambda data: np.ones_like(data.counts))(x)
         return self.sweep(x, lambda field, batch: 0.0)[1]
 
 
-def _among_all_frames(totals: Totals, blocks: Blocks, span: slice) -> Totals:
-    """``totals``, with each gradient in a setting of every frame put at the place of ``span``."""
-    own = [name for name in blocks.per_frame if name in blocks.requires_grad]
-    placed = Totals({k: v for k, v in totals.items() if Totals.name_of(k) not in own})
-    for name in own:
-        placed += Totals.of_part(name, (span,), totals.assembled(name, blocks.settings[name].shape))
-    return placed
+def _require_finite(value: Any, image: Array | None) -> None:
+    if not (all_finite(value) and (image is None or all_finite(image))):
+        raise NonFiniteError(
+            "Op returned NaN or infinity, or values whose squares overflow its precision."
+        )
 
 
-def _summary(parts: Sequence[_Part], ranks: Ranks) -> Summary:
+def _summary(parts: Sequence[Part], ranks: Ranks) -> Summary:
     mine = combined([summarise(part.counts) for part in parts])
     return Summary(*combined(ranks.gather(mine, "summary")).tolist())
-
-
-def _sweep_part(
-    part: _Part, number: int, x: Array | None, kernel: BatchFunction, adjoint: bool, raw: bool
-) -> tuple[Any, Array | None]:
-    blocks, counts, response = part
-
-    def call(field: Array, index: Index) -> Any:
-        local = BlockResponse(response, index)
-        batch = Batch(number, local.place, counts, local)
-        if raw or response is None:
-            return kernel(field, batch)
-        return local.through_effective_field(field, lambda seen: kernel(seen, batch), adjoint)
-
-    if response is None or response.is_local:
-        return blocks.sweep(x, call, adjoint)
-    return blocks.sweep_whole(x, call, adjoint)

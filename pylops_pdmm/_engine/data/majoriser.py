@@ -7,7 +7,8 @@ from ..._core.pdmm import best_z, update_z
 from ..kernels.batch_data import BatchData
 from ..kernels.likelihood import expected_counts, poisson_cost
 from ..kernels.vectors import inner
-from .likelihood import Batch, BatchedLikelihood
+from .batches import Batch
+from .likelihood import BatchedLikelihood
 from .whole_field import new_field
 
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import Array
-from .likelihood import Batch, BatchedLikelihood
+from .batches import Batch
+from .likelihood import BatchedLikelihood
 
 #: Each frame is a stretch of one long table, from one of so many places.
 _PLACES = 2**16

@@ -46,9 +46,9 @@ class use_engine(Choice[str]):
     ----------
     name : {"auto", "numba", "numpy"}
         ``"auto"``, the default, is Numba if it is installed and there are at least 32,768
-        measurements. On a first call it lets NumPy stand in while another process compiles the
-        kernels; ``"numba"`` waits for them. ``"numpy"`` makes every FFT through ``scipy.fft``, and
-        so through its back end.
+        measurements, or 524,288 entries in a dense matrix. On a first call it lets NumPy stand in
+        while another process compiles the kernels; ``"numba"`` waits for them. ``"numpy"`` makes
+        every FFT through ``scipy.fft``, and so through its back end.
 
     Examples
     --------

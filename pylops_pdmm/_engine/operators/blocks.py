@@ -81,6 +81,11 @@ class Blocks(Traits, ABC):
         """The blocks inside any that only wrap them."""
         return self
 
+    @property
+    def work(self) -> int:
+        """The time of a sweep, in that of one measurement behind an FFT."""
+        return math.prod(self.dimsd)
+
     def with_frame_gains(self) -> "Blocks | None":
         """The same with a setting ``amplitudes``, a factor on each frame, if it can have one."""
         return None

@@ -1,13 +1,21 @@
 """Dense and sparse matrices as blocks of rows."""
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from ..._core.arrays import CHUNK, Array, Shape, complex_type, precision_of, single_type, spans
+from ..._core.arrays import (
+    CHUNK,
+    Array,
+    Shape,
+    complex_type,
+    precision_of,
+    real_type,
+    single_type,
+    spans,
+)
 from ..machine import checks
 from .blocks import Blocks, FieldFunction
 
@@ -17,6 +25,8 @@ _BLOCK_BYTES = 6 * 2**20
 _LEAST_ROWS = 256
 #: A matrix of up to so many bytes may be copied to single precision.
 _MOST_TO_COPY = 2**26
+#: So many entries of a dense matrix take as long as one measurement behind an FFT.
+_ENTRIES_PER_MEASUREMENT = 16
 
 
 def checked_matrix(matrix: Any, name: str) -> Any:
@@ -63,6 +73,7 @@ class MatrixBlocks(Blocks):
     """The sweep over the rows of a matrix. BLAS brings the threads: it wakes them far faster."""
 
     description, uses_blas = "a matrix", True
+    _single: Blocks | None = None
 
     def __init__(
         self, matrix: Any, dims: Shape, dimsd: Shape, dtype: np.dtype[Any], multiple: int = 1
@@ -82,16 +93,27 @@ class MatrixBlocks(Blocks):
         return MatrixBlocks(self.matrix, self.dims, self.dimsd, self.dtype, factors[0])
 
     def in_single_precision(self) -> Blocks | None:
+        if self.wants_a_copy:
+            self.take_single(self.matrix.astype(single_type(self.matrix.dtype)))
         return self._single
 
-    @cached_property
-    def _single(self) -> Blocks | None:
-        given = self.matrix
-        if not isinstance(given, np.ndarray) or given.nbytes > _MOST_TO_COPY or self._multiple > 1:
-            return None
-        return MatrixBlocks(
-            given.astype(single_type(given.dtype)), self.dims, self.dimsd, single_type(self.dtype)
+    @property
+    def work(self) -> int:
+        entries = self.matrix.size if isinstance(self.matrix, np.ndarray) else 0
+        return max(super().work, entries // _ENTRIES_PER_MEASUREMENT)
+
+    @property
+    def wants_a_copy(self) -> bool:
+        """Whether it may have a copy in single precision, and has none yet."""
+        is_dense = isinstance(self.matrix, np.ndarray) and self._multiple == 1
+        is_double = real_type(self.dtype) == np.float64
+        return (
+            is_dense and is_double and self.matrix.nbytes <= _MOST_TO_COPY and self._single is None
         )
+
+    def take_single(self, matrix: Array) -> None:
+        """Keep this as that copy."""
+        self._single = MatrixBlocks(matrix, self.dims, self.dimsd, single_type(self.dtype))
 
     def workspace(self) -> int:
         return 2 * sum(self._blocks[0][1].shape) * self.dtype.itemsize

@@ -11,7 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._core.arrays import Array, abs2
-from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.data.batches import Batch
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.machine.totals import Totals
 from ..._problem.model.problem import Problem
 from ..._problem.model.settings import Setting, by_frame, common_moves, setting_of

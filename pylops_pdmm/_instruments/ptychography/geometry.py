@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..._core.arrays import Array, abs2
-from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.data.batches import Batch
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.machine import checks
 from ..._engine.machine.totals import Totals
 from ..._problem.model.background import summed_over_frames

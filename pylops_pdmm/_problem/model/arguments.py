@@ -9,11 +9,12 @@ import numpy as np
 
 from ..._core.arrays import Array, Shape, complex_type
 from ..._core.domain import Domain
+from ..._engine.data.batches import Batch
 from ..._engine.data.counts import Counts, checked_counts
 from ..._engine.data.detector import Calibration, Detector
 from ..._engine.data.distributed import local_model, local_operators, local_shares
 from ..._engine.data.frames import Frames
-from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.data.response import Response
 from ..._engine.data.response_intake import checked_response, is_flat_field, shape_wanted
 from ..._engine.machine import checks
@@ -90,7 +91,7 @@ def checked_likelihood(
     domain = Domain(
         dims,
         dtype,
-        FastVectors(ranks),
+        FastVectors(ranks, math.prod(dims)),
         support,
         constraint,
         all(info.flat for info in infos),

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..._core.arrays import Array, abs2
 from ..._core.stepper import Values
-from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.data.batches import Batch
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.machine.totals import Totals
 from ..._engine.operators.wrapped import with_amplitudes
 from .problem import Problem

@@ -10,7 +10,8 @@ from scipy.special import gammaln, kl_div, pdtrc, xlogy
 
 from ..._core.arrays import Array, Shape
 from ..._core.likelihood import LEAST_RATIO
-from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.data.batches import Batch
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.kernels.batch_data import BatchData
 from ..._engine.kernels.likelihood import expected_counts
 from .problem import Problem

@@ -15,11 +15,13 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._core.arrays import Array
-from ..._core.metric import BlockDiagonal, Diagonal, Metric
+from ..._core.metric import Diagonal, Metric
 from ..._core.stepper import Values
-from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.data.batches import Batch
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.kernels.likelihood import gradient_and_slope, poisson_gradient
 from ..._engine.machine.totals import Totals
+from ..preconditioners.block_diagonal import BlockDiagonal
 from .problem import Problem
 
 

@@ -8,7 +8,8 @@ import scipy.linalg
 
 from ..._core.arrays import Array
 from ..._core.stepper import Values
-from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.data.batches import Batch
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.machine.totals import Totals
 from .parameters import Parameter
 from .problem import Problem

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._core.arrays import Array, Seed, abs2, chunks, total
+from ..._engine.data.batches import Batch
 from ..._engine.data.detector import Calibration, Detector
 from ..._engine.data.distributed import local_model, ranks_of, scattered
-from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.operators.blocks import own_blocks
 from .arguments import checked_likelihood, checked_x
 

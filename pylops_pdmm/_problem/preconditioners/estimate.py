@@ -23,7 +23,8 @@ import numpy as np
 from ..._core.arrays import Array, abs2, epsilon, gaussian, real_type, unit_phase
 from ..._core.domain import Domain
 from ..._core.metric import Diagonal, Metric
-from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.data.batches import Batch
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.data.response import Response
 from ..._engine.kernels.vectors import inner, norm
 from ..._engine.operators.blocks import Blocks
@@ -111,9 +112,9 @@ def estimate_gram(likelihood: BatchedLikelihood, rng: np.random.Generator) -> Gr
     vector = domain.restrict(unit_phase(domain.random(rng)))
     if not domain.is_complex:  # Elements of equal sign would hide their coupling.
         vector *= rng.uniform(0.5, 1.5, domain.size)
-    image = likelihood.gram(vector)
+    image, powers = likelihood.gram_and_diagonal(vector)
     if matrix is not None:
-        diagonal = column_power(matrix)
+        diagonal = column_power(matrix) if powers is None else powers
     elif domain.is_complex and _is_even(along := (vector.conj() * image).real, domain):
         diagonal = along  # A diagonal G turns no element of the vector.
     else:

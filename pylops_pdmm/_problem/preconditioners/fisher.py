@@ -8,7 +8,8 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..._core.metric import Diagonal
-from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.data.batches import Batch
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.data.signs import RandomSigns
 from ..._engine.kernels.likelihood import expected_counts
 from .circulant import TEST_VECTORS, CirculantEstimate, circulant_estimate

@@ -9,7 +9,7 @@ import numpy as np
 from ..._core.arrays import Array
 from ..._core.stepper import Stepper
 from ..._engine.data import whole_field
-from ..._engine.data.likelihood import Batch
+from ..._engine.data.batches import Batch
 from ..._engine.kernels.likelihood import cost_and_slope, expected_counts, poisson_prox
 from ..._engine.kernels.vectors import inner
 from ..._engine.machine import checks

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._core.arrays import Array, unit_phase
 from ..._core.stepper import Stepper
-from ..._engine.data.likelihood import Batch
+from ..._engine.data.batches import Batch
 from ..._engine.kernels.likelihood import poisson_cost
 from ..model.parameters import Parameter
 from ..model.problem import Problem

@@ -12,15 +12,16 @@ import numpy as np
 from ..._core.arrays import Array
 from ..._core.forward_backward import ForwardBackward
 from ..._core.lbfgs import LBFGS
-from ..._core.metric import BlockDiagonal, Diagonalised, Metric
-from ..._core.part_prox import PartProx
+from ..._core.metric import Diagonalised, Metric
 from ..._core.proximal_newton import ProximalNewton
 from ..._core.stepper import Step, Stepper, Values
 from ..model.parameters import Layout, MetricOfX, Parameter
 from ..model.problem import Problem
+from ..preconditioners.block_diagonal import BlockDiagonal
 from ..preconditioners.diagonalised import WithParameters
 from ..preconditioners.smooth_phase import SmoothPhase
 from .accelerated import dual_budget, is_due_for_renewal
+from .part_prox import PartProx
 from .two_level import TwoLevel
 
 

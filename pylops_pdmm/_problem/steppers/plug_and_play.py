@@ -15,7 +15,7 @@ import numpy as np
 
 from ..._core.arrays import Array, abs2, share_of, total
 from ..._core.stepper import Rule, Step, Stepper, Stop, minimize
-from ..._engine.data.likelihood import Batch
+from ..._engine.data.batches import Batch
 from ..._engine.kernels.likelihood import expected_counts
 from ..._engine.kernels.vectors import inner, norm
 from ..model.problem import Problem

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._core.arrays import Array, abs2, epsilon, real_type
 from ..._core.stepper import Stepper
-from ..._engine.data.likelihood import Batch
+from ..._engine.data.batches import Batch
 from ..._engine.kernels.batch_data import BatchData
 from ..._engine.kernels.likelihood import poisson_gradient
 from ..._engine.machine import checks

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..._core.lbfgs import LBFGS
-from ..._core.metric import BlockDiagonal, Diagonal, Metric
+from ..._core.metric import Diagonal, Metric
 from ..._core.stepper import Loss, Step, Stepper
+from ..preconditioners.block_diagonal import BlockDiagonal
 from ..preconditioners.smooth_phase import SmoothPhase
 
 

@@ -9,7 +9,7 @@ from ..._core.arrays import Array, abs2, real_type, total
 from ..._core.priors import Norm
 from ..._core.stepper import Step, Stepper
 from ..._engine.data import whole_field
-from ..._engine.data.likelihood import Batch
+from ..._engine.data.batches import Batch
 from ..._engine.kernels.likelihood import cost_and_slope, expected_counts
 from ..._engine.kernels.vectors import inner, norm
 from ..._engine.machine import checks

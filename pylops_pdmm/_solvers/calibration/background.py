@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._core.arrays import Array, abs2, total
 from ..._core.stepper import Rule, minimize
-from ..._engine.data.likelihood import Batch
+from ..._engine.data.batches import Batch
 from ..._engine.kernels.vectors import inner
 from ..._engine.machine.totals import Totals
 from ..._problem.model.background import HeldPattern, Level, Pattern, summed_over_frames

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.special
 
 from ..._core.arrays import Array
+from ..._engine.data.batches import Batch
 from ..._engine.data.counts import Counts
-from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.data.likelihood import BatchedLikelihood
 
 #: The share of the photons that is fitted.
 TRAINING_SHARE = 0.8

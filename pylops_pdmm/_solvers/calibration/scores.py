@@ -15,7 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, total
-from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.data.batches import Batch
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.kernels.likelihood import expected_counts
 from ..._engine.kernels.vectors import inner
 from ..._engine.machine.totals import Totals

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from ..._core.arrays import Array, Seed, as_real, epsilon, real_type, unit_phase
 from ..._core.domain import Domain
+from ..._engine.data.batches import Batch
 from ..._engine.data.detector import Detector
 from ..._engine.data.distributed import ranks_of
-from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.kernels.likelihood import expected_counts
 from ..._engine.kernels.vectors import norm
 from ..._engine.machine import checks

@@ -161,8 +161,10 @@ def _has_collapsed(run: Run, problem: Problem, state: State) -> bool:
 
 
 def _bad_frames(run: Run, problem: Problem, found: Deviance) -> str:
+    if len(found.observed) == 1 or problem.domain.columns > 1:
+        return ""
     bad = np.flatnonzero(the_worst(found, found.observed > largest_usual_deviance(found)))
-    if not bad.size or problem.domain.columns > 1:
+    if not bad.size:
         return ""
     listed = ", ".join(map(str, bad[:_LISTED_FRAMES]))
     more = f" and {bad.size - _LISTED_FRAMES} more" * (bad.size > _LISTED_FRAMES)
@@ -202,6 +204,8 @@ def _is_top_of_a_counter(value: float) -> bool:
 
 def _bad_columns(sums: Array, noise: float) -> list[int]:
     """The columns whose deviance is far above both the noise and that of the better columns."""
+    if sums.shape[1] == 1:
+        return []
     observed, used = sums[0], np.maximum(sums[1], 1)
     usual = max(_FAR * float(np.quantile(observed / used, 0.25)), noise)
     return np.flatnonzero(observed / used > usual * (1 + _FAR_SIGMAS * np.sqrt(2 / used))).tolist()

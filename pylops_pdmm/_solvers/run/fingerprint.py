@@ -15,7 +15,8 @@ import numpy as np
 
 from ..._core.arrays import Array, abs2
 from ..._core.domain import Domain
-from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.data.batches import Batch
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.kernels.batch_data import BatchData
 from ..._engine.kernels.vectors import inner
 from ..._problem.priors.learnt import Denoiser, strength_of

@@ -4,8 +4,8 @@ A state holds values by name. `Run.problem` is the one place where those become 
 that goes on from a file, a trial and the next iteration all see the same.
 """
 
-import copy
 import math
+import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
@@ -94,7 +94,7 @@ class Run:
 
     def __post_init__(self) -> None:
         self.refine = self.algorithm.refine
-        self._seed = int(copy.deepcopy(self.rng).integers(2**63))
+        self._first_state = repr(self.rng.bit_generator.state).encode()
         #: All that could be found of the instrument.
         self.refinable = self.instrument.parameters(self.given)
         self.parameters = {p.key: p for p in self.refinable if isinstance(p, Parameter)}
@@ -108,7 +108,7 @@ class Run:
 
     def generator(self, purpose: str) -> np.random.Generator:
         """Random numbers that are the same for a run which goes on from a file."""
-        return np.random.default_rng([self._seed, *purpose.encode()])
+        return np.random.default_rng([zlib.crc32(self._first_state), *purpose.encode()])
 
     def settings_in(self, values: Values) -> dict[str, Array]:
         """Those of the ``values`` that describe the operator, and not the counts."""

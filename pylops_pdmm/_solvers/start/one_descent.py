@@ -20,10 +20,12 @@ from .warm_up import judge, smoothed_loss
 #: With fewer photons for each real unknown, wrong answers reach the noise too. With fewer
 #: measurements, a rough eigenvector is seldom near enough.
 _LEAST_PHOTONS, _LEAST_MEASUREMENTS = 10, 1.75
-#: The smoothed loss has this share of the mean count as its offset, and is left by this rule.
-_OFFSET, _SMOOTHED = 0.03, Rule(niter=40, gain=0.15, patience=1)
+#: The smoothed loss has this share of the mean count as its offset.
+_OFFSET = 0.03
+#: It is left by the first rule, or by the second if the fit is judged right there.
+_SMOOTHED, _SMOOTHED_TO_A_FIT = (Rule(40, gain=gain, patience=1) for gain in (0.15, 0.04))
 #: The fit is then judged after each of these, until it passes.
-_STRETCHES = Rule(niter=20, gain=0.01, patience=1), Rule(niter=100, gain=3e-4)
+_STRETCHES = Rule(20, gain=0.01, patience=1), Rule(20, gain=3e-3), Rule(80, gain=3e-4)
 
 CONSTANT, EIGENVECTOR, EMPTY = "a constant", "an eigenvector", "an empty sample"
 
@@ -34,9 +36,19 @@ def suits_one_descent(problem: Problem) -> bool:
     if problem.likelihood.transmission is not None:
         return summary.photons > 0
     unknowns = domain.real_unknowns
-    has_photons = summary.fractional or summary.signal >= _LEAST_PHOTONS * unknowns
     is_plain = domain.known is None and problem.likelihood.operator.is_linear
-    return bool(is_plain and has_photons and summary.used >= _LEAST_MEASUREMENTS * unknowns)
+    return bool(
+        is_plain
+        and (problem.penalties or _has_photons(problem))
+        and summary.used >= _LEAST_MEASUREMENTS * unknowns
+    )
+
+
+def _has_photons(problem: Problem) -> bool:
+    summary = problem.likelihood.summary
+    return (
+        bool(summary.fractional) or summary.signal >= _LEAST_PHOTONS * problem.domain.real_unknowns
+    )
 
 
 def _candidate(problem: Problem, rng: np.random.Generator) -> tuple[str, Array | None]:
@@ -45,6 +57,8 @@ def _candidate(problem: Problem, rng: np.random.Generator) -> tuple[str, Array |
     constant, resembles = scaled(problem, np.ones(problem.domain.size, problem.domain.dtype))
     if resembles:
         return CONSTANT, constant
+    if not _has_photons(problem):  # A penalty makes up for them only from a start that is near.
+        return EIGENVECTOR, None
     metric, start = problem.gram.approximate(damped=True), random_direction(problem, rng)
     direction = spectral_candidate(problem.likelihood, metric, start, is_rough=True)
     return EIGENVECTOR, scaled(problem, direction).x
@@ -59,9 +73,9 @@ def one_descent(problem: Problem, rng: np.random.Generator) -> tuple[Start, Acce
     # A sample's field never vanishes, so it meets no pole.
     loss = None if name == EMPTY else smoothed_loss(problem, _OFFSET)
     steps = Accelerated(problem, x, opens=False, loss=loss)
-    minimize(steps, _SMOOTHED)
     # A start that resembles the counts need only come down to the noise of the truth.
     fitted = problem.real_unknowns if name == EIGENVECTOR and not problem.has_a_prior else 0
+    minimize(steps, _SMOOTHED if fitted else _SMOOTHED_TO_A_FIT)
     for rule in _STRETCHES if fitted else (None, *_STRETCHES):
         if rule is not None:
             if steps.has_a_stand_in:

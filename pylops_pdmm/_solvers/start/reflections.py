@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.arrays import Array, abs2
-from ..._engine.data.likelihood import Batch
+from ..._engine.data.batches import Batch
 from ..._problem.model.problem import Problem
 from ..._problem.preconditioners.conjugate_gradients import conjugate_gradients
 

@@ -23,7 +23,7 @@ import scipy.fft
 import scipy.ndimage
 
 from ..._core.arrays import Array, abs2, unit_phase
-from ..._engine.data.likelihood import Batch
+from ..._engine.data.batches import Batch
 from ..._engine.kernels.vectors import norm
 from ..._problem.model.precision import single_precision
 from ..._problem.model.problem import Problem

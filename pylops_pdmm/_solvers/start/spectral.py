@@ -20,9 +20,10 @@ from numpy.typing import ArrayLike
 from ..._core.arrays import CHUNK, Array, Seed, abs2, spans, total
 from ..._core.lbfgs import history_length
 from ..._core.metric import Diagonal, Metric
+from ..._engine.data.batches import Batch
 from ..._engine.data.detector import Detector
 from ..._engine.data.distributed import ranks_of
-from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.eigenvector import leading_eigenpair
 from ..._engine.kernels.batch_data import BatchData
 from ..._engine.lanczos import rough_eigenvector
@@ -38,8 +39,6 @@ _SPARSITIES = (8, 4, 16, 32)
 _LEAST_RATIO, _LEAST_RATIO_IF_ROUGH = 0.05, 0.35
 #: Lanczos' method keeps as many vectors as the quasi-Newton pairs and these, for so many rounds.
 _FURTHER_VECTORS, _ROUNDS = 2, 3
-#: The weights are kept from one product to the next for up to so many measurements.
-_KEPT_WEIGHTS = 2**18
 #: The residual and the most steps for a candidate, which the warm-up refines, and for the paper's
 #: start, which is returned as it is.
 _ROUGH, _PRECISE = (3e-3, 150), (1e-8, 1000)
@@ -117,18 +116,7 @@ def _weighted_gram(
 ) -> Callable[[Array], Array]:
     likelihood.require_linear("A spectral start")
 
-    kept: dict[Any, Array] = {}
-
-    def weigh(field: Array, batch: Batch) -> float:
-        key = batch.part, *(part.start for part in batch.place)
-        if (values := kept.get(key)) is None:
-            values = weights(batch.read())
-            if likelihood.summary.used <= _KEPT_WEIGHTS:
-                kept[key] = values
-        field *= values
-        return 0.0
-
-    return lambda x: likelihood.sweep(x, weigh)[1]
+    return likelihood.weighted_gram(weights)
 
 
 def spectral_candidate(

@@ -17,10 +17,11 @@ import scipy.special
 
 from ..._core.arrays import Array, abs2, total
 from ..._core.stepper import Loss, Rule, minimize
+from ..._engine.data.batches import Batch
 from ..._engine.data.counts import Summary
-from ..._engine.data.likelihood import Batch, BatchedLikelihood
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.kernels.batch_data import BatchData
-from ..._engine.kernels.likelihood import cost_and_slope, expected_counts, smoothed_gradient
+from ..._engine.kernels.likelihood import cost_and_slope, expected_counts
 from ..._problem.model.problem import Problem
 from ..._problem.steppers.accelerated import descent
 
@@ -98,9 +99,7 @@ class _SmoothedLoss:
         self._likelihood, self._offset, self._latest = likelihood, offset, math.inf
 
     def __call__(self, x: Array) -> tuple[float, Array]:
-        self._latest, gradient = self._likelihood.sweep(
-            x, lambda field, batch: smoothed_gradient(field, batch.read(), self._offset)
-        )
+        self._latest, gradient = self._likelihood.smoothed(x, self._offset)
         return self._latest, gradient
 
     @cached_property

@@ -57,7 +57,7 @@ def _run(field: Array, number: int) -> tuple[Array, int]:
 
 
 @helper
-def _term(mean: Any, count: Any, skipped: bool) -> Any:
+def poisson_term(mean: Any, count: Any, skipped: bool) -> Any:
     """One measurement's cost and slope."""
     ratio = count / mean
     slope = like(1, mean) - ratio
@@ -106,7 +106,7 @@ def _cost_and_slope(means: Array, counts: Array, skip: Any, slopes: Array) -> fl
             like(0, counts[0]),
         )
         for i in range(len(values)):
-            cost, out[i] = _term(values[i], y[i], entry(skipped, i))
+            cost, out[i] = poisson_term(values[i], y[i], entry(skipped, i))
             run += cost
         total += run
     return total
@@ -133,13 +133,17 @@ def _poisson(
         y, b, skipped = counts[start:], run_of(background, start), run_of(skip, start)
         run = like(0, counts[0])
         for i in range(len(values) if form == _COST else 0):
-            run += _term(_mean(values[i], entry(b, i), floor), y[i], entry(skipped, i))[0]
+            run += poisson_term(_mean(values[i], entry(b, i), floor), y[i], entry(skipped, i))[0]
         for i in range(len(values) if form == _GRADIENT else 0):
-            cost, slope = _term(_mean(values[i], entry(b, i), floor), y[i], entry(skipped, i))
+            cost, slope = poisson_term(
+                _mean(values[i], entry(b, i), floor), y[i], entry(skipped, i)
+            )
             run += cost
             values[i] = times(values[i], slope)
         for i in range(len(values) if form == _TEMPERED else 0):
-            cost, slope = _term(_mean(values[i], entry(b, i), floor), y[i], entry(skipped, i))
+            cost, slope = poisson_term(
+                _mean(values[i], entry(b, i), floor), y[i], entry(skipped, i)
+            )
             slope /= like(1 + TEMPERING, slope) - like(TEMPERING, slope) * slope
             run += cost
             values[i] = times(values[i], slope)
@@ -212,7 +216,9 @@ def _gradient_and_slope(
         y, b, skipped = counts[start:], run_of(background, start), run_of(skip, start)
         out, run = slopes[start:], like(0, counts[0])
         for i in range(len(values)):
-            cost, out[i] = _term(_mean(values[i], entry(b, i), floor), y[i], entry(skipped, i))
+            cost, out[i] = poisson_term(
+                _mean(values[i], entry(b, i), floor), y[i], entry(skipped, i)
+            )
             run += cost
             values[i] = times(values[i], out[i])
         total += run

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...._core.arrays import Array
-from ...._engine.data.likelihood import Batch
+from ...._engine.data.batches import Batch
 from ...._problem.model.problem import Problem
 from ...._problem.preconditioners.fourier_metrics import Spectral
 from ...._solvers.start.candidates import scaled

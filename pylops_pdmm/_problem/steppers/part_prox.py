@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
-from .arrays import Array
-from .metric import BlockDiagonal, Metric
-from .penalty import Penalty
-from .prox import Effort, Proposal, Prox
+from ..._core.arrays import Array
+from ..._core.metric import Metric
+from ..._core.penalty import Penalty
+from ..._core.prox import Effort, Proposal, Prox
+from ..preconditioners.block_diagonal import BlockDiagonal
 
 
 class PartProx:
