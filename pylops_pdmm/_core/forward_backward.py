@@ -41,6 +41,8 @@ _MOST_IDLE = 10
 class ForwardBackward(Stepper):
     """Proximal gradient steps from an extrapolated point."""
 
+    _moves: Array
+
     def __init__(
         self,
         loss: Loss,
@@ -51,7 +53,7 @@ class ForwardBackward(Stepper):
     ) -> None:
         self.prox, self._roundoff, self._budget = prox, roundoff, budget
         self._vectors = prox.metric.domain.vectors
-        self._moves, self._changes = np.empty((2, MEMORY, x.size), x.dtype)
+        self.drop_history()
         self._curvatures = np.zeros((MEMORY, MEMORY))
         self.restart(loss, x)
         slope = self._vectors.inner(self._gradient, prox.metric.solve(self._gradient))
@@ -62,6 +64,8 @@ class ForwardBackward(Stepper):
         self._loss, self.x, self._penalty = loss, x, self.prox.value(x)
         smooth, self._gradient = loss(x)
         self.cost = smooth + self._penalty
+        if not self._moves.size:
+            self._moves, self._changes = np.empty((2, MEMORY, x.size), x.dtype)
         #: The pairs stored since the last reset, and each move times the present subgradient.
         self._count = 0
         self._along: Array = np.zeros(0)
@@ -69,6 +73,10 @@ class ForwardBackward(Stepper):
         self._idle = 0
         #: Half a subgradient of the whole cost at x.
         self._residual: Array | None = None
+
+    def drop_history(self) -> None:
+        """Give up the memory of the pairs, until the next `restart`."""
+        self._moves = self._changes = np.empty(0)
 
     def use(self, metric: Metric) -> None:
         """Go on in another metric."""

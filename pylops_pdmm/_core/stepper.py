@@ -30,6 +30,8 @@ _SHORT_STEP_MARGIN = 100
 _NEGLIGIBLE = 1e-4
 #: Gains that are not shrinking fast must be this share of that, over at least so many iterations.
 _IF_SLOW, _SLOW_SPAN = 0.1, 10
+#: On a rough cost, descent creeps from one shallow minimum to the next, and x gets no better.
+SLOW_IF_ROUGH = 10.0
 #: Just after a start, gains shrink fast at any rate of convergence. They tell it after so many
 #: steps, or after the second number if no slow direction can be hiding.
 SETTLED, SETTLED_IF_STEADY = 8, 4
@@ -116,6 +118,8 @@ class Rule(NamedTuple):
     #: At the noise of so many unknowns. The rate of convergence is believed after so many steps.
     unknowns: int = 0
     settled: float = SETTLED
+    #: The share of that which gains that are not shrinking fast must fall below.
+    slow: float = _IF_SLOW
     #: Once this is true of the costs.
     enough: Callable[[Sequence[float]], bool] | None = None
 
@@ -144,7 +148,7 @@ class Rule(NamedTuple):
     def _is_at_the_noise(self, costs: Sequence[float], negligible: float) -> bool:
         done = len(costs) - 1
         span, slow_span = max(done // 4, 2), max(done // 4, _SLOW_SPAN)
-        if done >= slow_span and 0 < costs[-1 - slow_span] - costs[-1] < _IF_SLOW * negligible:
+        if done >= slow_span and 0 < costs[-1 - slow_span] - costs[-1] < self.slow * negligible:
             return True
         if done < self.settled:
             return False

@@ -173,7 +173,8 @@ def test_the_likelihood(name, shape, photons, masked, strided, dtype, seed):
 def test_total_variation(dims, isotropic, count, threads, dtype, seed):
     size, real = int(np.prod(dims)), np.finfo(dtype).dtype
     axes = range(len(dims)) if seed % 3 else [seed % len(dims)]
-    grid = total_variation.Grid(dims, {axis: 1.0 + axis for axis in axes}, isotropic)
+    lag = 1 + (min(dims) > 2 and seed % 5 < 2)
+    grid = total_variation.Grid(dims, {axis: 1.0 + axis for axis in axes}, isotropic, lag)
     inverse, clip = 1 + abs(values(seed, real, size)), dtype == real and seed % 2 == 0
     steps = [DualStep(0.01 / inverse, 0.7, k / 20) for k in range(count)]
 

@@ -118,12 +118,14 @@ def derivative(axis, **options):
         (derivative(1), True),
         (pylops.Gradient((5, 7), (0.5, 3), kind="forward"), True),
         (pylops.VStack([derivative(1), -2 * derivative(0), derivative(1)]), True),
-        (derivative(0, kind="centered"), False),
+        (derivative(0, kind="centered"), True),
+        (pylops.Gradient((5, 7), (0.5, 3)), True),
+        (pylops.Gradient((5, 7), edge=True), False),
         (pylops.VStack([derivative(1), pylops.Identity((5, 7))]), False),
         (derivative(0, dtype=complex) @ pylops.Real((5, 7)), False),
     ],
 )
-def test_forward_differences_run_as_total_variation(T, tuned):
+def test_differences_run_as_total_variation(T, tuned):
     penalty = checked_penalties(pp.L1(2.0, T), Domain((5, 7), np.dtype(complex), Vectors()), False)[
         0
     ][0]
@@ -131,6 +133,7 @@ def test_forward_differences_run_as_total_variation(T, tuned):
     Op, x = pp.MaskedFFT(noise(rng, 8, 5, 7)), 5 + noise(rng, 35)
     y = pp.simulate_counts(Op, x, rng=0)
     if tuned:
+        assert penalty.value(x) == pytest.approx(2 * abs(T @ x.real + 1j * (T @ x.imag)).sum())
         matrix = np.stack([T.matvec(v) for v in np.eye(35)], axis=1)[::-1].copy()
         costs = [pp.pdmm(Op, y, x, reg=pp.L1(2.0, form), tol=1e-8).cost for form in (T, matrix)]
         assert costs[0][[0, -1]] == pytest.approx(costs[1][[0, -1]], abs=1e-3)

@@ -1,6 +1,7 @@
 import tracemalloc
 
 import numpy as np
+import pylops
 import pytest
 from reference import coded_problem
 
@@ -8,6 +9,7 @@ import pylops_pdmm as pp
 
 
 def peak_of(solver, y, **options):
+    pp.pdmm(*problem(1)[:3], niter=0)  # Numba's own memory is not the solver's.
     tracemalloc.start()
     try:
         solver.solve(y, niter=6, background=0.1, **options)
@@ -26,6 +28,7 @@ def problem(count):
     [
         (pp.PDMM, {"x0": None}),
         (pp.PDMM, {"x0": None, "reg": pp.TV(2.0)}),
+        (pp.PDMM, {"x0": None, "reg": pp.TV("auto")}),
         (pp.PDMM, {"constraint": "nonnegative"}),
         (pp.PDMM, {"reg": pp.Wavelet(2.0), "constraint": "real"}),
         (pp.PDMM, {"accelerate": False}),
@@ -57,3 +60,26 @@ def test_memory_does_not_grow_with_the_data():
         with pp.limit_threads(2):
             peaks.append(peak_of(pp.PDMM(Op), y, valid=np.arange(512) != 3))
     assert peaks[1] < 1.1 * peaks[0]
+
+
+@pytest.mark.parametrize("kind", ["masks", "holograms", "blur"])
+def test_the_prediction_in_double_precision(kind):
+    Op, y, _, _ = coded_problem((512, 512), 4, photons=20)
+    if kind == "holograms":
+        Op = 10 * pp.Fresnel((512, 512), [20, 50], 1, 1)
+        y = pp.simulate_counts(Op, np.exp(0.5j * pp.datasets.camera(512)), 0.1, 0)
+    if kind == "blur":
+        Op = 10 * pylops.Smoothing2D((5, 5), (512, 512))
+        y = pp.simulate_counts(Op, 0.2 + pp.datasets.camera(512), 0.1, 0)
+    solver = pp.PDMM(Op)
+    peak = peak_of(solver, y, reg=pp.TV(2.0))
+    assert solver.memory_usage() == pytest.approx(peak, rel=0.25)
+
+
+def test_a_run_that_cannot_fit_is_refused_before_it_begins(monkeypatch):
+    monkeypatch.setattr("pylops_pdmm._engine.machine.memory.memory_limit", lambda: 2**26)
+    size, calls = 2**19, []
+    Op = pylops.FunctionOperator(*2 * [lambda v: calls.append(1) or v.copy()], size, dtype=complex)
+    with pytest.raises(ValueError, match=r"This run.*would need .* GiB"):
+        pp.pdmm(Op, np.ones(size, int), reg=pp.TV(1.0))
+    assert len(calls) < 10  # Those of the dot test.

@@ -20,32 +20,36 @@ from .l1_steps import ascend_along, shifted
 
 
 class Grid:
-    """Forward differences of an image along some of its axes, each times a factor."""
+    """Differences of elements ``lag`` apart, along some axes of an image, each times a factor."""
 
-    def __init__(self, dims: Shape, factors: Mapping[int, float], isotropic: bool) -> None:
+    def __init__(
+        self, dims: Shape, factors: Mapping[int, float], isotropic: bool, lag: int = 1
+    ) -> None:
         self.size, self.width = math.prod(dims), dims[-1]
-        self.strides = np.array([math.prod(dims[axis + 1 :]) for axis in factors], np.intp)
-        self.lengths = np.array([dims[axis] for axis in factors], np.intp)
+        #: For each axis: how far ahead an element's partner is, and when the axis begins again.
+        self.strides = np.array([lag * math.prod(dims[axis + 1 :]) for axis in factors], np.intp)
+        self.periods = np.array([math.prod(dims[axis:]) for axis in factors], np.intp)
         self.factors = np.array(list(factors.values()), float)
         self.isotropic = isotropic and len(factors) > 1
-        #: The elements in one row, along the first axis, and runs of rows for threads to take.
-        self.row = row = math.prod(dims[1:])
+        row = math.prod(dims[1:])
+        #: How far a difference can reach in whole rows, and runs of rows for threads to take.
+        self.reach = lag * row
         self.parts = [slice(s.start * row, s.stop * row) for s in spans(dims[0], CHUNK // row)]
         self._differences, self._adjoint = Scratch(), Scratch()
 
     def _axes(self) -> Iterator[tuple[int, int, float]]:
-        return zip(self.strides.tolist(), self.lengths.tolist(), self.factors.tolist(), strict=True)
+        return zip(self.strides.tolist(), self.periods.tolist(), self.factors.tolist(), strict=True)
 
     def differences(self, x: Array, part: slice) -> Array:
         """``T x``, which holds until this thread asks again."""
         start, stop = part.start, part.stop
         result = self._differences.get((len(self.strides), stop - start), x.dtype)
-        for line, (stride, length, factor) in zip(result, self._axes(), strict=True):
+        for line, (stride, period, factor) in zip(result, self._axes(), strict=True):
             end = max(min(stop, self.size - stride), start)
             np.subtract(x[start + stride : end + stride], x[start:end], out=line[: end - start])
             line[end - start :] = 0
-            if stride * length < self.size:
-                line.reshape(-1, length, stride)[:, -1] = 0
+            if period < self.size:
+                line.reshape(-1, period)[:, -stride:] = 0
             if factor != 1:
                 line *= factor
         return result

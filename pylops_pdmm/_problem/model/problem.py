@@ -23,6 +23,8 @@ from ..priors.regularisers import Weighted
 
 #: An x is large with more than so many unknowns, and well determined with so many counts for each.
 _MANY, _REDUNDANT = 2**12, 3
+#: With fewer photons for each unknown, the poles of single counts shape the cost.
+_FEW_PHOTONS = 30
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,12 @@ class Problem:
         """
         unknowns, model = self.domain.real_unknowns, self.likelihood
         return _MANY < unknowns < model.summary.used / _REDUNDANT and model.is_global
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether a large x, with nothing to smooth it, is fitted to few photons."""
+        unknowns, photons = self.domain.real_unknowns, self.likelihood.summary.signal
+        return not self.has_a_prior and unknowns > max(_MANY, photons / _FEW_PHOTONS)
 
     @property
     def real_unknowns(self) -> int:

@@ -211,6 +211,11 @@ class Gram:
         return metric.about(x) if isinstance(metric, CirculantEstimate) else metric
 
     @property
+    def has_a_curvature(self) -> bool:
+        """Whether `curvature` has found one."""
+        return vars(self).get("_curvature") is not None
+
+    @property
     def _needs_fisher(self) -> bool:
         return self._spectrum is not None or self.contrast is not None
 

@@ -58,7 +58,7 @@ class L1(Regulariser):
     Op : pylops.LinearOperator or matrix, optional
         The transform :math:`T`; the identity by default. It needs no cheap proximal operator, and
         may be left at a real type when x is complex. It may be linear only over the reals, such
-        as ``pylops.Imag``. Forward differences, as in ``pylops.Gradient``, run as :class:`TV` does.
+        as ``pylops.Imag``. The differences of ``pylops.Gradient`` run as :class:`TV` does.
 
     Notes
     -----

@@ -30,24 +30,35 @@ class TotalVariation(FastNorm):
         dims: Shape,
         isotropic: bool,
         factors: Mapping[int, float] | None = None,
+        lag: int = 1,
     ) -> None:
-        """``factors`` names the axes, if not all, and scales the differences along each."""
+        """``factors`` names the axes, if not all, and scales the differences along each.
+
+        Centred differences are those of elements a ``lag`` of two apart.
+        """
         super().__init__(domain)
         factors = dict.fromkeys(range(len(dims)), 1.0) if factors is None else factors
-        self._dims, self._factors = dims, factors
+        self._dims, self._factors, self._lag = dims, factors, lag
         kept = [axis for axis, size in enumerate(dims) if size > 1] or [0]
         along = {new: factors[old] for new, old in enumerate(kept) if old in factors}
-        self._grid = Grid(tuple(dims[axis] for axis in kept), along or {0: 0.0}, isotropic)
+        self._grid = Grid(tuple(dims[axis] for axis in kept), along or {0: 0.0}, isotropic, lag)
         self.isotropic, self.shape = self._grid.isotropic, (len(self._grid.strides), domain.size)
         self.parts = self._grid.parts
 
     def axes_in(self, dims: Shape) -> Mapping[int, float] | None:
         """The factor on the differences along each axis, if ``dims`` is the shape that it sees."""
         axes = {axis: factor for axis, factor in self._factors.items() if self._dims[axis] > 1}
-        return axes if dims == self._dims and any(axes.values()) else None
+        return axes if dims == self._dims and self._lag == 1 and any(axes.values()) else None
 
     def transform(self, x: Array, part: slice) -> Array:
         return self._grid.differences(x, part)
+
+    def signature(self, x: Array) -> Array:
+        """Checkpoints hold a checksum of it, in which a centred difference lies at its centre."""
+        lengths = super().signature(x)
+        for line, stride in zip(lengths, self._grid.strides, strict=False):
+            line[...] = np.roll(line, stride // 2 * (self._lag - 1))
+        return lengths
 
     def adjoint(self, dual: Array, part: slice) -> Array:
         return self._grid.adjoint(dual, part)
@@ -88,19 +99,32 @@ class TotalVariation(FastNorm):
 
 
 def as_total_variation(blocks: Blocks, dims: Shape, domain: Domain) -> TotalVariation | None:
-    """The same penalty as the l1 norm of ``blocks``, if they prove to be forward differences."""
+    """The l1 norm of ``blocks``, if they prove to be forward or centred differences."""
     slabs, rest = divmod(math.prod(blocks.dimsd), domain.size)
     if rest or not blocks.clinear or not 0 < slabs <= 2 * len(dims):
         return None
     image = gaussian(np.random.default_rng(0), dims, real_type(domain.dtype))
-    steps = {
-        a: np.diff(image, axis=a, append=image.take([-1], a)).ravel()
-        for a, n in enumerate(dims)
-        if n > 1
-    }
+    given = blocks.forward(image.ravel()).reshape(slabs, -1)
     tolerance = _ROUNDING_UNITS * max(epsilon(domain.dtype), epsilon(blocks.dtype))
+    for lag in (1, 2):
+        steps = {a: _differences(image, a, lag) for a, n in enumerate(dims) if n > lag}
+        if factors := _factors(given, steps, tolerance):
+            return TotalVariation(domain, dims, False, factors, lag)
+    return None
+
+
+def _differences(image: Array, axis: int, lag: int) -> Array:
+    """Where PyLops puts them: forward ones at the first element, centred ones between the two."""
+    steps = np.zeros_like(image)
+    lines = np.moveaxis(image, axis, 0)
+    np.moveaxis(steps, axis, 0)[lag - 1 : -1] = lines[lag:] - lines[:-lag]
+    return steps.ravel()
+
+
+def _factors(slabs: Array, steps: Mapping[int, Array], tolerance: float) -> dict[int, float]:
+    """The factor for each axis, if every slab is a multiple of the ``steps`` along one."""
     factors: dict[int, float] = {}
-    for slab in blocks.forward(image.ravel()).reshape(slabs, -1):
+    for slab in slabs:
         for axis, step in steps.items():
             factor = inner(step, slab.real.astype(step.dtype)) / inner(step, step)
             if norm(slab - factor * step) <= tolerance * norm(slab):
@@ -108,5 +132,5 @@ def as_total_variation(blocks: Blocks, dims: Shape, domain: Domain) -> TotalVari
                 factors[axis] = factors.get(axis, 0.0) + size
                 break
         else:
-            return None
-    return TotalVariation(domain, dims, False, factors)
+            return {}
+    return factors

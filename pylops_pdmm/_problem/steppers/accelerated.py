@@ -183,13 +183,18 @@ class Accelerated(Stepper):
         return second - last > _SLOW * (first - second)
 
     def _look_for_better_steps(self) -> None:
-        self._has_looked = True
+        self._has_looked, steps = True, self._steps
         if phase := coarse_level(self.problem, self.x):
+            del steps
             self._begin(self.x, phase=phase)
-        elif isinstance(self._steps, ForwardBackward) and self.problem.newton_metric(
-            self.x, is_slow=True
-        ):
-            self._begin(self.x)
+        elif isinstance(steps, ForwardBackward) and not self.problem.likelihood.is_global:
+            steps.drop_history()  # The search for a metric takes as much memory.
+            if self.problem.newton_metric(self.x, is_slow=True):
+                del steps
+                self._begin(self.x)
+            else:
+                self._own_loss.may_recall = True
+                steps.restart(self._loss, self.x)
 
     def _open(self) -> bool:
         """Take a tempered step, if it is worth a sweep and lowers the cost."""

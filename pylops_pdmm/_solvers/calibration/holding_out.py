@@ -52,7 +52,9 @@ def split_counts(likelihood: BatchedLikelihood, rng: np.random.Generator) -> Spl
     seed, sources = int(rng.integers(2**63)), likelihood.sources
     rescaled = likelihood.ranks.gather(any(source.calibrated for source in sources), "units")
     thin = not (likelihood.summary.fractional or any(rescaled))
-    kinds = [c.values.dtype.newbyteorder("=") if thin else np.dtype(bool) for c in sources]
+    is_small = likelihood.summary.peak < np.iinfo(np.uint16).max
+    types = [np.dtype(np.uint16) if is_small else c.values.dtype.newbyteorder("=") for c in sources]
+    kinds = types if thin else [np.dtype(bool)] * len(sources)
     kept = [np.empty(c.values.shape, kind) for c, kind in zip(sources, kinds, strict=True)]
     rest = [np.empty_like(part) for part in kept]
 
@@ -60,7 +62,7 @@ def split_counts(likelihood: BatchedLikelihood, rng: np.random.Generator) -> Spl
         data, draw = batch.read(), likelihood.generator(batch, seed)
         if thin:
             # Each photon goes one way or the other, which leaves two independent Poisson counts.
-            whole = data.clear(batch.source.values[batch.place].astype(kinds[batch.part]))
+            whole = data.clear(batch.source.values[batch.place].copy()).astype(kinds[batch.part])
             first = _thinned(whole, draw)
         else:
             whole = data.clear(np.ones(data.counts.shape, np.int64))

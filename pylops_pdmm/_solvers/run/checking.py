@@ -1,24 +1,27 @@
 """From a solver's arguments to a run."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
-from ..._core.arrays import Array
+from ..._core.arrays import CHUNK, Array
 from ..._engine.data.distributed import local_model
 from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.machine import checks
+from ..._engine.machine.memory import require_memory
 from ..._engine.machine.ranks import Ranks
 from ..._problem.model import options
 from ..._problem.model.arguments import checked_likelihood, problem_on, require_counts
 from ..._problem.model.constraints import checked_support, with_known
+from ..._problem.model.problem import Problem
 from ..._problem.model.transmission import checked_transmission, sample_domain
 from ..._problem.priors.learnt import Denoiser, NonLocal, split_off, strength_of
 from ..._problem.priors.quadratic import Tikhonov
 from ..._problem.priors.regularisers import L2, Regulariser, Term, checked_penalties, listed
 from ..._problem.priors.shrink_wrap import ShrinkWrap
 from ..._problem.steppers.algorithm import Algorithm
+from ..._problem.steppers.memory import footprint_beforehand
 from ..calibration.background import require_distinct_frames
 from ..instrument import Instrument
 from .run import Run
@@ -91,6 +94,8 @@ def checked_run(
                 phase=sample_map and sample_map.phase(test_vector),
                 support=wrap and [wrap.support],
             )
+    with ranks.together():
+        _require_room(Problem(likelihood, _no_gram, gram, penalties, automatic), algorithm)
     problem = problem_on(likelihood, gram, has_its_background=unknown is None)
     problem = replace(problem, terms=penalties, automatic=automatic)
     with likelihood.working():
@@ -102,6 +107,23 @@ def checked_run(
             problem, algorithm, instrument, rng, original, features=frozenset(features),
             background=unknown, learnt=learnt, shrink_wrap=wrap, nstarts=nstarts,
         )  # fmt: skip
+
+
+def _no_gram() -> NoReturn:
+    raise AssertionError("The Gram matrix has not been looked at.")
+
+
+def _require_room(problem: Problem, algorithm: Algorithm) -> None:
+    """Raise if the run cannot fit, even if it may work in single precision."""
+    is_large = problem.domain.size > CHUNK
+    may_halve = is_large and all(b.in_single_precision() for b in problem.likelihood.operators)
+    sizes = footprint_beforehand(problem)._replace(is_mixed=may_halve)
+    require_memory(
+        sizes.shared + algorithm.memory(sizes),
+        f"This run, on an x of shape {problem.domain.dims},",
+        "Give Op a single-precision dtype, or stack it from parts with pylops.VStack, so that "
+        "its output is never held whole.",
+    )
 
 
 def _size_of(term: Term, x: Array) -> float:

@@ -26,7 +26,7 @@ from ..._engine.machine.threads import copy_on_threads, in_runs
 from ..._problem.model.arguments import checked_start, checked_x, chosen_detector
 from ..._problem.model.problem import Problem
 from ..._problem.steppers.algorithm import Algorithm
-from ..._problem.steppers.memory import footprint
+from ..._problem.steppers.memory import footprint, plainest_footprint
 from ..diagnostics.verdict import warn_if_shifted
 from ..instrument import Instrument
 from ..results.checkpoint import Checkpoint
@@ -367,7 +367,10 @@ class CountSolver(HookedSolver):
         ``"KB"``, ``"MB"`` or ``"GB"`` and applies to what is shown; bytes are returned.
         """
         checks.choice(unit, "unit", _UNITS)
-        sizes = footprint(self.Op, self._ranks, self._problem if self._under_way else None)
+        if self._under_way:
+            sizes = footprint(self._problem, ends_at_the_noise=bool(self._rule.unknowns))
+        else:
+            sizes = plainest_footprint(self.Op, self._ranks)
         usage = float(sizes.shared + self._algorithm.memory(sizes))
         if show:
             self._log.say(

@@ -14,7 +14,15 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..._core.priors import Norm
-from ..._core.stepper import SETTLED, SETTLED_IF_STEADY, Rule, Stepper, Values, minimize
+from ..._core.stepper import (
+    SETTLED,
+    SETTLED_IF_STEADY,
+    SLOW_IF_ROUGH,
+    Rule,
+    Stepper,
+    Values,
+    minimize,
+)
 from ..._engine.data.likelihood import BatchedLikelihood
 from ..._problem.model import options
 from ..._problem.model.options import DOUBLE_LOOP
@@ -127,6 +135,7 @@ class Run:
         settled: float = SETTLED_IF_STEADY if self.given.converges_steadily else SETTLED
         if DOUBLE_LOOP in self.features:  # Its gains come in bursts, whenever w catches up.
             settled = math.inf
+        rule = rule._replace(slow=SLOW_IF_ROUGH) if self.given.is_rough else rule
         return rule._replace(tol=0.0, unknowns=self.given.domain.real_unknowns, settled=settled)
 
     def named(self) -> list[Refinable]:

@@ -28,15 +28,13 @@ _LEAST_BAND = 2**13
 
 
 def _geometry(grid: Grid, part: slice) -> tuple[Any, ...]:
-    return grid.strides, grid.lengths, grid.factors, grid.width, part.start, part.stop
+    return grid.strides, grid.periods, grid.factors, grid.width, part.start, part.stop
 
 
 @helper
-def _partners(first: int, last: int, stride: int, length: int) -> int:
-    """How many elements of the run from ``first`` to ``last`` have a next one along an axis."""
-    if stride == 1:
-        return last - first - (last % length == 0)
-    return 0 if first // stride % length == length - 1 else last - first
+def _partners(first: int, last: int, stride: int, period: int) -> int:
+    """How many elements of the run from ``first`` to ``last`` have a partner along an axis."""
+    return max(min(period - stride - first % period, last - first), 0)
 
 
 def tv_norm(grid: Grid, x: Array, part: slice) -> Any:
@@ -48,7 +46,7 @@ def _tv_norm(
     x: Array,
     isotropic: bool,
     strides: Array,
-    lengths: Array,
+    periods: Array,
     factors: Array,
     width: int,
     start: int,
@@ -58,7 +56,7 @@ def _tv_norm(
     for first in range(start, stop, width):
         last = min(first + width, stop)
         for axis in range(len(strides)):
-            count = _partners(first, last, strides[axis], lengths[axis])
+            count = _partners(first, last, strides[axis], periods[axis])
             here, ahead, factor = x[first:], x[first + strides[axis] :], factors[axis]
             for i in range(count):
                 squares[i] += squared(times(ahead[i] - here[i], factor))
@@ -93,7 +91,7 @@ def _tv_shifted(
     clip: bool,
     out: Array,
     strides: Array,
-    lengths: Array,
+    periods: Array,
     factors: Array,
     width: int,
     start: int,
@@ -151,7 +149,7 @@ def _tv_ascend(
     sizes: Any,
     numbers: Any,
     strides: Array,
-    lengths: Array,
+    periods: Array,
     factors: Array,
     width: int,
     start: int,
@@ -160,7 +158,7 @@ def _tv_ascend(
     squares = np.empty(min(width, stop - start), x.real.dtype)
     for first in range(start, stop, width):
         size = run_of(sizes, first - start)
-        _ascend_line(x, dual, lead, size, numbers, strides, lengths, factors, first, squares)
+        _ascend_line(x, dual, lead, size, numbers, strides, periods, factors, first, squares)
 
 
 @helper
@@ -171,7 +169,7 @@ def _ascend_line(
     size: Any,
     numbers: Any,
     strides: Array,
-    lengths: Array,
+    periods: Array,
     factors: Array,
     first: int,
     squares: Array,
@@ -183,12 +181,12 @@ def _ascend_line(
     for axis in range(len(strides) * isotropic):
         ahead, leading = x[first + strides[axis] :], lead[axis, first:]
         factor = like(rate * factors[axis], here[0])
-        for i in range(_partners(first, last, strides[axis], lengths[axis])):
+        for i in range(_partners(first, last, strides[axis], periods[axis])):
             squares[i] += squared(leading[i] + times(ahead[i] - here[i], entry(size, i) * factor))
     for axis in range(len(strides)):
         ahead, leading, own = x[first + strides[axis] :], lead[axis, first:], dual[axis, first:]
         factor = like(rate * factors[axis], here[0])
-        for i in range(_partners(first, last, strides[axis], lengths[axis])):
+        for i in range(_partners(first, last, strides[axis], periods[axis])):
             new = leading[i] + times(ahead[i] - here[i], entry(size, i) * factor)
             square = squares[i] if isotropic else squared(new)
             own[i], leading[i] = advance(new, square, radius, momentum, own[i])
@@ -205,11 +203,12 @@ def tv_iterate(
     steps: Sequence[DualStep],
     radius: float,
 ) -> Any:
-    if grid.row == 1 or not (are_alike(centre, x, dual, lead) and is_plain(inverse)):
+    has_rows = grid.width < grid.size and grid.size % grid.reach == 0
+    if not (has_rows and are_alike(centre, x, dual, lead) and is_plain(inverse)):
         return NotImplemented
-    rows, sizes = grid.size // grid.row, step_sizes(steps[0], x)
+    rows, sizes = grid.size // grid.reach, step_sizes(steps[0], x)
     numbers = float(steps[0].length), float(radius), grid.isotropic, clip
-    shape = grid.strides, grid.lengths, grid.factors, grid.width, grid.row
+    shape = grid.strides, grid.periods, grid.factors, grid.width, grid.reach
     for group in spans(len(steps), _WAVEFRONT):
         momenta = np.array([step.momentum for step in steps[group]], float)
         threads = min(thread_count(), max(grid.size // _LEAST_BAND, 1))
@@ -248,7 +247,7 @@ def _tv_wavefront(
     momenta: Array,
     numbers: Any,
     strides: Array,
-    lengths: Array,
+    periods: Array,
     factors: Array,
     width: int,
     row: int,
@@ -268,5 +267,5 @@ def _tv_wavefront(
                 for first in range((k - 1) * row, k * row, width):
                     size = run_of(sizes, first)
                     _ascend_line(
-                        x, dual, lead, size, own, strides, lengths, factors, first, squares
+                        x, dual, lead, size, own, strides, periods, factors, first, squares
                     )
