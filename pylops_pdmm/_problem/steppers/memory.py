@@ -17,8 +17,6 @@ from ..model.problem import Problem
 
 #: The search for a weight holds so many more x, and two sets of counts of so many bytes each.
 _SEARCH_IMAGES, _DEALT_BYTES = 3, 2
-#: A run in single precision also holds so many x in double.
-_DOUBLE_IMAGES = 3
 
 
 class Footprint(NamedTuple):
@@ -42,9 +40,9 @@ class Footprint(NamedTuple):
         """The peak of the accelerated steps, which also make the default start."""
         images = 2 * history_length(self.length) + 8 if self.smooth else 2 * MEMORY + 11
         if self.is_newton:  # When the metric is renewed, the pairs exist in both.
-            images = 4 * history_length(self.length) + 18
+            images = 4 * history_length(self.length) + 21
         own = images * self.image + 2 * self.dual
-        return own / 2 + _DOUBLE_IMAGES * self.image if self.is_mixed else own
+        return own / 2 + self.image if self.is_mixed else own
 
 
 def plainest_footprint(Op: Any, ranks: Ranks) -> Footprint:
