@@ -2,6 +2,7 @@
 
 import numpy as np
 import pylops
+import scipy.fft
 import scipy.ndimage
 import scipy.sparse
 
@@ -76,3 +77,65 @@ def spectrogram(rng, size=512, width=64, hop=16):
     )
     fft = pylops.signalprocessing.FFT((len(starts), width), axis=1, **COMPLEX)
     return 7.5 * fft @ pylops.MatrixMult(cuts, **COMPLEX), rng.normal(size=(size, 2)) @ (1, 1j)
+
+
+def noise(rng, *shape):
+    return rng.normal(size=(*shape, 2)) @ (1, 1j) / np.sqrt(2)
+
+
+def _hidden_matrix(matrix, rng):
+    return opaque(pylops.MatrixMult(matrix, **COMPLEX)), noise(rng, matrix.shape[1])
+
+
+def gaussian(rng):
+    return _hidden_matrix(noise(rng, 4000, 300) / 10, rng)
+
+
+def graded(rng):
+    """Columns whose norms span a decade."""
+    return _hidden_matrix(noise(rng, 2400, 200) * np.logspace(0, -1, 200), rng)
+
+
+def sparse(rng):
+    entries = noise(rng, 8000, 500) * (rng.random((8000, 500)) < 0.05)
+    return _hidden_matrix(scipy.sparse.csr_array(entries), rng)
+
+
+def wavelets(rng, size=32):
+    synthesis = pylops.signalprocessing.DWT2D((size, size), level=2, **COMPLEX).H
+    return opaque(5 * masks(rng, 8, (size, size)) @ synthesis), noise(rng, size, size)
+
+
+def phase_masks(rng, size=48):
+    return opaque(5 * masks(rng, 6, (size, size))), picture(size)
+
+
+def binary_masks(rng, size=48):
+    pattern = rng.random((10, size, size)) < 0.5
+    return opaque(8 * pp.MaskedFFT(pattern, nffts=(2 * size, 2 * size))), picture(size)
+
+
+def small_matrix(rng):
+    """Not hidden. A call on it is nearly all interpreter."""
+    return pylops.MatrixMult(noise(rng, 256, 32) / 2, **COMPLEX), noise(rng, 32)
+
+
+def masks_in_scipy(rng, size):
+    """Six masks, as a user would write them."""
+    screens = 3 * np.exp(2j * np.pi * rng.random((6, size, size)))
+    fast = {"norm": "ortho", "workers": -1, "overwrite_x": True}
+
+    def forward(x):
+        return scipy.fft.fft2(screens * x.reshape(size, size), **fast).ravel()
+
+    def adjoint(field):
+        waves = scipy.fft.ifft2(field.reshape(screens.shape), **fast | {"overwrite_x": False})
+        return np.einsum("kij,kij->ij", conjugates, waves).ravel()
+
+    conjugates = screens.conj()
+    Op = pylops.FunctionOperator(forward, adjoint, screens.size, size**2, **COMPLEX)
+    return pylops.LinearOperator(Op, dims=(size, size), dimsd=screens.shape), picture(size)
+
+
+#: Unlike operators, on all of which a spectral start and L-BFGS-B succeed.
+EASY = gaussian, graded, sparse, wavelets, phase_masks, binary_masks

@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import sys
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -10,10 +11,13 @@ from pathlib import Path
 import matplotlib
 import numpy as np
 
-from pylops_pdmm._engine.kernels import engine
+import pylops_pdmm  # noqa: F401
 
 matplotlib.use("Agg")
-engine._WORTH_WAITING = 0  # NumPy is not to stand in for kernels that are still being compiled.
+# NumPy is not to stand in for kernels that are still being compiled, in this checkout or another.
+for name, module in list(sys.modules.items()):
+    if name.startswith("pylops_pdmm") and name.endswith("kernels.engine"):
+        module._WORTH_WAITING = 0
 RESULTS = Path(__file__).parent / "results"
 
 

@@ -133,8 +133,9 @@ def pdmm(
         ``"distances"`` and ``"magnifications"`` for the second, or the name of a value of a
         :class:`Parametrised`. See ``docs/calibration.rst``.
     tol : float, optional
-        Stop when ``norm(x_new - x) < tol * norm(x)``. With 0, never stop for this reason. The
-        default is 1e-6, or sooner once further steps cannot matter beside the Poisson noise.
+        Stop when ``norm(x_new - x) < tol * norm(x)``, with each element weighted by how strongly
+        it is seen. With 0, never stop for this reason. By default the run ends once further steps
+        cannot matter beside the Poisson noise, or at 1e-6 if the values are not whole counts.
     accelerate : bool, optional
         False runs the paper's double loop and nothing else.
     inner_tol : float, optional
