@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses=4
 
-.PHONY: demo test test-engines test-lowest lint docs benchmarks-setup
+.PHONY: demo test test-engines test-devices test-lowest lint docs benchmarks-setup
 
 demo: $(VENV)/.base
 	$(BIN)/python -m pylops_pdmm
@@ -18,13 +18,17 @@ OF_THE_ENGINES = tests/core tests/operators/test_masked_fft.py tests/operators/t
 # What the version of a dependency can change: the places where the package meets one.
 OF_THE_DEPENDENCIES = pylops_pdmm tests/core tests/operators tests/gram/test_gram.py tests/io/test_cxi.py \
 	tests/data/test_counts.py tests/priors/test_pyproximal_sets.py tests/results/test_stored_files.py \
-	tests/test_proximal.py tests/test_plotting.py
+	tests/test_proximal.py tests/test_plotting.py tests/devices/test_edges.py
 
 # With Numba forced, and without Numba.
 test-engines: $(VENV)/.test $(VENV)-plain/.test
 	$(PYTEST) --engine numba $(OF_THE_ENGINES)
 	NUMBA_CPU_NAME=generic $(PYTEST) tests/kernels/test_engines.py -k transform
 	$(subst $(VENV),$(VENV)-plain,$(PYTEST)) pylops_pdmm $(OF_THE_ENGINES)
+
+# On JAX. `make test` has array-api-strict, and PyTorch and CuPy if they are installed.
+test-devices: $(VENV)/.test $(VENV)/.devices
+	$(PYTEST) tests/devices -k jax
 
 # With every dependency at the lowest version that pyproject.toml allows.
 test-lowest: $(VENV)-lowest/.test
@@ -46,7 +50,7 @@ $(VENV)/.base: pyproject.toml
 	$(BIN)/python -m pip install -q -e ".[fast]"
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.bench: $(VENV)/.%: $(VENV)/.base
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs $(VENV)/.bench $(VENV)/.devices: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/python -m pip install -q -e ".[$(if $(filter test,$*),mpi$(COMMA))proximal]" --group $*
 	touch $@
 

@@ -35,7 +35,8 @@ def test_an_indicator_as_reg(given):
 
 def test_pyproximals_solvers_reach_pdmms_optimum():
     A, y, _ = gaussian_problem(photons=5, background=1.0)
-    start, best = pp.initial_guess(A, y, 1.0), pp.pdmm(A, y, background=1.0, reg=pp.L1(9.0))
+    start = pp.initial_guess(A, y, 1.0)
+    best = pp.pdmm(A, y, background=1.0, reg=pp.L1(9.0), tol=1e-8)
     whole, prior = PoissonIntensity(y, 1.0, Op=A), pyproximal.L1(sigma=9.0)
     x = ProximalGradient(whole, prior, start, tau=5e-4, niter=300)
     assert whole(x) + prior(x) == pytest.approx(best.cost[-1], abs=1e-6)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,18 +25,6 @@ def real_type(dtype: DTypeLike) -> np.dtype[Any]:
 def complex_type(dtype: DTypeLike) -> np.dtype[Any]:
     """The complex type of the same precision."""
     return np.result_type(dtype, np.complex64)
-
-
-def single_type(dtype: DTypeLike) -> np.dtype[Any]:
-    """The single-precision type of the same kind."""
-    return np.dtype(np.complex64 if np.dtype(dtype).kind == "c" else np.float32)
-
-
-def precision_of(dtype: DTypeLike) -> np.dtype[Any]:
-    """The real type in which to compute with values of ``dtype``."""
-    given = np.dtype(dtype)
-    single = (given.kind, given.itemsize) in {("f", 2), ("f", 4), ("c", 8)}
-    return np.dtype(np.float32 if single else np.float64)
 
 
 @functools.cache
@@ -68,12 +55,6 @@ def abs2(a: Array, out: Array | None = None) -> Array:
     return magnitude
 
 
-def unit_phase(a: Array) -> Array:
-    """``a / |a|``, and 1 where ``a`` is zero."""
-    magnitude = np.abs(a)
-    return np.divide(a, magnitude, out=np.ones_like(a), where=magnitude > 0)
-
-
 def gaussian(rng: np.random.Generator, shape: int | Shape, dtype: DTypeLike) -> Array:
     """Real or circular complex Gaussian noise of unit variance."""
     noise = np.empty(shape, dtype)
@@ -92,13 +73,3 @@ def spans(length: int, step: int, multiple: int = 1) -> list[slice]:
         return [slice(0, length)]
     count = -(-length // max(step, 1))
     return [slice(length * i // count, length * (i + 1) // count) for i in range(count)]
-
-
-def chunks(shape: Shape) -> Iterator[Index]:
-    """Indices that cut an array of ``shape`` into contiguous pieces of at most `CHUNK`."""
-    row = math.prod(shape[1:])
-    if row <= CHUNK:
-        yield from ((rows,) for rows in spans(shape[0], CHUNK // row))
-    else:
-        for i in range(shape[0]):
-            yield from ((slice(i, i + 1), *rest) for rest in chunks(shape[1:]))

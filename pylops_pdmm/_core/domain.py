@@ -132,7 +132,7 @@ class Domain:
 
     def restrict(self, vector: Array) -> Array:
         """Project on the changes that the type and the support allow; may work in place."""
-        vector = np.ascontiguousarray(vector if self.is_complex else vector.real, self.dtype)
+        vector = self.vectors.cast(vector if self.is_complex else vector.real, self.dtype)
         if self.support is not None:
             vector *= self.support
         return vector

@@ -65,7 +65,7 @@ class ForwardBackward(Stepper):
         smooth, self._gradient = loss(x)
         self.cost = smooth + self._penalty
         if not self._moves.size:
-            self._moves, self._changes = np.empty((2, MEMORY, x.size), x.dtype)
+            self._moves, self._changes = (self._vectors.rows(MEMORY, x) for _ in range(2))
         #: The pairs stored since the last reset, and each move times the present subgradient.
         self._count = 0
         self._along: Array = np.zeros(0)
@@ -122,10 +122,8 @@ class ForwardBackward(Stepper):
             matrix = self._curvatures[:count, :count]
             scale = 1 / np.sqrt(matrix.diagonal())
             values, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
-            vectors, values = (
-                vectors[:, values > _LEAST_EIGENVALUE],
-                values[values > _LEAST_EIGENVALUE],
-            )
+            kept = values > _LEAST_EIGENVALUE
+            vectors, values = vectors[:, kept], values[kept]
             weights = -scale * (vectors @ (vectors.T @ (scale * self._along) / values))
         centre, combine = np.empty_like(self.x), self._vectors.combine
 
@@ -142,7 +140,7 @@ class ForwardBackward(Stepper):
     def _accept(
         self, trial: Proposal, smooth: float, gradient: Array, centre: Array, tol: float
     ) -> Step:
-        self._idle, vectors, inner = 0, self._vectors, self._vectors.inner
+        self._idle, vectors = 0, self._vectors
         length, slot = self._length, self._count % MEMORY
         count = min(self._count + 1, MEMORY)
 
@@ -156,9 +154,9 @@ class ForwardBackward(Stepper):
             pull = metric.apply(residual)
             vectors.combine(pull, 1 / length, gradient[None, part], np.ones(1), residual)
             along = vectors.products(self._moves[:count, part], residual)
-            before = 0.0 if self._residual is None else inner(move, self._residual[part])
-            sizes = inner(move, change), inner(change, metric.solve(change))
-            return np.array([*sizes, before, *along])
+            last = residual if self._residual is None else self._residual[part]
+            sizes = vectors.inners((move, change), (change, metric.solve(change)), (move, last))
+            return np.array([*sizes, *along])
 
         sums = self.prox.metric.sum_over_pieces(work)
         (curvature, size, before), along = sums[:3].tolist(), sums[3:]

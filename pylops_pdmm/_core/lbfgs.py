@@ -63,7 +63,7 @@ class LBFGS(Stepper):
         self.x, self._share = x, self._vectors.share(metric.pieces)
         self.cost, self._gradient = loss(x)
         length = history_length(x.size)
-        self._moves, self._changes = np.empty((2, length, x.size), x.dtype)
+        self._moves, self._changes = (self._vectors.rows(length, x) for _ in range(2))
         #: [i, j] is move i times gradient change j, and zero if i is newer than j.
         self._curvatures = np.zeros((length, length))
         #: The rows in use, the oldest first, and each one's move times the present gradient.
@@ -158,18 +158,13 @@ class LBFGS(Stepper):
         return None
 
     def _accept(self, x: Array, cost: float, gradient: Array, tol: float) -> Step:
-        row, count, inner = self._order[-1], len(self._order), self._vectors.inner
+        row, count, vectors = self._order[-1], len(self._order), self._vectors
 
         def complete_pair(part: slice, metric: Metric) -> Array:
             move, change = self._moves[row, part], self._changes[row, part]
             np.subtract(gradient[part], self._gradient[part], out=change)
-            sizes = inner(move, change), inner(change, metric.solve(change))
-            return np.array(
-                [
-                    *sizes,
-                    *self._vectors.products(self._moves[:count, part], gradient[part]),
-                ]
-            )
+            sizes = vectors.inners((move, change), (change, metric.solve(change)))
+            return np.array([*sizes, *vectors.products(self._moves[:count, part], gradient[part])])
 
         sums = self._share.sum(complete_pair)
         curvature, size = sums[:2].tolist()

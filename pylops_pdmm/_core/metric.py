@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import CHUNK, Array, real_type, share_of, spans
+from .arrays import Array, real_type, share_of
 from .domain import Domain
 from .vectors import Share
 
@@ -65,7 +65,7 @@ class Diagonal(Metric):
 
     def __init__(self, values: Array, domain: Domain) -> None:
         self.domain = domain
-        self.values = values.astype(real_type(domain.dtype), copy=False)
+        self.values = domain.vectors.cast(values, real_type(domain.dtype))
         #: Zero outside the support.
         self.inverse = 1 / self.values
         if domain.support is not None:
@@ -82,7 +82,7 @@ class Diagonal(Metric):
             view.values, view.inverse = self.values[part], self.inverse[part]
             return view
 
-        return [(part, piece(part)) for part in spans(self.values.size, CHUNK)]
+        return [(part, piece(part)) for part in self.domain.vectors.parts(self.values.size)]
 
     def apply(self, vector: Array) -> Array:
         return self.domain.vectors.weigh(vector, self.values)

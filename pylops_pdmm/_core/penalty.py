@@ -36,7 +36,7 @@ class DualStep(NamedTuple):
 
     def on(self, part: slice) -> "DualStep":
         """The step for some of the positions."""
-        return self._replace(size=self.size[part]) if isinstance(self.size, np.ndarray) else self
+        return self._replace(size=self.size[part]) if np.ndim(self.size) else self
 
 
 def take_dual_step(new: Array, dual: Array, lead: Array, momentum: float) -> None:

@@ -68,7 +68,10 @@ class PlainVariation(Norm):
 
     def transform(self, x: Array, part: slice) -> Array:
         image = x.reshape(self._dims)
-        steps = [np.diff(image, axis=a, append=image.take([-1], a)) for a in range(image.ndim)]
+        steps = [
+            np.diff(image, axis=a, append=image.take([image.shape[a] - 1], a))
+            for a in range(image.ndim)
+        ]
         return np.stack(steps).reshape(self.shape)
 
     def adjoint(self, dual: Array, part: slice) -> Array:

@@ -79,7 +79,7 @@ class Prox:
         self._fused = (
             len(self._terms) == 1 and isinstance(metric, Diagonal) and not self._domain.magnitude
         )
-        self.duals = [np.zeros(term.shape, term.dtype) for term in self._terms]
+        self.duals = [self._vectors.zeros(term.shape, term.dtype) for term in self._terms]
         self._shift: Array | None = None
         #: The dual variables, extrapolated by their momentum.
         self._ahead: list[Array] = []
@@ -120,8 +120,8 @@ class Prox:
 
     def _force(self, duals: list[Array]) -> Array:
         """``T^H w``, summed over the terms."""
-        force = sum(t.adjoint(w, t.whole) for t, w in zip(self._terms, duals, strict=True))
-        return self._domain.restrict(np.asarray(force))
+        force: Any = sum(t.adjoint(w, t.whole) for t, w in zip(self._terms, duals, strict=True))
+        return self._domain.restrict(force)
 
     def ascend(self, x: Array, length: float, ahead: list[Array], momentum: float = 0.0) -> None:
         """One step of ``w`` from ``ahead``, at ``x = x(ahead)``; ``ahead`` then leads the new w."""

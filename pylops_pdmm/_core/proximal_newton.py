@@ -40,7 +40,7 @@ class _Model:
         self.gains, self.stiffness, self._vectors = gains, stiffness, vectors
         self._inverse, self.scale = 1 / (gains + stiffness), 1.0
         #: For each pair, M times its move and then its change of the gradient.
-        self._rows = np.empty((2 * pairs, gains.size), gains.dtype)
+        self._rows = vectors.rows(2 * pairs, gains)
         #: The middle matrix of the compact form, and the rows' products under ``_inverse``.
         self._middle, self._products = np.zeros((2, 2 * pairs, 2 * pairs))
         self.count = 0
@@ -53,8 +53,8 @@ class _Model:
 
     def add(self, move: Array, change: Array) -> None:
         """Take in a secant pair, if its curvature is usable."""
-        inner, products = self._vectors.inner, self._vectors.products
-        curvature, size = inner(move, change), inner(change, change / self.gains)
+        products = self._vectors.products
+        curvature, size = self._vectors.inners((move, change), (change, change / self.gains))
         if not has_usable_curvature(curvature, size):
             return
         row = 2 * self.count % len(self._rows)
@@ -118,7 +118,7 @@ class ProximalNewton(Stepper):
         self._part = slice(self._domain.size)
         self._is_constrained = self._domain.is_bounded or self._domain.support is not None
         self._terms = [*penalties, Bounds(self._domain)] if self._is_constrained else [*penalties]
-        self._duals = [np.zeros(term.shape, term.dtype) for term in self._terms]
+        self._duals = [self._vectors.zeros(term.shape, term.dtype) for term in self._terms]
         self._set_up(metric, x)
         self.restart(loss, x, penalties)
         slope = self._vectors.inner(self._gradient, self._gradient / metric.gains)

@@ -150,10 +150,10 @@ class Rule(NamedTuple):
         span, slow_span = max(done // 4, 2), max(done // 4, _SLOW_SPAN)
         if done >= slow_span and 0 < costs[-1 - slow_span] - costs[-1] < self.slow * negligible:
             return True
-        if done < self.settled:
+        if done < self.settled or costs[-2] - costs[-1] >= negligible:
             return False
-        left = max(_left_to_gain(costs, span), _left_to_gain(costs, 2))
-        return costs[-2] - costs[-1] < negligible and left < negligible / _DOUBT
+        # Gains that come in bursts look like a series over some spans, but not over all.
+        return all(_left_to_gain(costs, k) < negligible / _DOUBT for k in range(2, span + 1))
 
 
 def _left_to_gain(costs: Sequence[float], span: int) -> float:

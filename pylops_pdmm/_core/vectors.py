@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import CHUNK, Array, Shape, spans
 
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
@@ -40,6 +40,26 @@ class Share:
 
 class Vectors:
     """The operations that the steps are made of."""
+
+    def zeros(self, shape: Shape, dtype: Any) -> Array:
+        """A new array."""
+        return np.zeros(shape, dtype)
+
+    def rows(self, count: int, like: Array) -> Array:
+        """Room for so many vectors."""
+        return np.empty((count, like.size), like.dtype)
+
+    def cast(self, values: Array, dtype: Any) -> Array:
+        """``values`` as an array of this kind and type, without a copy if they are one."""
+        return np.ascontiguousarray(values, dtype)
+
+    def parts(self, size: int) -> list[slice]:
+        """The pieces of a vector."""
+        return spans(size, CHUNK)
+
+    def inners(self, *pairs: tuple[Array, Array]) -> list[float]:
+        """`inner` of each pair. A device is waited for only once."""
+        return [self.inner(a, b) for a, b in pairs]
 
     def inner(self, a: Array, b: Array) -> float:
         """``Re(a^H b)``."""
@@ -71,8 +91,8 @@ class Vectors:
 
     def proximal_sums(self, new: Array, old: Array, centre: Array, diagonal: Array) -> Array:
         """``|old - centre|**2 - |new - centre|**2`` and ``<centre - new, new>``, weighted."""
-        gain = self.inner((old - new) * diagonal, (old - centre) + (new - centre))
-        return np.array([gain, self.inner((centre - new) * diagonal, new)])
+        gain = (old - new) * diagonal, (old - centre) + (new - centre)
+        return np.array(self.inners(gain, ((centre - new) * diagonal, new)))
 
     def copy(self, source: Array, target: Array) -> None:
         """Write ``source`` to ``target``."""

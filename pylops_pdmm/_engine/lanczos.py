@@ -12,7 +12,7 @@ import scipy.linalg
 
 from .._core.arrays import Array, epsilon
 from .._core.metric import Metric
-from .kernels.vectors import combine, inner
+from .kernels.vectors import inner
 
 #: That share. A larger one loses the start on some problems.
 _OF_THE_GAP = 0.3
@@ -24,7 +24,8 @@ def rough_eigenvector(
     product: Callable[[Array], Array], metric: Metric, start: Array, length: int, rounds: int
 ) -> Array:
     """The leading v in ``product(v) = value M v``. It restarts after each ``length`` of steps."""
-    basis = np.empty((length, start.size), start.dtype)
+    vectors = metric.domain.vectors
+    basis = vectors.rows(length, start)
     for _ in range(rounds):
         image, previous, vector = metric.apply(start), np.zeros(1, start.dtype), start
         diagonal, beside = np.zeros(length), np.zeros(length + 1)
@@ -40,16 +41,16 @@ def rough_eigenvector(
             is_exhausted = size <= math.sqrt(epsilon(start.dtype)) * abs(value)
             if count < _LEAST_STEPS and not is_exhausted:
                 continue
-            values, vectors = scipy.linalg.eigh_tridiagonal(
+            values, ritz = scipy.linalg.eigh_tridiagonal(
                 diagonal[:count], beside[1:count], check_finite=False
             )
-            residual = size * abs(vectors[-1, -1])
+            residual = size * abs(ritz[-1, -1])
             if is_found := is_exhausted or residual < _OF_THE_GAP * (values[-1] - values[-2]):
                 break
         # The next vector is at hand, and goes in as a step of the power method would take it.
         lead = values[-1] - diagonal[:count].mean()
-        share = float(vectors[-1, -1] / lead) if lead > 0 else 0.0
-        start = combine(vector, share, basis[:count], vectors[:, -1], np.empty_like(start))
+        share = float(ritz[-1, -1] / lead) if lead > 0 else 0.0
+        start = vectors.combine(vector, share, basis[:count], ritz[:, -1], np.empty_like(start))
         if is_found:
             break
     return start

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from .._core.arrays import Array, Seed
 from .._engine.data.detector import Detector
 from .._engine.data.majoriser import dual_variable
+from .._engine.devices.array import for_the_user
 from .._problem.priors.shrink_wrap import ShrinkWrap
 from .._problem.steppers.variants import PDMMOptions
 from .known_operator import KnownOperatorSolver
@@ -56,7 +57,7 @@ class PDMM(KnownOperatorSolver):
         likelihood = self._problem.likelihood
         with likelihood.working():
             z = dual_variable(likelihood, self._stages.state.x)
-        return z if self._ranks.distributed else np.reshape(z, self._shape_of_y)
+        return z if self._ranks.distributed else for_the_user(np.reshape(z, self._shape_of_y))
 
 
 def pdmm(

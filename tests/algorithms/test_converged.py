@@ -174,9 +174,9 @@ def test_a_complex_factor_is_not_moved_past_a_real_part(place):
 
 
 def test_findings_go_on_under_their_own_operator_only():
-    Op, y, _, masks = coded_problem((12, 12))
+    Op, y, x, masks = coded_problem((12, 12))
     options = {"background": "auto", "reg": pp.TV("auto")}
-    right, wrong = (pp.pdmm(pp.MaskedFFT(m), y, niter=3, **options) for m in (masks, masks.conj()))
+    right, wrong = (pp.pdmm(pp.MaskedFFT(m), y, x, 3, **options) for m in (masks, masks.conj()))
     assert pp.pdmm(Op, y, right, **options).weight == right.weight
     assert pp.pdmm(Op, y, wrong, **options).weight == pp.pdmm(Op, y, wrong.x, **options).weight
 

@@ -97,8 +97,8 @@ def test_leaving_out_is_deleting(accelerate):
     A, y, _ = gaussian_problem()
     keep = np.arange(len(y)) % 3 > 0
     level = np.where(keep, 0.1, np.nan)
-    result = pp.pdmm(A, y, background=level, valid=keep, accelerate=accelerate)
-    assert pp.nrmse(result.x, pp.pdmm(A[keep], y[keep], background=0.1).x) < 1e-4
+    result = pp.pdmm(A, y, background=level, valid=keep, accelerate=accelerate, tol=1e-7)
+    assert pp.nrmse(result.x, pp.pdmm(A[keep], y[keep], background=0.1, tol=1e-7).x) < 1e-4
 
 
 @pytest.mark.parametrize("shape", [(), (6, 5), (8, 1, 1), (8, 6, 5), (240,)])

@@ -141,10 +141,10 @@ def test_tikhonovs_weight_is_chosen_well(seed):
 
 
 @pytest.mark.parametrize("reg", [pp.TV(20.0, isotropic=True), [pp.L1(5.0), pp.Wavelet(5.0)]])
-def test_a_rounded_fit_keeps_known_values_and_bounds(reg):
+def test_a_sample_keeps_known_values_and_bounds(reg):
     delay = ball(32, 1)
     (Op, y), known = holograms(delay), np.where(np.eye(32), delay, np.nan)
     options = {"phase": MATERIAL * pylops.Identity((32, 32)), "constraint": "nonnegative"}
-    c = pp.pdmm(Op, y, niter=0, known=known, reg=reg, **options).refined["phase"]
+    c = pp.pdmm(Op, y, known=known, reg=reg, **options).refined["phase"]
     assert_array_equal(c.diagonal(), delay.diagonal())
     assert c.min() >= 0 and error(c, delay) < 0.15

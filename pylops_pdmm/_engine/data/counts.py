@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import CHUNK, Array, Index, Shape, chunks, total
+from ..._core.arrays import CHUNK, Array, Index, Shape, total
+from ..arrays import chunks
 from ..kernels.batch_data import BatchData, CountBuffers
 from ..kernels.detectors import calibrate
 from ..machine import checks
@@ -72,6 +73,14 @@ class Counts:
             reasons.append(self.values[index] >= np.float64(limit))
         skip = functools.reduce(np.logical_or, reasons) if reasons else None
         return skip if skip is not None and skip.any() else None
+
+    def chunks(self) -> list[Index]:
+        """Its blocks, each of which fits the cache."""
+        return list(chunks(self.values.shape))
+
+    def on_the_host(self) -> "Counts":
+        """The same in NumPy's arrays."""
+        return self
 
     def read(self, index: Index) -> BatchData:
         """One block of the data. Data that are a single small block are converted only once."""
@@ -235,7 +244,7 @@ def summarise(counts: Counts) -> Array:
         with np.errstate(all="ignore"):
             data = counts.read(index)
         values, background, skip = data.counts, data.background, data.skip
-        levels = np.asarray(background)
+        levels: Any = background if np.ndim(background) else np.asarray(background)
         if not all(part.min() >= 0 and np.isfinite(part.max()) for part in (values, levels)):
             return None
         used = values.size - (0 if skip is None else np.count_nonzero(skip))
@@ -258,9 +267,9 @@ def summarise(counts: Counts) -> Array:
             ]
         )
 
-    sums = parallel_map(summary_of, list(chunks(counts.values.shape)))
+    sums = parallel_map(summary_of, counts.chunks())
     if any(part is None for part in sums):
-        raise ValueError(_bad_values_message(counts))
+        raise ValueError(_bad_values_message(counts.on_the_host()))
     return combined([part for part in sums if part is not None])
 
 

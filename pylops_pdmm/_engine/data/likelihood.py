@@ -9,9 +9,10 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from ..._core.arrays import Array, chunks, spans
+from ..._core.arrays import Array, spans
 from ..._core.domain import Domain
 from ..._core.likelihood import least_mean, roundoff_of
+from ..devices.array import is_on_a_device
 from ..kernels.batch_data import BatchData
 from ..kernels.dense import KERNELS, POISSON, SMOOTHED, TEMPERED, WEIGHTED
 from ..kernels.engine import engine_for
@@ -74,7 +75,7 @@ class BatchedLikelihood:
         """Join this process's operators, counts and responses with those of the other ranks."""
         parts = [Part(*entry) for entry in given]
         sizes = ranks.gather(sum(part.blocks.work for part in parts), "sizes")
-        engine = engine_for(sum(sizes))
+        engine = engine_for(sum(sizes), is_on_a_device(parts[0].counts.values))
         ranks.agree(engine=engine, response=any(part.response is not None for part in parts))
         frames = ranks.spans([part.blocks.dimsd[0] // part.blocks.modes for part in parts])
         return cls(parts, domain, ranks, engine, _summary(parts, ranks), *frames)
@@ -331,7 +332,7 @@ class BatchedLikelihood:
         return [
             Batch(number, index, part.counts)
             for number, part in enumerate(self.parts)
-            for index in chunks(part.counts.values.shape)
+            for index in part.counts.chunks()
         ]
 
     def reduce(self, task: Callable[[Batch], Any]) -> Any:

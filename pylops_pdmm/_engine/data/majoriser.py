@@ -15,13 +15,14 @@ from .whole_field import new_field
 def _hold_skipped(z: Array, data: BatchData) -> Array:
     """With ``z = 1`` a measurement that is not valid pulls on nothing, and G need not change."""
     if data.skip is not None:
-        z[data.skip] = 1
+        np.copyto(z, 1, where=data.skip)
     return z
 
 
 def dual_variable(likelihood: BatchedLikelihood, x: Array) -> Array:
     """``y / m`` for this process's counts, flat."""
-    parts = [np.empty(source.values.shape, real_type(x.dtype)) for source in likelihood.sources]
+    zeros = likelihood.domain.vectors.zeros
+    parts = [zeros(source.values.shape, real_type(x.dtype)) for source in likelihood.sources]
 
     def kernel(field: Array, batch: Batch) -> float:
         data = batch.read()
@@ -30,7 +31,7 @@ def dual_variable(likelihood: BatchedLikelihood, x: Array) -> Array:
         return 0.0
 
     likelihood.total(x, kernel)
-    return np.concatenate(parts, axis=None)
+    return np.concatenate([part.ravel() for part in parts])
 
 
 class BatchedMajoriser:
@@ -39,7 +40,8 @@ class BatchedMajoriser:
     def __init__(self, likelihood: BatchedLikelihood, measures: bool) -> None:
         self._likelihood, self._measures, self._floor = likelihood, measures, likelihood.floor
         self._d, self._u = new_field(likelihood), new_field(likelihood)
-        self.z = np.zeros(likelihood.counts.values.shape, real_type(likelihood.domain.dtype))
+        domain = likelihood.domain
+        self.z = domain.vectors.zeros(likelihood.counts.values.shape, real_type(domain.dtype))
 
     def cost_at(self, x: Array) -> float:
         def kernel(field: Array, batch: Batch) -> float:

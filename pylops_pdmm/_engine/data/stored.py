@@ -14,6 +14,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..._core.arrays import CHUNK, Array, Index, Shape
+from ..devices.array import DeviceArray
 from ..machine import checks
 from ..machine.hdf5 import is_dataset
 from ..machine.threads import thread_count
@@ -26,7 +27,10 @@ _LARGEST_SLAB = 2**28
 
 def is_lazy(value: Any) -> bool:
     """Whether ``value`` is a large array of real numbers that is not NumPy's, and can be sliced."""
-    if isinstance(value, np.ndarray) or not isinstance(getattr(value, "dtype", None), np.dtype):
+    if isinstance(value, np.ndarray | DeviceArray):
+        return False
+    checks.require_readable(value, "An array")
+    if not isinstance(getattr(value, "dtype", None), np.dtype):
         return False
     shape = getattr(value, "shape", None) or ()
     if not hasattr(value, "__getitem__") or hasattr(value, "toarray"):  # A sparse array is not.

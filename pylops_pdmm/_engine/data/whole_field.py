@@ -10,7 +10,7 @@ from .response import BlockResponse
 def new_field(likelihood: BatchedLikelihood) -> Array:
     """Zeros in the shape and type of ``A x``."""
     blocks = likelihood.operator
-    return np.zeros(blocks.dimsd, blocks.dtype)
+    return likelihood.domain.vectors.zeros(blocks.dimsd, blocks.dtype)
 
 
 def forward(likelihood: BatchedLikelihood, x: Array) -> Array:

@@ -1,5 +1,6 @@
 """One block of counts, as the likelihood takes it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,8 +12,8 @@ from ..machine.scratch import Scratch
 class CountBuffers:
     """The work space for a block of counts and for their likelihood."""
 
-    def __init__(self) -> None:
-        self.counts, self.mean, self.ratio, self.logs = Scratch(), Scratch(), Scratch(), Scratch()
+    def __init__(self, make: Callable[[], Scratch] = Scratch) -> None:
+        self.counts, self.mean, self.ratio, self.logs = make(), make(), make(), make()
 
 
 @dataclass(slots=True)

@@ -37,18 +37,19 @@ class NotYetCompiledError(Exception):
 
 
 class use_engine(Choice[str]):
-    """Choose between the compiled kernels and NumPy.
+    """Choose between the compiled kernels, NumPy, and the arrays of a device.
 
     Like :class:`limit_threads`, it holds from the call on or for the length of a ``with`` block. A
-    solver keeps the engine with which it was set up. The two agree to rounding.
+    solver keeps the engine with which it was set up. They agree to rounding.
 
     Parameters
     ----------
-    name : {"auto", "numba", "numpy"}
+    name : {"auto", "numba", "numpy", "device"}
         ``"auto"``, the default, is Numba if it is installed and there are at least 32,768
         measurements, or 524,288 entries in a dense matrix. On a first call it lets NumPy stand in
         while another process compiles the kernels; ``"numba"`` waits for them. ``"numpy"`` makes
-        every FFT through ``scipy.fft``, and so through its back end.
+        every FFT through ``scipy.fft``, and so through its back end. ``"device"`` runs where
+        ``y`` is, on the arrays of CuPy, JAX or PyTorch: see ``docs/devices.rst``.
 
     Examples
     --------
@@ -58,7 +59,7 @@ class use_engine(Choice[str]):
     """
 
     def __init__(self, name: str) -> None:
-        checks.choice(name, "the engine", ("auto", "numba", "numpy"))
+        checks.choice(name, "the engine", ("auto", "numba", "numpy", "device"))
         if name == "numba" and (obstacle := _obstacle()):
             raise ImportError(
                 f'use_engine("numba") needs Numba, but {obstacle}. Install the extra "fast", as in '
@@ -78,9 +79,11 @@ def _obstacle() -> str:
     return "NUMBA_DISABLE_JIT has switched it off" if settings.DISABLE_JIT else ""
 
 
-def engine_for(measurements: int) -> str:
+def engine_for(measurements: int, is_on_a_device: bool = False) -> str:
     """The engine for a problem of this size."""
-    if (asked := ASKED_ENGINE.get()) != "auto":
+    if is_on_a_device:
+        return "device"
+    if (asked := ASKED_ENGINE.get()) not in ("auto", "device"):
         return asked
     return "numba" if measurements >= _WORTH_COMPILING and not _obstacle() else "numpy"
 
@@ -90,7 +93,7 @@ class Running:
 
     def __init__(self, engine: str, size: float) -> None:
         self._engine = engine
-        self._waits = size >= _WORTH_WAITING or ASKED_ENGINE.get() != "auto"
+        self._waits = size >= _WORTH_WAITING or ASKED_ENGINE.get() == "numba"
 
     def __enter__(self) -> None:
         without = None if self._waits else set[Any]()

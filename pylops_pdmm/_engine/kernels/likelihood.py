@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from ..._core.arrays import Array, abs2, unit_phase
+from ..._core.arrays import Array, abs2
 from ..._core.likelihood import LEAST_RATIO
+from ..arrays import unit_phase
+from ..devices.array import is_on_a_device
+from ..devices.functions import dots
 from .batch_data import BatchData
 from .engine import compilable
 from .vectors import inner
@@ -36,6 +39,8 @@ def cost_and_slope(mean: Array, data: BatchData) -> tuple[float, Array]:
     logs = np.add(ratio, LEAST_RATIO, out=data.buffers.logs.get(mean.shape, mean.dtype))
     np.log(logs, out=logs)
     slope = np.subtract(1, ratio, out=ratio)
+    if is_on_a_device(mean):  # One wait for both.
+        return float(dots([(data.counts, logs), (mean, slope)]).sum()), slope
     return inner(data.counts, logs) + inner(mean, slope), slope
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..._core.arrays import Array, as_real
+from ..devices.array import DeviceArray
 from .engine import compilable
 
 #: Products that are summed in the working precision before the sum moves to float64.
@@ -16,6 +17,8 @@ _UNDERFLOW = 1e-24
 @compilable
 def inner(a: Array, b: Array) -> float:
     """``Re(a^H b)``, accumulated in float64 over short runs."""
+    if isinstance(a, DeviceArray) or isinstance(b, DeviceArray):
+        return float(np.vdot(a, b).real)
     if a.size <= 4 * _RUN:
         value = float(np.vdot(a, b).real)
     else:

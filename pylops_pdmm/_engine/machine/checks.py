@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import Array, Shape, chunks
+from ..._core.arrays import Array, Shape
+from ..arrays import chunks
+from ..devices.array import is_on_a_device, to_host
+from ..devices.device import is_foreign
 from .hdf5 import is_dataset, survey
 
 
@@ -65,8 +68,9 @@ def numeric(value: Any, name: str, *, real: bool = False) -> Array:
     """``value`` as an array of numbers in its own type, without a copy if it is one already."""
     if is_dataset(value) and value.size:
         survey(value)  # It raises if a file is missing, which HDF5 would read as zeros.
+    require_readable(value, name)
     try:
-        array = np.asarray(value)
+        array: Any = value if is_on_a_device(value) else np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in ("biuf" if real else "biufc"):
@@ -77,15 +81,29 @@ def numeric(value: Any, name: str, *, real: bool = False) -> Array:
     return array
 
 
+def require_readable(value: Any, name: str) -> None:
+    """Raise if ``value`` is an array of another library, which NumPy cannot convert."""
+    if is_foreign(value) and math.prod(value.shape):
+        try:
+            np.asarray(value[(slice(1),) * len(value.shape)])
+        except (TypeError, RuntimeError, ValueError) as error:
+            raise TypeError(
+                f"{name} is a {type(value).__name__} that NumPy cannot read. Call pdmm under "
+                'use_engine("device"), or bring it to the host.'
+            ) from error
+
+
+def _pieces(array: Array) -> Iterable[Array]:
+    return [array] if is_on_a_device(array) else (array[index] for index in chunks(array.shape))
+
+
 def finite(value: Any, name: str, *, real: bool = False) -> Array:
     """A numeric array without NaN, infinity or masked entries."""
     array = numeric(value, name, real=real)
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first.")
     pieces = np.atleast_1d(array)
-    if array.dtype.kind in "fc" and not all(
-        np.isfinite(pieces[index]).all() for index in chunks(pieces.shape)
-    ):
+    if array.dtype.kind in "fc" and not all(np.isfinite(p).all() for p in _pieces(pieces)):
         raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
     return array
 
@@ -94,9 +112,9 @@ def flags(value: Any, name: str) -> Array:
     """An array of booleans, or of zeros and ones, in its own type."""
     array = np.atleast_1d(numeric(value, name, real=True))
     if array.dtype != bool:
-        for index in chunks(array.shape):
-            other = array[index][(array[index] != 0) & (array[index] != 1)]
-            if other.size:
+        for piece in _pieces(array):
+            if (is_other := (piece != 0) & (piece != 1)).any():
+                other = to_host(piece)[to_host(is_other)]
                 raise ValueError(
                     f"{name} must hold booleans or 0 and 1, got {other[0]}. It is a mask, "
                     "neither weights nor a list of indices."

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import CHUNK, Array, Index, Shape, as_real
+from ..devices.array import is_on_a_device
 from .threads import in_runs
 
 
@@ -54,4 +55,4 @@ def all_finite(value: Any) -> bool:
             return cmath.isfinite(np.add.reduce(value, axis=None))
         flat = as_real(value)
         return all(in_runs(lambda part: np.isfinite(flat[part]).all(), flat.size))
-    return cmath.isfinite(value)
+    return cmath.isfinite(value.sum() if is_on_a_device(value) else value)

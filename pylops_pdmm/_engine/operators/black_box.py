@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import Array, complex_type, epsilon, gaussian, precision_of
+from ..._core.arrays import Array, complex_type, epsilon, gaussian
+from ..arrays import precision_of
+from ..devices.array import is_on_a_device
 from ..kernels.vectors import norm
 from ..machine.checks import NonFiniteError
 from ..machine.local_warnings import raising_warnings
@@ -70,21 +72,27 @@ class BlackBoxOperator:
         # Copied both ways: an operator may return a view of its input, or work in place on it.
         # A stock one keeps no buffer that it could return.
         if not self.is_real:
-            copy = None if self.is_safe_on_threads else True
-            return np.array(product(vector.astype(self._feed)), self._complex, copy=copy).ravel()
+            image = product(vector.astype(self._feed))
+            return self._array(image, self._complex, copy=not self.is_safe_on_threads)
         if vector.dtype.kind != "c":
-            return np.array(np.real(product(vector.astype(self._feed))), self.precision).ravel()
+            return self._array(np.real(product(vector.astype(self._feed))), self.precision)
         result = self._apply(product, vector.real).astype(self._complex)
+        if is_on_a_device(result):
+            return result + 1j * self._apply(product, vector.imag)
         result.imag = self._apply(product, vector.imag)
         return result
+
+    def _array(self, values: Any, dtype: Any, copy: bool = True) -> Array:
+        """What the operator has returned, flat."""
+        return np.array(values, dtype, copy=copy or None).ravel()
 
     def _strictly(self, product: Callable[[Array], Array], vector: Array) -> Array:
         self.passes += 1
         with raising_warnings(np.exceptions.ComplexWarning):
-            result = np.asarray(product(vector)).ravel()
+            result = self._array(product(vector), np.complex128)
         if not np.isfinite(result).all():
             raise NonFiniteError(f"{self._name} returned NaN or infinity for a finite input.")
-        return result.astype(np.complex128)
+        return result
 
     def _trial(self, product: Callable[[Array], Array], vector: Array) -> Array:
         try:

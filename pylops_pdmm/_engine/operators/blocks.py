@@ -2,21 +2,32 @@
 
 import copy
 import math
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from pylops import LinearOperator
 
 from ..._core.arrays import Array, Index, Shape, spans
-from ..kernels.engine import Running, engine_for
+from ..devices.array import from_the_user, to_host
+from ..devices.device import Device, is_foreign
+from ..kernels.engine import ASKED_ENGINE, Running, engine_for
+from ..machine import checks
 from ..machine.threads import in_runs, run_lanes
 
 #: Takes one block of the field ``A x`` and its place in the data. It may overwrite the block, which
 #: may be a strided view, and returns a number, or a small array, to be summed over the blocks.
 FieldFunction: TypeAlias = Callable[[Array, Index], Any]
+
+
+class Products(NamedTuple):
+    """An operator as two functions."""
+
+    forward: Callable[[Array], Array]
+    adjoint: Callable[[Array], Array]
 
 
 class Traits:
@@ -207,6 +218,12 @@ class FourierBlocks(Blocks):
         """A phase on the field, which no count can see and the sweep therefore leaves out."""
         return None
 
+    def products_on(self, device: Device) -> Products:
+        """The operator and its adjoint, for flat arrays on a ``device``."""
+        raise ValueError(
+            'use_engine("device") cannot honour scans, or magnifications. Leave that engine out.'
+        )
+
     def fresh(self) -> Self:
         """A copy with buffers of its own, so that the user's operator never holds any."""
         return copy.copy(self)
@@ -222,6 +239,21 @@ class FourierBlocks(Blocks):
         return self
 
 
+#: What has been moved to devices for an operator that is applied there, for as long as it lives.
+_ON_DEVICES: weakref.WeakKeyDictionary[Blocks, dict[Device, Products]] = weakref.WeakKeyDictionary()
+
+
+def stays_on_its_device(x: Any) -> bool:
+    """Whether ``x`` is another library's array, which the engine or NumPy will not convert."""
+    if not is_foreign(x):
+        return False
+    try:
+        checks.require_readable(x, "x")
+    except TypeError:
+        return True
+    return ASKED_ENGINE.get() == "device"
+
+
 class BlockOperator(LinearOperator):
     """A PyLops operator that runs on its blocks, also once it is multiplied by a scalar."""
 
@@ -232,14 +264,25 @@ class BlockOperator(LinearOperator):
         self._blocks = blocks
         super().__init__(dtype=blocks.dtype, dims=blocks.dims, dimsd=blocks.field_shape, name=name)
 
+    def _on_its_device(self, method: str, x: Any) -> Any:
+        device, kept = Device.of(x), _ON_DEVICES.setdefault(self._blocks, {})
+        if device not in kept:
+            kept[device] = self._blocks.products_on(device)
+        return getattr(kept[device], method)(from_the_user(x, "x", device).ravel()).ravel().data
+
     def _matvec(self, x: Array) -> Array:
+        if stays_on_its_device(x):
+            return self._on_its_device("forward", x)
         with Running(engine_for(self.shape[0]), self.shape[0]):
-            field = self._blocks.fresh().forward(x.ravel())
+            field = self._blocks.fresh().forward(np.ravel(to_host(x)))
         if (phase := self._blocks.output_phase()) is not None:
             field *= phase
         return field.ravel()
 
     def _rmatvec(self, x: Array) -> Array:
+        if stays_on_its_device(x):
+            return self._on_its_device("adjoint", x)
+        x = to_host(x)
         if (phase := self._blocks.output_phase()) is not None:
             x = x.reshape(self._blocks.dimsd) * phase.conj()
         with Running(engine_for(self.shape[0]), self.shape[0]):

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import CHUNK, Array, Index, Shape, spans
+from ..devices.array import moved_to
+from ..devices.device import Device
 from ..kernels.transforms import transform
 from ..kernels.vectors import norm
-from .blocks import Blocks, FieldFunction
+from .blocks import Blocks, FieldFunction, FourierBlocks, Products
 from .fourier import opposite
 from .masked_sweep import MaskedBlocks
 
@@ -58,6 +60,28 @@ class FilterBlocks(MaskedBlocks):
     def transfer(self, number: int) -> Array:
         """One transfer function, with the scalar factor."""
         return self.masks[number : number + 1][0] * self.scale
+
+    def products_on(self, device: Device) -> Products:
+        if "magnifications" in self.settings:
+            return FourierBlocks.products_on(self, device)
+        dims, dimsd, crop, plane = self.dims, self.dimsd, self._crop, self.masks.shape[1:]
+        axes, stack = range(-len(plane), 0), (1,) * (len(dims) - len(plane))
+        transfers = moved_to(device, self.masks[:] * self.scale, self.dtype).reshape(
+            -1, *stack, *plane
+        )
+        seen: Any = ..., *crop
+        margins = [(0, 0)] * (1 + len(stack))
+        margins += [(part.start, size - part.stop) for part, size in zip(crop, plane, strict=True)]
+
+        def forward(x: Array) -> Array:
+            spectrum = np.fft.fftn(x.reshape(dims), None, axes, "ortho")
+            return np.fft.ifftn(transfers * spectrum, None, axes, "ortho")[seen]
+
+        def adjoint(field: Array) -> Array:
+            spectra = np.fft.fftn(np.pad(field.reshape(dimsd), margins), None, axes, "ortho")
+            return np.fft.ifftn((transfers.conj() * spectra).sum(axis=0), None, axes, "ortho")
+
+        return Products(forward, adjoint)
 
     def is_real(self) -> bool:
         """Whether every filter maps real images to real images."""

@@ -8,7 +8,8 @@ import pylops
 import scipy.sparse
 import scipy.sparse.linalg
 
-from ..._core.arrays import Shape, complex_type, precision_of, real_type
+from ..._core.arrays import Shape, complex_type, real_type
+from ..arrays import precision_of
 from .black_box import BlackBoxOperator
 from .blocks import Blocks, applies_as, own_blocks
 from .composition import Stack, as_stack, declared_shape, factors_of
@@ -19,6 +20,11 @@ from .stack_sweep import BlackBoxBlocks
 
 def is_operator(Op: Any) -> bool:
     """Whether ``Op`` is a PyLops or SciPy operator, as opposed to a matrix."""
+    if isinstance(Op, pylops.TorchOperator):
+        raise TypeError(
+            "A TorchOperator is for PyTorch's autograd. Pass the operator that it was made from. "
+            'To keep tensors on their device, call pdmm under use_engine("device").'
+        )
     return isinstance(Op, pylops.LinearOperator | scipy.sparse.linalg.LinearOperator)
 
 
@@ -36,11 +42,11 @@ def _matrix_of(Op: Any, name: str) -> Any:
     return None
 
 
-def _data_shape(Op: Any) -> Shape:
+def data_shape_of(Op: Any) -> Shape:
     """The operator's ``dimsd``, with the frames that a stack of like operators does not report."""
     outer = [factor for factor in factors_of(Op) if not np.isscalar(factor)][-1]
     if applies_as(outer, pylops.VStack):
-        frames = {_data_shape(part) for part in outer.ops}
+        frames = {data_shape_of(part) for part in outer.ops}
         if len(frames) == 1 and len(frame := frames.pop()) > 1:
             return (len(outer.ops), *frame)
     return declared_shape(Op, "dimsd")
@@ -65,7 +71,7 @@ class OperatorInfo:
         self._black_boxes: list[BlackBoxOperator] = []
         self._stack, self._passes = Stack([Op]), 0
         shaped = Op if is_operator(Op) else self._matrix
-        self.dims, self.dimsd = model_shape(shaped), _data_shape(shaped)
+        self.dims, self.dimsd = model_shape(shaped), data_shape_of(shaped)
         #: The further axes of x, if the operator is a matrix that is applied to each column.
         self.columns: Shape = ()
         if self._matrix is not None and self._matrix.shape != shaped.shape:
@@ -114,6 +120,12 @@ class OperatorInfo:
         """The applications spent on probing."""
         return self._passes + max((part.passes for part in self._black_boxes), default=0)
 
+    def _finer(self, data_shape: Shape | None) -> Shape:
+        """Its ``dimsd``, or if that is flat the shape of the data."""
+        if data_shape is None or math.prod(data_shape) != math.prod(self.dimsd) or self.dimsd[1:]:
+            return self.dimsd
+        return tuple(size for size in data_shape if size > 1) or self.dimsd
+
     def blocks(
         self,
         complex_model: bool,
@@ -125,10 +137,7 @@ class OperatorInfo:
         """The blocks, verified for this kind of x unless ``trusted``, in a finer ``data_shape``."""
         if self._own is not None:
             return self._own if complex_model else self._own.for_real_model()
-        dimsd = self.dimsd
-        if data_shape is not None and math.prod(data_shape) == math.prod(dimsd):
-            frames = tuple(size for size in data_shape if size > 1)
-            dimsd = frames if len(dimsd) == 1 and frames else dimsd
+        dimsd = self._finer(data_shape)
         real = self.is_real and not complex_model
         dtype = self.precision if real else complex_type(self.precision)
         if self.columns:

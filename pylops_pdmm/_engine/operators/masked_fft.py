@@ -8,6 +8,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike, DTypeLike
 
 from ..._core.arrays import Array, real_type
+from ..devices.array import to_host
 from ..machine import checks
 from .blocks import BlockOperator
 from .fourier import field_type
@@ -21,7 +22,8 @@ class MaskedFFT(BlockOperator):
     ----------
     masks : array_like
         Shape ``(M, *dims)``, with one to three axes in ``dims``. Boolean, real or complex.
-        The operator refers to this array and does not copy it to a wider type.
+        The operator refers to this array and does not copy it to a wider type. Of one on a
+        device, it keeps a copy.
     nffts : int or tuple of int, optional
         The size of each frame, at least ``dims``. The image is padded with zeros at the end of
         each axis. By default there is no padding.
@@ -54,7 +56,7 @@ class MaskedFFT(BlockOperator):
         dtype: DTypeLike = "complex128",
     ) -> None:
         # A view of our own keeps its shape and type, whatever is assigned to those of the user's.
-        stack, field = checks.finite(masks, "masks").view(), field_type(dtype)
+        stack, field = checks.finite(to_host(masks), "masks").view(), field_type(dtype)
         dims = stack.shape[1:]
         if not 1 <= len(dims) <= 3:
             raise ValueError(

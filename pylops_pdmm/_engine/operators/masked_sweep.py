@@ -11,13 +11,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._core.arrays import CHUNK, Array, Index, Shape, abs2, real_type, single_type, spans
+from ..._core.arrays import CHUNK, Array, Index, Shape, abs2, real_type, spans
+from ..arrays import single_type
+from ..devices.array import moved_to
+from ..devices.device import Device
 from ..kernels.engine import is_compiled
 from ..kernels.masks import add_masked, apply_masks
 from ..kernels.transforms import fold, real_inverse, real_transform, reflect, transform_axis
 from ..machine.scratch import Scratch
 from ..machine.threads import parallel_map, thread_count
-from .blocks import Blocks, FieldFunction, FourierBlocks, sweep_lanes
+from .blocks import Blocks, FieldFunction, FourierBlocks, Products, sweep_lanes
 from .fourier import centring_ramp
 
 #: Above this many pixels all threads share one frame, so memory does not grow with the cores.
@@ -93,6 +96,25 @@ class MaskedBlocks(FourierBlocks):
         columns = self._batch * self._nffts[0] * math.prod(self.dims[1:]) * self.dtype.itemsize
         images = lanes - 1 + (self.scale != 1 or self.fftshift) + self.fftshift
         return lanes * columns + images * math.prod(self.dims) * self._image_type.itemsize
+
+    def products_on(self, device: Device) -> Products:
+        masks, dims, dimsd = moved_to(device, self.masks[:]), self.dims, self.dimsd
+        factor: Any = self.scale
+        if self.fftshift:
+            factor = moved_to(
+                device, centring_ramp(dims, dimsd[1:], self.dtype) * factor, self.dtype
+            )
+        axes, dtype = range(1, len(dimsd)), self.dtype
+
+        def forward(x: Array) -> Array:
+            seen = masks * (x.astype(dtype).reshape(dims) * factor)
+            return np.fft.fftn(seen, dimsd[1:], axes, "ortho")
+
+        def adjoint(field: Array) -> Array:
+            waves = np.fft.ifftn(field.reshape(dimsd), None, axes, "ortho")[:, *map(slice, dims)]
+            return (masks.conj() * waves).sum(axis=0) * np.conj(factor)
+
+        return Products(forward, adjoint)
 
     def _frame_lanes(self, threads: int) -> int:
         pixels = math.prod(self.dimsd[1:])

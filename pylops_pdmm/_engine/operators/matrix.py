@@ -6,16 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..._core.arrays import (
-    CHUNK,
-    Array,
-    Shape,
-    complex_type,
-    precision_of,
-    real_type,
-    single_type,
-    spans,
-)
+from ..._core.arrays import CHUNK, Array, Shape, complex_type, real_type, spans
+from ..arrays import precision_of, single_type
 from ..machine import checks
 from .blocks import Blocks, FieldFunction
 

@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import CHUNK, Array, Index, Shape, chunks, spans
+from ..._core.arrays import CHUNK, Array, Index, Shape, spans
+from ..arrays import chunks
 from ..machine.threads import parallel_map, thread_count
 from .black_box import BlackBoxOperator
 from .blocks import Blocks, FieldFunction, sweep_lanes

@@ -8,7 +8,8 @@ import math
 
 import numpy as np
 
-from ..._core.arrays import Array, abs2, epsilon, unit_phase
+from ..._core.arrays import Array, abs2, epsilon
+from ..._engine.arrays import unit_phase
 from ..._engine.kernels.vectors import inner, norm
 from ..._solvers.run.run import Run
 from ..._solvers.run.state import State

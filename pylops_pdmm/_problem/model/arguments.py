@@ -17,6 +17,12 @@ from ..._engine.data.frames import Frames
 from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.data.response import Response
 from ..._engine.data.response_intake import checked_response, is_flat_field, shape_wanted
+from ..._engine.devices.array import is_on_a_device
+from ..._engine.devices.counts import DeviceCounts
+from ..._engine.devices.device import is_foreign
+from ..._engine.devices.operators import DeviceOperatorInfo
+from ..._engine.devices.vectors import DeviceVectors
+from ..._engine.kernels.engine import ASKED_ENGINE
 from ..._engine.machine import checks
 from ..._engine.machine.memory import require_memory
 from ..._engine.machine.ranks import Ranks
@@ -49,6 +55,8 @@ def checked_likelihood(
 ) -> BatchedLikelihood:
     """Check the operator and the data against each other. ``x`` only helps to choose its type."""
     checks.choice(constraint, "constraint", (None, "real", "nonnegative", "complex"))
+    if ASKED_ENGINE.get() == "device" and (is_foreign(y) or is_foreign(x)):
+        raise ValueError('use_engine("device") is for pdmm. Call this under another engine.')
     detector = chosen_detector(detector, y, background)
     if not isinstance(detector := Detector() if detector is None else detector, Detector):
         raise TypeError(f"detector must be a Detector, got {detector!r}.")
@@ -56,8 +64,12 @@ def checked_likelihood(
         raise ValueError('A ShrinkWrap is for pdmm. Here, pass its result.refined["support"].')
     _require_a_known_background(background)
     operators = local_operators(Op, ranks)
+    device = y.device if is_on_a_device(y) else None
     infos = [
-        OperatorInfo(part.built if _is_built(part) else part, tuned=True) for part in operators
+        OperatorInfo(part.built if _is_built(part) else part, tuned=True)
+        if device is None
+        else DeviceOperatorInfo(part, "Op", device)
+        for part in operators
     ]
     if not ranks.distributed and detector.response is None:
         infos[0].take_columns(*((_shape_of(x), 1) if y is None else (_shape_of(y), 0)))
@@ -88,11 +100,12 @@ def checked_likelihood(
     support = checked_support(local_model(support, "support"), dims, columns)
     bounds, support = checked_magnitude(local_model(magnitude, "magnitude"), support, dims)
     ranks.agree(constraint=constraint, support=support, magnitude=bounds, x0=(x is None, real))
+    vectors = FastVectors(ranks, math.prod(dims)) if device is None else DeviceVectors(device)
     domain = Domain(
         dims,
         dtype,
-        FastVectors(ranks, math.prod(dims)),
-        support,
+        vectors,
+        None if support is None else vectors.cast(support, bool),
         constraint,
         all(info.flat for info in infos),
         columns,
@@ -102,6 +115,8 @@ def checked_likelihood(
     parts = _checked_parts(
         operators, infos, not real, ranks, detector, y=y, background=background, valid=valid
     )
+    if device is not None:
+        parts = [(blocks, DeviceCounts.of(counts, device), None) for blocks, counts, _ in parts]
     likelihood = BatchedLikelihood.of(parts, domain, ranks)
     likelihood.spend(max(ranks.gather(max(info.passes for info in infos), "passes")))
     if likelihood.summary.used == 0:
@@ -146,7 +161,7 @@ def _checked_parts(
             counts = checks.numeric(counts, "y", real=True)
         shape = None if counts is None else tuple(counts.shape or (1,))
         blocks = info.blocks(complex_model, shape_wanted(response) or shape)
-        if _is_built(Op):
+        if _is_built(Op) and not is_on_a_device(counts):
             blocks = BuiltBlocks(Op, blocks, complex_model)
         if stages := checked_response(response, blocks, shape):
             blocks = blocks.aligned(stages.bin)
@@ -182,6 +197,8 @@ def require_counts(y: Any, gram: str) -> None:
     """The checks that come before any other."""
     if y is None:
         raise TypeError("y must hold the photon counts, got None.")
+    if ASKED_ENGINE.get() != "device":
+        checks.require_readable(y, "y")
     checks.choice(gram, "gram", ("auto", "diagonal", "cholesky", "lsqr"))
 
 

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaln, kl_div, pdtrc, xlogy
 
-from ..._core.arrays import Array, Shape
+from ..._core.arrays import Array, Shape, total
 from ..._core.likelihood import LEAST_RATIO
 from ..._engine.data.batches import Batch
 from ..._engine.data.likelihood import BatchedLikelihood
+from ..._engine.devices.array import beside, to_host
 from ..._engine.kernels.batch_data import BatchData
 from ..._engine.kernels.likelihood import expected_counts
 from .problem import Problem
@@ -49,8 +50,12 @@ def deviance_moments(mean: Array) -> tuple[Array, Array]:
     knot = np.minimum(place.astype(np.intp), _KNOTS - 2)
     # Past the table, each closes in on its limit like 1 / mean.
     fading = _MOST / np.maximum(wide, _MOST)
+
+    def at_the_knot(curve: Array) -> Array:
+        return beside(knot, curve).take(knot)
+
     first, second = (
-        limit + fading * (curve[knot] + (place - knot) * np.diff(curve)[knot] - limit)
+        limit + fading * (at_the_knot(curve) + (place - knot) * at_the_knot(np.diff(curve)) - limit)
         for curve, limit in zip(_table(), (1, 2), strict=True)
     )
     return first, second
@@ -181,8 +186,11 @@ def _of_block(
     rows = [a.reshape(len(field) if field.ndim > 1 else 1, -1) for a in (terms, mean, used)]
 
     def picked(mask: Array) -> Picked:
-        places = [tuple(place) for place in (np.argwhere(mask)[:_LISTED] + corner).tolist()]
-        return Picked(int(np.count_nonzero(mask)), float(terms[mask].sum(dtype=float)), places)
+        if not (number := int(np.count_nonzero(mask))):
+            return Picked(0, 0.0, [])
+        first = to_host(np.argwhere(mask)[: min(number, _LISTED)])
+        places = [tuple(place) for place in (first + corner).tolist()]
+        return Picked(number, total(np.where(mask, terms, 0)), places)
 
     brightest = [Picked(0, 0.0, [])] * 2
     if counts.max() >= summary.peak / _BRIGHT > 0:
@@ -201,7 +209,7 @@ def _of_block(
         [domain.by_column(terms), domain.by_column(used)] if domain.columns > 1 else [[0], [0]]
     )
     noise = _noise_by_frame(rows[1], rows[2], mean.size if thorough else _SAMPLE)
-    observed = rows[0].sum(axis=1, dtype=float)
+    observed = to_host(rows[0].sum(axis=1, dtype=float))
     return Deviance(observed, *noise, np.array(columns), brightest[0], brightest[1], outlier, tail)
 
 
@@ -212,12 +220,11 @@ def _noise_by_frame(means: Array, used: Array, sample: int) -> tuple[Array, Arra
         # The golden ratio covers a frame evenly, and follows none of its rows.
         steps = np.arange(len(means) * -(-sample // len(means))).reshape(len(means), -1)
         chosen = (steps * (math.sqrt(5) - 1) / 2 % 1 * means.shape[1]).astype(np.intp)
-        whole, (means, used) = (
-            used.sum(1),
-            (np.take_along_axis(a, chosen, 1) for a in (means, used)),
-        )
-        factor = whole / np.maximum(used.sum(axis=1), 1)
+        chosen += np.arange(len(means))[:, None] * means.shape[1]
+        whole, means, used = used.sum(1), means.take(chosen), used.take(chosen)
+        factor = to_host(whole / np.maximum(used.sum(axis=1), 1))
     first, second = (
-        factor * (used * moment).sum(1) for moment in deviance_moments(np.where(used, means, 1))
+        factor * to_host((used * moment).sum(1))
+        for moment in deviance_moments(np.where(used > 0, means, 1))
     )
     return first, second

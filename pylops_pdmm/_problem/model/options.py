@@ -17,6 +17,8 @@ RESPONSE = "a detector's response, or probe modes"
 NONNEGATIVE, COMPLEX = 'constraint="nonnegative"', 'constraint="complex"'
 LEVEL, PATTERN = 'background="auto"', 'background="pattern"'
 FOREIGN_PENALTY, SEVERAL_PENALTIES = "a PyProximal operator as reg", "several penalties in reg"
+CHOLESKY = 'gram="cholesky"'
+DEVICE = 'use_engine("device")'
 AUTOMATIC_WEIGHT = 'another NonLocal, Denoiser or "auto" in reg'
 
 
@@ -28,7 +30,14 @@ class _Rule(NamedTuple):
     remedy: str
 
 
+#: All that does not run on a device. The manual lists it from here.
+NOT_ON_A_DEVICE = (
+    "blind_pdmm", *BASELINES, MPI, "detector", "refine", "phase", "known", "magnitude",
+    "a ShrinkWrap", LEVEL, PATTERN, "Wavelet", "NonLocal", "Denoiser", FOREIGN_PENALTY, CHOLESKY,
+)  # fmt: skip
+
 _RULES = (
+    _Rule((DEVICE,), NOT_ON_A_DEVICE, "Leave it out, or use another engine."),
     _Rule(
         (*BASELINES, DOUBLE_LOOP),
         (MPI,),

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._core.arrays import Array, real_type, single_type
+from ..._core.arrays import Array, real_type
 from ..._core.priors import Norm
+from ..._engine.arrays import single_type
 from ..._engine.data.likelihood import BatchedLikelihood
 from .problem import Problem
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._core.arrays import Array, Seed, abs2, chunks, total
+from ..._core.arrays import Array, Seed, abs2, total
+from ..._engine.arrays import chunks
 from ..._engine.data.batches import Batch
 from ..._engine.data.detector import Calibration, Detector
 from ..._engine.data.distributed import local_model, ranks_of, scattered

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse.linalg
 
-from ..._core.arrays import Array, real_type, unit_phase
+from ..._core.arrays import Array, real_type
 from ..._core.domain import Domain, Magnitude
+from ..._engine.arrays import unit_phase
 from ..._engine.data.transmission import Transmission
 from ..._engine.machine import checks
 from ..._engine.operators.composition import declared_shape, factors_of

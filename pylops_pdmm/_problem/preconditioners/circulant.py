@@ -20,9 +20,11 @@ from typing import Self
 import numpy as np
 import scipy.ndimage
 
-from ..._core.arrays import Array, abs2, unit_phase
+from ..._core.arrays import Array, abs2
 from ..._core.domain import Domain
 from ..._core.metric import Diagonal
+from ..._engine.arrays import unit_phase
+from ..._engine.devices.array import is_on_a_device
 from .diagonalised import COSINES, FOURIER, HARTLEY, SINES, Basis, InBasis
 
 #: The draws of noise.
@@ -84,8 +86,9 @@ def circulant_estimate(
     if about is not None and domain.is_complex:
         forms.append((HARTLEY, roots * unit_phase(about).conj(), True))
     # The means of each coefficient's squared magnitude and, if its parts differ, of its square.
-    powers = np.zeros((len(forms), *domain.dims), roots.dtype)
-    squares = [np.zeros(domain.dims, domain.dtype) if turns else None for *_, turns in forms]
+    zeros = domain.vectors.zeros
+    powers = [zeros(domain.dims, roots.dtype) for _ in forms]
+    squares = [zeros(domain.dims, domain.dtype) if turns else None for *_, turns in forms]
     for image in draws:
         for power, square, (basis, scales, _) in zip(powers, squares, forms, strict=True):
             waves = basis.forward((image / scales.conj()).reshape(domain.dims))
@@ -105,7 +108,13 @@ def circulant_estimate(
 def _smoothed(values: Array, edges: str) -> Array:
     width = round(_NEIGHBOURS ** (1 / max(sum(size > 1 for size in values.shape), 1))) | 1
     for axis in 2 * [*range(values.ndim)]:  # Running sums would lose the smallest gains.
-        values = scipy.ndimage.correlate1d(values, np.ones(width) / width, axis, mode=edges)
+        if is_on_a_device(values):
+            size, mode = values.shape[axis], "wrap" if edges == "wrap" else "symmetric"
+            places = np.pad(np.arange(size), width // 2, mode)  # type: ignore[call-overload]
+            shifted = [values.take(places[k : k + size], axis) for k in range(width)]
+            values = sum(shifted[1:], shifted[0]) / width
+        else:
+            values = scipy.ndimage.correlate1d(values, np.ones(width) / width, axis, mode=edges)
     return values
 
 
@@ -115,7 +124,7 @@ def _estimate(
     power = _smoothed(power, basis.edges)
     if square is None:
         return CirculantEstimate(
-            domain, basis, scales, np.repeat(power, 1 + domain.is_complex), False
+            domain, basis, scales, np.repeat(power.ravel(), 1 + domain.is_complex), False
         )
     # Each coefficient is turned so that its two parts are uncorrelated, the stiffer one first.
     square = _smoothed(square, basis.edges)

@@ -23,6 +23,8 @@ from ..._core.arrays import CHUNK, Array, abs2, as_real, real_type, total
 from ..._core.domain import Domain
 from ..._core.metric import Diagonal, Diagonalised, Metric
 from ..._core.penalty import Bounds
+from ..._engine.devices.array import beside, is_on_a_device
+from ..._engine.devices.transforms import transformed
 from ..._engine.kernels.vectors import norm
 from ..._engine.machine.threads import thread_count
 from ..._engine.operators.fourier import opposite
@@ -45,7 +47,12 @@ class Basis(NamedTuple):
 
 
 def _on_threads(transform: Callable[..., Array]) -> Callable[[Array], Array]:
-    return lambda a: transform(a, norm="ortho", workers=thread_count() if a.size > CHUNK else 1)
+    def apply(image: Array) -> Array:
+        if is_on_a_device(image):
+            return transformed(transform.__name__, image)
+        return transform(image, norm="ortho", workers=thread_count() if image.size > CHUNK else 1)
+
+    return apply
 
 
 def _hartley(image: Array) -> Array:
@@ -78,7 +85,7 @@ class InBasis(Diagonalised):
     def __init__(self, domain: Domain, basis: Basis, scales: Array, gains: Array) -> None:
         """``scales`` are flat, and may be a single number."""
         self.domain, self._basis, self._scales = domain, basis, scales
-        self.gains = gains.astype(real_type(domain.dtype), copy=False).ravel()
+        self.gains = domain.vectors.cast(gains, real_type(domain.dtype)).ravel()
 
     @cached_property
     def typical(self) -> float:
@@ -87,7 +94,7 @@ class InBasis(Diagonalised):
 
     @property
     def roots(self) -> Array:
-        return np.broadcast_to(abs(self._scales), self.domain.size)
+        return np.broadcast_to(beside(self.gains, abs(self._scales)), (self.domain.size,))
 
     def _analysed(self, vector: Array) -> Array:
         return as_real(self._basis.forward(vector.reshape(self.domain.dims)))
@@ -111,7 +118,7 @@ class InBasis(Diagonalised):
 
     def couplings(self, terms: Sequence[Any]) -> tuple[list[Any], Array]:
         typical = self.typical
-        steps, stiffness = [], np.zeros(self.domain.dims, self.gains.dtype)
+        steps, stiffness = [], self.domain.vectors.zeros(self.domain.dims, self.gains.dtype)
         for term in terms:
             axes = term.axes_in(self.domain.dims) if hasattr(term, "axes_in") else None
             if axes is not None and self._basis.rates is not None:
@@ -120,9 +127,9 @@ class InBasis(Diagonalised):
                 share = _OF_A_BOUND if isinstance(term, Bounds) else _OF_OTHERS
                 step, bound = term.dual_step(Diagonal(self.roots**2, self._everywhere)), np.ones(1)
             is_even = np.ndim(step) and not np.ptp(step)
-            steps.append(share * typical * (float(step[0]) if is_even else step))
+            steps.append(share * typical * (float(step.max()) if is_even else step))
             stiffness += share * typical * bound
-        return steps, np.repeat(stiffness, 1 + self.domain.is_complex)
+        return steps, np.repeat(stiffness.ravel(), 1 + self.domain.is_complex)
 
     @property
     def _everywhere(self) -> Domain:
@@ -138,7 +145,9 @@ class InBasis(Diagonalised):
             return abs(self._scales.item()) ** 2 / largest, bound
         v = 1 / self._scales.reshape(dims)
         ahead = [np.take(v, np.arange(1, dims[a] + 1), a, mode="clip") for a in factors]
-        sizes, slopes = (np.max([abs2(w - k * v) for w in ahead], axis=0) for k in (0, 1))
+        sizes, slopes = (
+            functools.reduce(np.maximum, [abs2(w - k * v) for w in ahead]) for k in (0, 1)
+        )
         delta = total(slopes / sizes) / v.size
         step = 1 / (sizes + slopes / (delta or 1.0)).ravel()
         return step / largest, bound + len(factors) * delta

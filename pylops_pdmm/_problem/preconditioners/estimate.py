@@ -20,9 +20,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.arrays import Array, abs2, epsilon, gaussian, real_type, unit_phase
+from ..._core.arrays import Array, abs2, epsilon, gaussian, real_type, total
 from ..._core.domain import Domain
 from ..._core.metric import Diagonal, Metric
+from ..._engine.arrays import unit_phase
 from ..._engine.data.batches import Batch
 from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.data.response import Response
@@ -138,8 +139,8 @@ def estimate_gram(likelihood: BatchedLikelihood, rng: np.random.Generator) -> Gr
 
 def _is_even(response: Array, domain: Domain) -> bool:
     """Whether no free element's ``response`` to a test vector is so faint that it needs a look."""
-    sizes = np.abs(response if domain.support is None else response[domain.support])
-    return bool(sizes.min() > _FAINT * sizes.mean())
+    sizes, free = np.abs(response), True if domain.support is None else domain.support
+    return bool(np.where(free, sizes, np.inf).min() > _FAINT * total(sizes * free) / domain.count)
 
 
 def _known_diagonal(
@@ -168,17 +169,17 @@ def noise_images(likelihood: BatchedLikelihood, draws: range) -> Iterator[Array]
 
 def diagonal_from(images: Iterable[Array], domain: Domain) -> Array:
     """The diagonal of G, from `DRAWS` vectors whose covariance it is."""
-    power = np.zeros(domain.size, real_type(domain.dtype))
+    power = domain.vectors.zeros((domain.size,), real_type(domain.dtype))
     for image in images:
         power += abs2(image) / DRAWS
     seen = power > 0
     if not seen.any():
         return power
-    logs = np.log(power[seen])
-    chance = _CHANCE_VARIANCE[domain.dtype.kind] / DRAWS
-    kept = 1 - chance / max(float(logs.var()), chance)
-    power[seen] = np.exp(logs.mean() + kept * (logs - logs.mean()))
-    return power
+    logs, count = np.log(np.where(seen, power, 1)), int(np.count_nonzero(seen))
+    mean, chance = total(logs) / count, _CHANCE_VARIANCE[domain.dtype.kind] / DRAWS
+    logs = (logs - mean) * seen
+    kept = 1 - chance / max(inner(logs, logs) / count, chance)
+    return np.exp(mean + kept * logs) * seen
 
 
 def deflate(

@@ -15,10 +15,12 @@ from typing import Self
 
 import numpy as np
 
-from ..._core.arrays import Array, Shape, abs2, complex_type, real_type, unit_phase
+from ..._core.arrays import Array, Shape, abs2, complex_type, real_type
 from ..._core.domain import Domain
 from ..._core.metric import Metric
+from ..._engine.arrays import unit_phase
 from ..._engine.data.likelihood import BatchedLikelihood
+from ..._engine.devices.array import is_on_a_device
 from ..._engine.kernels.transforms import transform
 from ..._engine.kernels.vectors import weigh
 from ..._engine.operators.filter_sweep import FilterBlocks
@@ -32,11 +34,15 @@ _SYMMETRIC = 1e-4
 
 def _spectrum(vector: Array, dims: Shape) -> Array:
     spectrum = vector.reshape(dims).astype(complex_type(vector.dtype), order="C")
+    if is_on_a_device(spectrum):
+        return np.fft.fftn(spectrum, norm="ortho")
     transform(spectrum, range(len(dims)))
     return spectrum
 
 
 def _image(spectrum: Array, domain: Domain) -> Array:
+    if is_on_a_device(spectrum):
+        return domain.restrict(np.fft.ifftn(spectrum, norm="ortho").ravel())
     transform(spectrum, range(spectrum.ndim), inverse=True)
     return domain.restrict(spectrum.ravel())
 
@@ -51,7 +57,8 @@ class Spectral(Metric):
         self.domain = domain
         # A real x has the same power at opposite frequencies.
         gains = gains if domain.is_complex else (gains + opposite(gains)) / 2
-        self._gains = np.maximum(gains, least * gains.max()).astype(real_type(domain.dtype))
+        floored = np.maximum(gains, least * gains.max())
+        self._gains = domain.vectors.cast(floored, real_type(domain.dtype))
         self._inverse = (gains > 0) / self._gains
 
     def _filtered(self, vector: Array, factors: Array) -> Array:
@@ -74,9 +81,9 @@ class Contrast(Metric):
     def __init__(self, even: Array, odd: Array, domain: Domain) -> None:
         self.domain, self._phase = domain, np.ones(1, domain.dtype)
         determinant = even**2 - abs2(odd)
-        real = real_type(domain.dtype)
-        self._factors = even.astype(real), odd.astype(domain.dtype)
-        self._inverse = (even / determinant).astype(real), (-odd / determinant).astype(domain.dtype)
+        real, cast = real_type(domain.dtype), domain.vectors.cast
+        self._factors = cast(even, real), cast(odd, domain.dtype)
+        self._inverse = cast(even / determinant, real), cast(-odd / determinant, domain.dtype)
 
     def about(self, x: Array) -> Self:
         """The same metric about ``x``."""

@@ -9,7 +9,11 @@ from ..._core.arrays import Array, as_real, real_type
 from ..._core.metric import Metric
 from ..._engine.data import whole_field
 from ..._engine.data.likelihood import BatchedLikelihood
-from ..._engine.kernels.vectors import norm
+from ..._engine.devices.array import is_on_a_device
+from ..._engine.kernels.vectors import inner, norm
+
+#: The residual that an iteration tests is not the one that matters, so it goes this much lower.
+_MARGIN = 0.1
 
 
 class Lsqr(Metric):
@@ -40,6 +44,8 @@ class Lsqr(Metric):
         domain, field = self.domain, self._likelihood.operator
         start = np.zeros_like(vector) if guess is None else guess
         residual = domain.restrict((vector if guess is None else vector - self.apply(guess)).copy())
+        if is_on_a_device(residual):
+            return start + self._by_conjugate_gradients(residual)
         residual /= self._root
         if (size := norm(residual)) == 0:
             return start.copy()
@@ -63,7 +69,21 @@ class Lsqr(Metric):
         stacked = scipy.sparse.linalg.LinearOperator(shape, forward, adjoint, dtype=np.float64)
         # LSQR compares its gradient with the norm of the target, which is 1/damping times larger.
         solution = scipy.sparse.linalg.lsqr(
-            stacked, target, atol=0.1 * self._REDUCTION * damping, btol=0, iter_lim=self._STEPS
+            stacked, target, atol=_MARGIN * self._REDUCTION * damping, btol=0, iter_lim=self._STEPS
         )[0]
         step = (solution * (size / damping)).astype(precision).view(domain.dtype)
         return start + step / self._root
+
+    def _by_conjugate_gradients(self, residual: Array) -> Array:
+        """The iterates of LSQR, from the normal equations. SciPy's cannot run on a device."""
+        step, direction = np.zeros_like(residual), residual / self._root**2
+        size = first = inner(residual, direction)
+        for _ in range(self._STEPS):
+            if size <= (_MARGIN * self._REDUCTION) ** 2 * first:
+                break
+            image = self.domain.restrict(self.apply(direction))
+            length = size / inner(direction, image)
+            step, residual = step + length * direction, residual - length * image
+            size, before = inner(residual, scaled := residual / self._root**2), size
+            direction = scaled + size / before * direction
+        return step

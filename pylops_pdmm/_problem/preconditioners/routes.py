@@ -78,13 +78,14 @@ class Gram:
             estimate.is_diagonal,
             estimate.sample,
         )
+        diagonal = self._domain.vectors.cast(diagonal, diagonal.dtype)
         self._spectrum = estimate.spectrum
         if route == "diagonal" and not is_diagonal:
             raise ValueError(
                 'gram="diagonal" does not fit this operator: A^H A is not diagonal. Use "auto".'
             )
         if route == "auto":
-            small = self._matrix is not None or self._domain.count <= _SMALL_OPERATOR
+            small = self._matrix is not None or self._is_small
             fits = not is_diagonal and small
             fits = fits and self._factor_bytes(_AUTOMATIC_LIMIT) <= _AUTOMATIC_LIMIT
             route = "diagonal" if is_diagonal else "cholesky" if fits else "lsqr"
@@ -141,6 +142,11 @@ class Gram:
         return self._exact[damped]
 
     @property
+    def _is_small(self) -> bool:
+        """Whether G is worth forming column by column, which is done on the host only."""
+        return self._domain.count <= _SMALL_OPERATOR and self._likelihood.engine != "device"
+
+    @property
     def can_be_factorised(self) -> bool:
         """Whether a search of hundreds of solves may have them without a pass each."""
         return self.route != "lsqr" or (
@@ -192,7 +198,7 @@ class Gram:
 
     @cached_property
     def _circulant(self) -> CirculantEstimate | None:
-        if self._deflated[1] or self._domain.count <= _SMALL_OPERATOR:
+        if self._deflated[1] or self._is_small:
             return None
         return circulant_estimate(self.diagonal_metric, self.draws(TEST_VECTORS))
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._core.arrays import CHUNK, Array, real_type, spans
+from ..._core.arrays import Array, real_type
 from ..._core.domain import Domain
 from ..._core.metric import Diagonal, Metric
 from ..._core.penalty import DualStep
@@ -21,7 +21,7 @@ class FastNorm(Norm):
 
     def __init__(self, domain: Domain) -> None:
         super().__init__(domain)
-        self.parts = spans(domain.size, CHUNK)
+        self.parts = domain.vectors.parts(domain.size)
 
     def value(self, x: Array) -> float:
         return self.weight * sum(parallel_map(lambda part: self._norm(x, part), self.parts))

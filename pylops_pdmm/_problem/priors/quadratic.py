@@ -38,7 +38,9 @@ class Tikhonov(Quadratic):
     def signature(self, x: Array) -> Array:
         """``T^H T x``, which tells it from another penalty."""
         product = x if self._blocks is None else self._blocks.adjoint(self._blocks.forward(x))
-        return np.asarray(product if self.domain.is_complex else product.real, x.dtype)
+        return self.domain.vectors.cast(
+            product if self.domain.is_complex else product.real, x.dtype
+        )
 
     def product(self, x: Array) -> Array:
         return self.weight / 2 * self.signature(x)

@@ -11,6 +11,8 @@ from ..._core.arrays import Shape
 from ..._core.domain import Domain
 from ..._core.penalty import Penalty
 from ..._core.priors import Norm
+from ..._engine.devices.operators import DeviceOperatorInfo
+from ..._engine.devices.vectors import DeviceVectors
 from ..._engine.machine import checks
 from ..._engine.operators.blocks import Blocks
 from ..._engine.operators.info import OperatorInfo
@@ -18,7 +20,7 @@ from ..._engine.operators.stencil import as_stencil
 from .norms import FastNorm, StencilNorm, TransformNorm
 from .pyproximal_terms import ProxPenalty
 from .quadratic import Tikhonov
-from .total_variation import TotalVariation, as_total_variation
+from .total_variation import TotalVariation, WholeVariation, as_total_variation
 from .wavelets import WaveletNorm
 
 #: What an entry of ``reg`` becomes.
@@ -78,6 +80,8 @@ class L1(Regulariser):
         if self.Op is None:
             return FastNorm(domain)
         blocks = _checked_transform(self.Op, domain)
+        if isinstance(domain.vectors, DeviceVectors):
+            return TransformNorm(domain, blocks)
         dims = max(blocks.dims, domain.dims, key=len)
         if (differences := as_total_variation(blocks, dims, domain)) is not None:
             return differences
@@ -115,7 +119,10 @@ class L2(Regulariser):
 
 
 def _checked_transform(Op: Any, domain: Domain) -> Blocks:
-    transform = OperatorInfo(Op, "reg.Op")
+    if isinstance(domain.vectors, DeviceVectors):
+        transform: OperatorInfo = DeviceOperatorInfo(Op, "reg.Op", domain.vectors.device)
+    else:
+        transform = OperatorInfo(Op, "reg.Op")
     if not checks.same_order(transform.dims, domain.dims):
         raise ValueError(
             f"reg.Op takes a model of shape {transform.dims}, but x has shape {domain.dims}."
@@ -153,7 +160,8 @@ class TV(Regulariser):
     dims: Sequence[int] | None = None
 
     def _penalty(self, domain: Domain) -> Norm:
-        return TotalVariation(domain, image_shape(self.dims, domain), bool(self.isotropic))
+        kind = WholeVariation if isinstance(domain.vectors, DeviceVectors) else TotalVariation
+        return kind(domain, image_shape(self.dims, domain), bool(self.isotropic))
 
     def _by_column(self, domain: Domain) -> Norm:
         image = image_shape(self.dims, domain.unconstrained(domain.dims[:1]))

@@ -10,6 +10,7 @@ from ..._core.arrays import Array, Shape, epsilon, gaussian, real_type
 from ..._core.domain import Domain
 from ..._core.metric import Diagonal, Metric
 from ..._core.penalty import DualStep
+from ..._core.priors import PlainVariation
 from ..._engine.kernels.total_variation import Grid, tv_ascend, tv_iterate, tv_norm, tv_shifted
 from ..._engine.kernels.vectors import inner, norm
 from ..._engine.operators.blocks import Blocks
@@ -96,6 +97,15 @@ class TotalVariation(FastNorm):
         for stride in self._grid.strides:
             np.maximum(neighbour[:-stride], own[stride:], out=neighbour[:-stride])
         return 1 / ((float(2 * factors.max() * factors.sum()) or 1.0) * (own + neighbour))
+
+
+class WholeVariation(PlainVariation):
+    """The core's own form, for a device. It tells a metric of its axes, as the other does."""
+
+    def axes_in(self, dims: Shape) -> Mapping[int, float] | None:
+        """See `TotalVariation.axes_in`."""
+        axes = {axis: 1.0 for axis, size in enumerate(dims) if size > 1}
+        return axes if dims == self._dims and axes else None
 
 
 def as_total_variation(blocks: Blocks, dims: Shape, domain: Domain) -> TotalVariation | None:

@@ -62,6 +62,8 @@ def coarse_level(problem: Problem, x: Array) -> SmoothPhase | None:
     model = problem.likelihood
     if not problem.smooth or problem.contrast is not None or model.is_global:
         return None
+    if model.engine == "device":
+        return None
     return smooth_phase(model, x, len(problem.domain.dims))
 
 

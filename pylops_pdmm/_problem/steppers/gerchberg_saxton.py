@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.arrays import Array, unit_phase
+from ..._core.arrays import Array
 from ..._core.stepper import Stepper
+from ..._engine.arrays import unit_phase
 from ..._engine.data.batches import Batch
 from ..._engine.kernels.likelihood import poisson_cost
 from ..model.parameters import Parameter

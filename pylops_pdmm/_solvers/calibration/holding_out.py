@@ -12,6 +12,7 @@ from ..._core.arrays import Array
 from ..._engine.data.batches import Batch
 from ..._engine.data.counts import Counts
 from ..._engine.data.likelihood import BatchedLikelihood
+from ..._engine.devices.array import beside, is_on_a_device
 
 #: The share of the photons that is fitted.
 TRAINING_SHARE = 0.8
@@ -38,6 +39,8 @@ def _table() -> Array:
 
 def _thinned(counts: Array, rng: np.random.Generator) -> Array:
     """The photons that go to the first set."""
+    if is_on_a_device(counts):
+        return _thinned_on_a_device(counts, rng)
     places = np.minimum(counts, counts.dtype.type(_SMALL - 1)).astype(np.uint16)
     places *= np.uint16(_QUANTILES)
     places += rng.integers(_QUANTILES, size=counts.shape, dtype=np.uint16)
@@ -45,6 +48,17 @@ def _thinned(counts: Array, rng: np.random.Generator) -> Array:
     if (large := counts >= _SMALL).any():
         first[large] = rng.binomial(counts[large].astype(np.int64), TRAINING_SHARE)
     return first
+
+
+def _thinned_on_a_device(counts: Array, rng: np.random.Generator) -> Array:
+    """The standard has no binomial, so large counts are dealt by its normal approximation."""
+    quantiles = beside(counts, rng.integers(_QUANTILES, size=counts.shape, dtype=np.int32))
+    places = np.minimum(counts, _SMALL - 1).astype(np.int32) * _QUANTILES + quantiles
+    normal = scipy.special.ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+    mean = TRAINING_SHARE * counts
+    large = mean + np.sqrt(mean * (1 - TRAINING_SHARE)) * beside(counts, normal).take(quantiles)
+    small = beside(counts, _table()).take(places)
+    return np.where(counts < _SMALL, small, np.minimum(np.rint(large), counts))
 
 
 def split_counts(likelihood: BatchedLikelihood, rng: np.random.Generator) -> Split:
@@ -55,7 +69,10 @@ def split_counts(likelihood: BatchedLikelihood, rng: np.random.Generator) -> Spl
     is_small = likelihood.summary.peak < np.iinfo(np.uint16).max
     types = [np.dtype(np.uint16) if is_small else c.values.dtype.newbyteorder("=") for c in sources]
     kinds = types if thin else [np.dtype(bool)] * len(sources)
-    kept = [np.empty(c.values.shape, kind) for c, kind in zip(sources, kinds, strict=True)]
+    if likelihood.engine == "device":  # Not every library can compute in small integers.
+        kinds = [sources[0].precision if thin else np.dtype(bool)]
+    zeros = likelihood.domain.vectors.zeros
+    kept = [zeros(c.values.shape, kind) for c, kind in zip(sources, kinds, strict=True)]
     rest = [np.empty_like(part) for part in kept]
 
     def deal(batch: Batch) -> float:
@@ -65,7 +82,7 @@ def split_counts(likelihood: BatchedLikelihood, rng: np.random.Generator) -> Spl
             whole = data.clear(batch.source.values[batch.place].copy()).astype(kinds[batch.part])
             first = _thinned(whole, draw)
         else:
-            whole = data.clear(np.ones(data.counts.shape, np.int64))
+            whole = data.clear(np.ones_like(data.counts))
             first = whole * (draw.random(whole.shape) < TRAINING_SHARE)
         kept[batch.part][batch.place], rest[batch.part][batch.place] = first, whole - first
         return 0.0

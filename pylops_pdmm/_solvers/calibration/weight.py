@@ -27,6 +27,8 @@ _STEPS, _TOL = 60, 1e-5
 #: It also ends once an iteration gains less than this share of the cost, or of the part of it that
 #: the unknowns can explain, since scores differ by far more.
 _GAIN, _GAIN_OF_EXPLAINED = 3e-4, 1e-2
+#: Scores are flatter in the weight of a quadratic, and a loose fit would favour the later trials.
+_IF_QUADRATIC = 0.2
 #: The search for a `NonLocal` begins just below Wiener's weight, since the first step is up.
 _USUAL_NON_LOCAL = 0.6
 #: The iterations of each trial of a denoiser's strength.
@@ -36,6 +38,7 @@ _DENOISER_STEPS = 4
 def _fit_rule(problem: Problem) -> Rule:
     """When a fit is good enough to be scored."""
     gain = min(_GAIN, _GAIN_OF_EXPLAINED * problem.domain.count / problem.likelihood.summary.used)
+    gain *= _IF_QUADRATIC if problem.quadratics else 1
     patience = 1 if problem.converges_steadily and not problem.quadratics else 2
     return Rule(_STEPS, _TOL, gain, patience)
 

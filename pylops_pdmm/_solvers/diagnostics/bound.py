@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
-from ..._core.arrays import Array, Seed, as_real, epsilon, real_type, unit_phase
+from ..._core.arrays import Array, Seed, as_real, epsilon, real_type
 from ..._core.domain import Domain
+from ..._engine.arrays import unit_phase
 from ..._engine.data.batches import Batch
 from ..._engine.data.detector import Detector
 from ..._engine.data.distributed import ranks_of

@@ -59,7 +59,9 @@ def _of_the_call(
     if "magnitude" in features:
         yield Cause("the magnitude is not as given")
     yield from instrument.causes(problem, is_gross)
-    detector = Cause("the values are not photons, but have a gain or read noise", "detector=")
+    detector = Cause(
+        "the values are not photons, but have a gain or read noise", "detector=", "detector"
+    )
     minimum = Cause("the run is in a local minimum", "nstarts=4", "nstarts")
     yield from (
         (detector, minimum) if problem.likelihood.summary.fractional else (minimum, detector)
@@ -106,7 +108,10 @@ def causes_of_overfit(
     if problem.terms and problem.automatic is None:
         causes.insert(0, Cause("the weight is too small"))
     causes[_MOST_CAUSES - 1 :] = [
-        Cause("the values are not photons, or were smoothed", "detector=")
+        Cause(
+            "the values are not photons, or were smoothed",
+            "detector=" * accepts(features, "detector"),
+        )
     ]
     return f"Suspect that {_either(causes)}."
 

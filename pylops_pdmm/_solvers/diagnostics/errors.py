@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from pylops.optimization.callback import Callbacks
 
 from ..._core.arrays import Array
+from ..._engine.devices.array import to_host
 from ..._engine.machine import checks
 
 
 def _pair(x: ArrayLike, other: ArrayLike, name: str) -> tuple[Array, Array]:
     """Both in double precision and in the finer of their two shapes."""
-    first, second = checks.finite(x, "x"), checks.finite(other, name)
+    first, second = checks.finite(to_host(x), "x"), checks.finite(to_host(other), name)
     if not checks.same_order(first.shape, second.shape):
         raise ValueError(f"x has shape {first.shape}, but {name} has shape {second.shape}.")
     shape = max(first.shape, second.shape, key=len)
@@ -49,7 +50,7 @@ def align_phase(x: ArrayLike, reference: ArrayLike | None = None) -> Array:
     >>> pp.align_phase(np.array([1j, 2j])).real
     array([1., 2.])
     """
-    array = checks.finite(x, "x")
+    array = checks.finite(to_host(x), "x")
     if reference is None:
         wide = array.astype(np.complex128)
         turn = np.exp(-0.5j * np.angle(np.sum(wide * wide)))
@@ -120,7 +121,7 @@ def remove_phase_ramp(x: ArrayLike, weights: ArrayLike | None = None) -> Array:
     >>> np.allclose(pp.remove_phase_ramp(tilted), 1, atol=1e-4)
     True
     """
-    array = checks.finite(x, "x")
+    array = checks.finite(to_host(x), "x")
     image = array.astype(np.complex128)
     if weights is not None:
         level = checks.finite(weights, "weights", real=True)

@@ -11,7 +11,8 @@ import scipy.ndimage
 import scipy.signal
 from numpy.typing import ArrayLike
 
-from ..._core.arrays import Array, Index, Shape, abs2, unit_phase
+from ..._core.arrays import Array, Index, Shape, abs2
+from ..._engine.arrays import unit_phase
 from ..._engine.machine import checks
 from .errors import remove_phase_ramp
 

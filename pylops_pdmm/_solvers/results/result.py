@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..._engine.data.detector import Detector
+from ..._engine.devices.array import to_host
 from ..run.search import WeightSearch
 from ..run.state import State
 from .call import Call
@@ -28,6 +29,7 @@ class Result:
     ----------
     x : numpy.ndarray
         The estimate, shaped ``Op.dims``; flat if ``x0`` was flat or ``Op.forceflat`` is set.
+        From a run on a device, it is an array there.
     iiter : int
         The iterations done.
     cost : numpy.ndarray
@@ -56,7 +58,7 @@ class Result:
         About the deviance that noise alone would leave. Without a penalty or a bound, it allows for
         the noise that x has fitted. :func:`goodness_of_fit` makes the comparison a test.
     engine : str
-        ``"numba"`` or ``"numpy"``: see :class:`use_engine`.
+        ``"numba"``, ``"numpy"`` or ``"device"``: see :class:`use_engine`.
     background : float or numpy.ndarray
         The background that was given or found, in photons.
     refined : dict
@@ -123,10 +125,10 @@ class Result:
         if own is not None and self.pixel_size is not None:
             settings = (self._call and self._call.settings) or own._blocks.settings
             corner = own._corner(settings, getattr(self, "positions", None))
-        return Picture(np.asarray(self.x), self.pixel_size, corner, self._signal)
+        return Picture(np.asarray(to_host(self.x)), self.pixel_size, corner, self._signal)
 
     def _view(self) -> View:
-        return View(self.x, pixel_size=self.pixel_size)
+        return View(to_host(self.x), pixel_size=self.pixel_size)
 
     def _images(self) -> list[Array]:
         """What has been estimated, each in its shape."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..._engine.data.detector import Detector
 from ..._engine.data.response_intake import is_flat_field
+from ..._engine.devices.array import to_host
 from ..._engine.machine import checks
 from ..._engine.operators.binning import Binning
 from ..._engine.operators.blocks import BlockOperator, applies_as
@@ -56,7 +57,7 @@ def _plain(value: Any) -> Any:
     """A number or an array. What is scattered over ranks cannot be stored."""
     if hasattr(value, "local_array"):
         return None
-    return value if value is None or isinstance(value, str) else np.asarray(value)
+    return value if value is None or isinstance(value, str) else np.asarray(to_host(value))
 
 
 def _with_units(values: dict[str, Any]) -> dict[str, Labelled]:

@@ -8,6 +8,7 @@ import numpy as np
 from ..._core.arrays import CHUNK, Array
 from ..._engine.data.distributed import local_model
 from ..._engine.data.likelihood import BatchedLikelihood
+from ..._engine.devices.array import is_on_a_device
 from ..._engine.machine import checks
 from ..._engine.machine.memory import require_memory
 from ..._engine.machine.ranks import Ranks
@@ -18,7 +19,14 @@ from ..._problem.model.problem import Problem
 from ..._problem.model.transmission import checked_transmission, sample_domain
 from ..._problem.priors.learnt import Denoiser, NonLocal, split_off, strength_of
 from ..._problem.priors.quadratic import Tikhonov
-from ..._problem.priors.regularisers import L2, Regulariser, Term, checked_penalties, listed
+from ..._problem.priors.regularisers import (
+    L2,
+    Regulariser,
+    Term,
+    Wavelet,
+    checked_penalties,
+    listed,
+)
 from ..._problem.priors.shrink_wrap import ShrinkWrap
 from ..._problem.steppers.algorithm import Algorithm
 from ..._problem.steppers.memory import footprint_beforehand
@@ -51,6 +59,7 @@ def checked_run(
             name = "background, if it is not a number or an array,"
             checks.choice(unknown, name, ("auto", "pattern"))
         features = algorithm.features | _features(data, reg, gram, known, phase, ranks)
+        features |= {options.DEVICE} if is_on_a_device(y) else set()
         features |= {"nstarts"} if nstarts > 1 else set()
         options.require_compatible(features)
         wrap = data.pop("support") if isinstance(data.get("support"), ShrinkWrap) else None
@@ -95,7 +104,8 @@ def checked_run(
                 support=wrap and [wrap.support],
             )
     with ranks.together():
-        _require_room(Problem(likelihood, _no_gram, gram, penalties, automatic), algorithm)
+        if options.DEVICE not in features:  # Its library tells when that memory is short.
+            _require_room(Problem(likelihood, _no_gram, gram, penalties, automatic), algorithm)
     problem = problem_on(likelihood, gram, has_its_background=unknown is None)
     problem = replace(problem, terms=penalties, automatic=automatic)
     with likelihood.working():
@@ -152,6 +162,10 @@ def _features(
         options.SEVERAL_PENALTIES: len(terms) > 1,
         options.AUTOMATIC_WEIGHT: len(learnt) + len(automatic) > 1,
         "L2": any(isinstance(term, L2) for term in terms),
+        options.LEVEL: isinstance(background, str) and background == "auto",
+        options.CHOLESKY: gram == "cholesky",
+        "detector": data.get("detector") is not None,
+        "Wavelet": any(isinstance(term, Wavelet) for term in terms),
         "NonLocal": any(isinstance(term, NonLocal) for term in learnt),
         "Denoiser": any(isinstance(term, Denoiser) for term in learnt),
         "a ShrinkWrap": isinstance(data.get("support"), ShrinkWrap),

@@ -17,6 +17,7 @@ from ..._core.arrays import Array, abs2
 from ..._core.domain import Domain
 from ..._engine.data.batches import Batch
 from ..._engine.data.likelihood import BatchedLikelihood
+from ..._engine.devices.array import to_host
 from ..._engine.kernels.batch_data import BatchData
 from ..._engine.kernels.vectors import inner
 from ..._problem.priors.learnt import Denoiser, strength_of
@@ -79,7 +80,7 @@ def described(run: Run, thorough: bool) -> Call:
 
 def hashed(value: Any) -> Any:
     """An array as a short text, and any other NumPy value as Python's."""
-    if isinstance(value, np.ndarray):
+    if isinstance(value := to_host(value), np.ndarray):
         return hashlib.blake2b(np.ascontiguousarray(value).data, digest_size=8).hexdigest()
     return value.item()
 
@@ -93,7 +94,7 @@ def _fixed_x(domain: Domain) -> Array:
 def _sums(values: Array) -> list[float]:
     """The norm of ``values``, and their sums under a few waves. A few thousand stand for all."""
     some = values.ravel()[:: values.size // 2**13 * 2 + 1]
-    sums = np.exp(1j * np.outer(_RATES, np.arange(some.size))) @ some
+    sums = to_host(np.exp(1j * np.outer(_RATES, np.arange(some.size))) @ some)
     return [float(np.sqrt(abs2(some).sum())), *sums.real.tolist()]
 
 
@@ -123,7 +124,7 @@ def _weighted_sums(values: Array, batch: Batch, first: int) -> Array:
     sums = (values.reshape(-1, len(last)) @ last.view(float)).view(complex)
     for waves in reversed(others):
         sums = (sums.reshape(-1, *waves.shape) * waves).sum(axis=1)
-    return np.array([inner(values, values), *(sums[0] * np.exp(1j * _RATES * first)).real])
+    return np.array([inner(values, values), *(to_host(sums)[0] * np.exp(1j * _RATES * first)).real])
 
 
 def _summed(
@@ -145,7 +146,7 @@ def _of_the_data(likelihood: BatchedLikelihood) -> dict[str, list[float]]:
     """Those of the counts, the background and the operator on a real x."""
 
     def layers(field: Array, data: BatchData) -> list[Array]:
-        background = np.broadcast_to(data.background, field.shape)
+        background = np.zeros_like(data.counts, float) + data.background
         return [data.clear(v.astype(float)) for v in (data.counts, background, abs2(field))]
 
     sums = _summed(likelihood, _fixed_x(likelihood.domain), layers)
@@ -155,5 +156,5 @@ def _of_the_data(likelihood: BatchedLikelihood) -> dict[str, list[float]]:
 def of_the_operator(likelihood: BatchedLikelihood) -> list[float]:
     """That of the operator alone. A real x would not tell it from its conjugate."""
     x = _fixed_x(likelihood.domain.unconstrained(likelihood.domain.dims))
-    x = x + 1j * x[::-1] if likelihood.domain.is_complex else x
+    x = x + 1j * np.flip(x) if likelihood.domain.is_complex else x
     return _summed(likelihood, x.astype(likelihood.domain.dtype), lambda field, _: [abs2(field)])[0]

@@ -20,10 +20,14 @@ from ..._core.arrays import Array, Seed, as_real
 from ..._core.stepper import Rule, Stop
 from ..._engine.data.distributed import local_model, ranks_of
 from ..._engine.data.likelihood import BatchedLikelihood
+from ..._engine.devices.array import for_the_user, is_on_a_device
+from ..._engine.devices.device import Device, is_foreign
+from ..._engine.kernels.engine import ASKED_ENGINE
 from ..._engine.machine import checks
 from ..._engine.machine.checks import NonFiniteError
 from ..._engine.machine.threads import copy_on_threads, in_runs
 from ..._problem.model.arguments import checked_start, checked_x, chosen_detector
+from ..._problem.model.placing import given_to, placed
 from ..._problem.model.problem import Problem
 from ..._problem.steppers.algorithm import Algorithm
 from ..._problem.steppers.memory import footprint, plainest_footprint
@@ -37,7 +41,7 @@ from .fingerprint import options_of
 from .hooks import HookedSolver
 from .log import Log, is_listed
 from .outcome import result_fields, weight_of
-from .plain import instrument_of
+from .plain import PlainInstrument, instrument_of
 from .run import Descent
 from .stages import StagedDescent
 from .state import State
@@ -88,7 +92,14 @@ class CountSolver(HookedSolver):
         x = self._stages.state.x
         if self._asked.transmission is not None:
             return self._asked.wave(x)
+        if is_on_a_device(x):
+            return for_the_user(x)
         return copy_on_threads(x, np.empty(x.size, self._asked.domain.dtype))
+
+    @property
+    def _wave(self) -> Array:
+        """The last good iterate itself, as the operator takes it."""
+        return self._asked.wave(self._stages.state.x)
 
     @property
     def cost(self) -> Array:
@@ -98,7 +109,8 @@ class CountSolver(HookedSolver):
     @property
     def y(self) -> Array:
         """A flat copy of this process's counts, with zero where they are not valid."""
-        return np.concatenate([batch.read().counts.flatten() for batch in self._asked.batches()])
+        parts = [batch.read().counts.copy().ravel() for batch in self._asked.batches()]
+        return for_the_user(np.concatenate(parts))
 
     @property
     def passes(self) -> int:
@@ -106,7 +118,8 @@ class CountSolver(HookedSolver):
         return self._asked.passes
 
     def _instrument(self) -> Instrument:
-        return instrument_of(self.Op, self._ranks)
+        is_plain = ASKED_ENGINE.get() == "device"  # What an instrument adds runs on the host only.
+        return PlainInstrument() if is_plain else instrument_of(self.Op, self._ranks)
 
     def _setup(
         self,
@@ -138,16 +151,18 @@ class CountSolver(HookedSolver):
             resumed = None if self._checkpoint is None else self._checkpoint.earlier
             earlier = resumed or (x0 if isinstance(x0, Result) else None)
             x0 = None if isinstance(x0, Result) else local_model(x0, "x0")
-            start: Any = x0 if earlier is None else earlier.x
+            self._as_given = {
+                "background": given["background"],
+                "detector": chosen_detector(given["detector"], y, given["background"]),
+            }
+            y, given = placed(y, x0=x0, **given)
+            x0 = given.pop("x0")
+            start: Any = x0 if earlier is None else _outline_of(earlier.x)
             run = checked_run(
                 self.Op, y, self._ranks, algorithm, self._instrument(), generator,
                 earlier=earlier, nstarts=nstarts, x=start, **given,
             )  # fmt: skip
             run.report, run.limits = self._log.report, Rule(self.niter, self.tol)
-            self._as_given = {
-                "background": given["background"],
-                "detector": chosen_detector(given["detector"], y, given["background"]),
-            }
             self._flat = np.ndim(start) == 1
             self._shape_of_y = () if self._ranks.distributed else np.shape(y)
             with run.given.likelihood.working():
@@ -168,9 +183,10 @@ class CountSolver(HookedSolver):
         except BaseException:
             self._under_way = None
             raise
-        if show:
+        if any(self._ranks.gather(bool(show), "show")):  # Naming the metric can take all ranks.
             with self._asked.working():
                 metric = algorithm.metric_in_words(self._problem, stages.state.x)
+        if show:
             self._log.header(metric, weight_of(run, stages.state), self.tol, self.niter)
             self._log.row(stages.state.costs, self.passes, stages.state.stage)
         return self.x
@@ -241,6 +257,7 @@ class CountSolver(HookedSolver):
         If ``x`` is not the last iterate, the algorithm starts afresh from it.
         """
         stages, x, asked = self._stages, local_model(x, "x"), self._asked
+        x = given_to(asked.domain, x, "x") if is_foreign(x) else x
         self._stop_with(Stop.INTERRUPTED)
         try:
             with asked.working():
@@ -303,14 +320,15 @@ class CountSolver(HookedSolver):
             stop, self._saved = Stop.NITER, None if state.stop else state
         result = self._so_far(stop)
         self._save(lambda: result)
-        shaped = replace(result, x=result.x.reshape(problem.wave_domain.dims))
+        shaped = replace(result, x=self._wave.reshape(problem.wave_domain.dims))
         warn_if_shifted(problem.likelihood, shaped._images())
         if any(self._ranks.gather(bool(show), "show")):
             self._log.footer(self.iiter, self.telapsed, result)
         return result
 
     def _so_far(self, stop: Stop) -> Result:
-        stages, x = self._stages, self.x if self._flat else self._problem.wave_domain.shaped(self.x)
+        stages, x = self._stages, self._wave if self._asked.engine == "device" else self.x
+        x = for_the_user(x if self._flat else self._problem.wave_domain.shaped(x))
 
         def fields(shown: BatchedLikelihood) -> dict[str, Any]:
             return {
@@ -379,7 +397,14 @@ class CountSolver(HookedSolver):
         return usage
 
 
+def _outline_of(x: Any) -> Any:
+    """An array with the shape and the kind of numbers of ``x``, wherever that is."""
+    return np.broadcast_to(np.zeros((), Device.of(x).type_of(x)), x.shape) if is_foreign(x) else x
+
+
 def _same(given: Any, iterate: Array) -> bool:
+    if is_on_a_device(iterate):
+        return np.array_equal(iterate, np.ravel(given))
     flat = np.asarray(given).reshape(-1)
     if flat.dtype == iterate.dtype:  # Real numbers are compared several times as fast.
         flat, iterate = as_real(flat), as_real(iterate)

@@ -14,9 +14,12 @@ import numpy as np
 from ..._core.arrays import Array
 from ..._core.stepper import Stop, Values
 from ..._engine.data.likelihood import BatchedLikelihood
+from ..._engine.devices.array import to_host
+from ..._engine.devices.device import is_foreign
 from ..._engine.kernels.vectors import norm
 from ..._problem.model.arguments import checked_start, checked_x
 from ..._problem.model.background import background_of
+from ..._problem.model.placing import given_to
 from ..._problem.model.problem import Problem
 from ..._problem.model.settings import setting_of
 from ..._problem.priors.learnt import NonLocal
@@ -38,7 +41,7 @@ def checked_call(run: Run, x0: Any, tol: float | None, checkpoint: Checkpoint | 
     call = replace(call, tol=tol and float(tol), writes=run.given.likelihood.ranks.rank == 0)
     if checkpoint is None:
         return call
-    call = replace(call, x0=None if x0 is None else hashed(np.asarray(x0)))
+    call = replace(call, x0=None if x0 is None else hashed(np.asarray(to_host(x0))))
     checkpoint.require_the_same(call)
     before = None if checkpoint.earlier is None else checkpoint.earlier._call
     return call if before is None else replace(call, x0=before.x0)
@@ -64,7 +67,8 @@ def first_state(
             )
             return continued(run, state), start
     if earlier is not None:
-        x0, values = earlier.x, dict(carried_over(run, call, earlier, values))
+        x0 = given_to(problem.domain, earlier.x, "x0") if is_foreign(earlier.x) else earlier.x
+        values = dict(carried_over(run, call, earlier, values))
     if x0 is None:
         return State(), None
     x0, carried = run.instrument.carried(x0, values)
@@ -96,9 +100,9 @@ def _was_edited(earlier: Result, problem: Problem) -> bool:
     if earlier._state is None:
         return False
     shown = earlier.refined.get("phase", earlier.x)
-    return not np.array_equal(np.ravel(shown), earlier._state.x) or _wave_was_edited(
-        earlier, problem
-    )
+    return not np.array_equal(
+        np.ravel(to_host(shown)), to_host(earlier._state.x)
+    ) or _wave_was_edited(earlier, problem)
 
 
 def _wave_was_edited(earlier: Result | None, problem: Problem) -> bool:
@@ -128,7 +132,9 @@ def is_the_same_run(call: Call, earlier: Result) -> bool:
 
 def continued(run: Run, state: State) -> State:
     """The ``state`` of an earlier run, if this one can go on from it."""
-    state = replace(state, x=state.x.astype(run.given.domain.dtype, copy=False))
+    domain = run.given.domain
+    x = state.x if run.given.likelihood.engine == "device" else to_host(state.x)
+    state = replace(state, x=domain.vectors.cast(x, domain.dtype))
     lacks_its_pilot = "weight" in state.values and "pilot" not in state.values
     if isinstance(run.learnt, NonLocal) and lacks_its_pilot:
         # Format version 1 did not hold the groups.

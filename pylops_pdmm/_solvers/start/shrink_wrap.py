@@ -22,7 +22,8 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from ..._core.arrays import Array, abs2, unit_phase
+from ..._core.arrays import Array, abs2
+from ..._engine.arrays import unit_phase
 from ..._engine.data.batches import Batch
 from ..._engine.kernels.vectors import norm
 from ..._problem.model.precision import single_precision

@@ -138,7 +138,7 @@ def spectral_candidate(
         # Below the leading eigenvalue, so that what no valid measurement sees cannot lead.
         return values if data.skip is None else np.where(data.skip, -1, values)
 
-    if is_rough:
+    if is_rough or likelihood.engine == "device":
         # No more vectors than the descent will hold.
         length = 2 * history_length(domain.size) + _FURTHER_VECTORS
         return rough_eigenvector(
@@ -156,6 +156,8 @@ def spectral_candidate(
 def screened_candidates(problem: Problem, rng: np.random.Generator) -> Iterator[Array]:
     """For a sparse x: eigenvectors on the few columns whose power follows the counts best."""
     likelihood, domain = problem.likelihood, problem.domain
+    if likelihood.engine == "device":
+        return
     if likelihood.matrix is None and domain.count > _SCREENED_OPERATOR:
         return
     scores = np.where(problem.gram.seen, _column_scores(likelihood), -np.inf)

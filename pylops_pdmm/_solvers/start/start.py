@@ -110,7 +110,8 @@ def find_start(
         for k, (name, x) in enumerate(candidates)
         if x is not None and name != skipped
     )
-    starts = itertools.chain([tried] if tried else [], fresh)
+    # It has descended further than the others will, and could not be compared with them as it is.
+    starts = itertools.chain([judged(tried.name, tried.x, False)] if tried else [], fresh)
     confirmations = _SMALL_CONFIRMATIONS if summary.used <= SMALL_PROBLEM else _CONFIRMATIONS
     if (best := best_start(starts, confirmations, report)) is None:
         return problem.project_feasible(np.zeros(problem.domain.size, problem.domain.dtype))
@@ -221,7 +222,7 @@ def _candidates(
         yield CONSTANT, constant
     if underdetermined and not (sparse or domain.is_bounded):
         return  # The two sets meet everywhere.
-    if not patient:
+    if not patient or likelihood.engine == "device":
         return
     search = None
     for number, plan in enumerate(rounds(problem, sparse and underdetermined), 1):
