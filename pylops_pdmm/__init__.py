@@ -21,6 +21,7 @@ from ._problem.priors.learnt import Denoiser, NonLocal
 from ._problem.priors.regularisers import L1, L2, TV, Wavelet
 from ._problem.priors.shrink_wrap import ShrinkWrap
 from ._solvers.admm import ADMM, admm
+from ._solvers.diagnostics.bootstrap import bootstrap
 from ._solvers.diagnostics.bound import cramer_rao
 from ._solvers.diagnostics.errors import (
     ErrorCallback,
@@ -118,6 +119,7 @@ __all__ = [
     "align_phase",
     "autocorrelation_error",
     "blind_pdmm",
+    "bootstrap",
     "cramer_rao",
     "datasets",
     "fourier_ring_correlation",

@@ -46,5 +46,32 @@ right.legend()
 plt.show()
 
 # %%
-# For an image, the same call estimates the bound from random probes, without forming a matrix. A
-# regularised result is biased, and usually has less error than the bound.
+# Under a penalty the bound does not apply: the result has less noise, and a bias at its edges.
+# :func:`~pylops_pdmm.bootstrap` finds both, by solving simulated counts with your own call.
+picture = pp.datasets.camera(64)
+Op = 6 * pp.MaskedFFT(1j ** rng.integers(0, 4, (8, 64, 64)))
+known = {"background": 0.1, "constraint": "nonnegative"}
+result = pp.pdmm(Op, pp.simulate_counts(Op, picture, 0.1, rng), reg=pp.TV("auto"), **known)
+
+
+def solve(y):
+    return pp.pdmm(Op, y, result.x, reg=pp.TV(result.weight), **known)
+
+
+bars = pp.bootstrap(result, solve, rng=0)
+low, high = bars.interval(0.9)
+print(f"The 90 % intervals hold {np.mean((low <= picture) & (picture <= high)):.0%} of the pixels")
+
+errors = [solve(pp.simulate_counts(Op, picture, 0.1, rng)).x - picture for _ in range(32)]
+maps = {
+    "The error, from one experiment": bars.error,
+    "The true error, over 32": np.sqrt(np.mean(np.square(errors), axis=0)),
+}
+fig, (first, *others) = plt.subplots(1, 3, figsize=(12, 3.9), layout="constrained")
+first.imshow(result.x, cmap="gray")
+first.set(title="The estimate", xlabel="column", ylabel="row")
+for ax, (title, values) in zip(others, maps.items(), strict=True):
+    shown = ax.imshow(values, cmap="magma", vmin=0, vmax=0.08)
+    ax.set(title=title, xlabel="column")
+fig.colorbar(shown, ax=others, label="RMS error")
+plt.show()

@@ -34,7 +34,7 @@ from ..preconditioners.choice import gram_for
 from ..priors.shrink_wrap import ShrinkWrap
 from .constraints import checked_in, checked_magnitude, checked_support
 from .problem import Problem
-from .transmission import nearest_sample
+from .transmission import behind_a_sample, nearest_sample
 
 #: No solver holds fewer arrays of the size of x than this.
 _LEAST_IMAGES = 8
@@ -184,11 +184,16 @@ def _shape_of(value: Any) -> Shape:
     return ()
 
 
-def checked_problem(Op: Any, y: Any, ranks: Ranks, *, gram: str = "auto", **data: Any) -> Problem:
+def checked_problem(
+    Op: Any, y: Any, ranks: Ranks, *, gram: str = "auto", phase: Any = None, **data: Any
+) -> Problem:
     """The problem that these arguments describe, without a penalty and over a known background."""
     with ranks.together():
         require_counts(y, gram)
-        likelihood = checked_likelihood(Op, y, ranks, **data)
+        of_the_wave = {} if phase is None else {"constraint": "complex"}
+        likelihood = checked_likelihood(Op, y, ranks, **data | of_the_wave)
+        if phase is not None:
+            likelihood = behind_a_sample(likelihood, phase, data.get("constraint"))
         ranks.agree(gram=gram)
     return problem_on(likelihood, gram, has_its_background=True)
 

@@ -10,6 +10,7 @@ import scipy.sparse.linalg
 from ..._core.arrays import Array, real_type
 from ..._core.domain import Domain, Magnitude
 from ..._engine.arrays import unit_phase
+from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.data.transmission import Transmission
 from ..._engine.machine import checks
 from ..._engine.operators.composition import declared_shape, factors_of
@@ -52,11 +53,14 @@ def _factor_and_operator(phase: Any) -> tuple[complex, Any]:
     return 1.0, phase
 
 
-def sample_domain(sample: Transmission, constraint: str | None) -> Domain:
-    """The allowed c."""
-    return Domain(
-        sample.dims, real_type(sample.domain.dtype), sample.domain.vectors, constraint=constraint
-    )
+def behind_a_sample(
+    likelihood: BatchedLikelihood, phase: Any, constraint: str | None
+) -> BatchedLikelihood:
+    """The ``likelihood`` of a complex wave, as one of the c behind it."""
+    checks.choice(constraint, "constraint", (None, "real", "nonnegative"))
+    sample, wave = checked_transmission(phase, likelihood.domain), likelihood.domain
+    domain = Domain(sample.dims, real_type(wave.dtype), wave.vectors, constraint=constraint)
+    return replace(likelihood, domain=domain, transmission=sample)
 
 
 def nearest_sample(sample: Transmission, wave: Array, about: Array) -> Array:

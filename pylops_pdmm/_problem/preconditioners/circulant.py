@@ -56,9 +56,6 @@ class CirculantEstimate(InBasis):
         super().__init__(domain, basis, scales, gains + (damping * gains.max() or 1.0))
         #: Whether the parts of a step along x and across it differ.
         self.turns = turns
-        #: The eigenvalues, as far as they are known.
-        parts = 1 + domain.is_complex
-        self.spectrum = gains.ravel()[::parts] * float(np.mean(abs2(scales)))
 
     def about(self, x: Array) -> Self:
         """The same metric at ``x``."""
@@ -68,11 +65,14 @@ class CirculantEstimate(InBasis):
         other._scales = abs(self._scales) * unit_phase(x).conj()
         return other
 
-    def for_a_penalty(self) -> "InBasis":
+    def floored(self, share: float) -> InBasis:
+        """The same metric, with this ``share`` of the largest gain added to all."""
+        gains = self.gains + share * self.gains.max()
+        return InBasis(self.domain, self._basis, self._scales, gains)
+
+    def for_a_penalty(self) -> InBasis:
         """The same metric for proximal steps."""
-        return InBasis(
-            self.domain, self._basis, self._scales, self.gains + _PENALTY * self.gains.max()
-        )
+        return self.floored(_PENALTY)
 
 
 def circulant_estimate(

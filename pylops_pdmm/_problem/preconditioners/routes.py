@@ -52,6 +52,10 @@ _RANGE_USED = 2 / 3
 _UNKNOWNS_PER_STEP, _LEAST_STEPS_BEFORE_FACTORS = 10, 40
 
 
+#: An eigenvalue of G, scaled by its diagonal, is weak below this.
+_WEAK = 0.1
+
+
 class Gram:
     """``G = A^H A`` on the allowed x; its real part, for a real x.
 
@@ -242,10 +246,13 @@ class Gram:
         return (roots * self._domain.random(rng) for _ in range(count))
 
     @property
-    def spectrum(self) -> Array | None:
-        """The eigenvalues of G, if they are those of waves and have been found."""
-        circulant = vars(self).get("_circulant")
-        return self._spectrum if circulant is None else circulant.spectrum
+    def may_amplify(self) -> bool:
+        """Whether G may have directions that are far weaker than its diagonal."""
+        if self.route == "diagonal":
+            return self._spectrum is not None
+        if self.route == "cholesky" and isinstance(exact := self._exact.get(False), Factorised):
+            return exact.smallest_eigenvalue() < _WEAK
+        return not self._deflated[1]
 
     @property
     def uneven(self) -> bool:

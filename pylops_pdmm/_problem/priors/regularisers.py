@@ -142,30 +142,46 @@ class TV(Regulariser):
         Sum the length of the gradient at each pixel, not the magnitudes of its components.
     dims : tuple of int, optional
         The shape of the image, for an operator whose own ``dims`` is flat, such as a matrix.
+    scales : tuple of float, optional
+        A factor on the differences along each axis: the inverse of a voxel's sides, say, or a
+        smaller one for the time of a movie. Zero leaves an axis out.
 
     Notes
     -----
-    With :math:`D_a` the difference along axis :math:`a`, the penalty is
+    With :math:`D_a` the difference along axis :math:`a`, times its scale, the penalty is
     :math:`\lambda \sum_j \sum_a |(D_a x)_j|`, or if isotropic
     :math:`\lambda \sum_j (\sum_a |(D_a x)_j|^2)^{1/2}`.
 
     Examples
     --------
     >>> pp.TV("auto", isotropic=True)
-    TV(weight='auto', isotropic=True, dims=None)
+    TV(weight='auto', isotropic=True, dims=None, scales=None)
     """
 
     isotropic: bool = False
     _: KW_ONLY
     dims: Sequence[int] | None = None
+    scales: Sequence[float] | None = None
+
+    def _factors(self, image: Shape) -> dict[int, float]:
+        if self.scales is None:
+            return dict.fromkeys(range(len(image)), 1.0)
+        scales = checks.finite(self.scales, "scales", real=True)
+        if scales.shape != (len(image),) or scales.min() < 0 or not scales.any():
+            raise ValueError(
+                f"scales must hold one factor for each axis of the shape {image}, none negative "
+                f"and not all zero; got {self.scales!r}."
+            )
+        return {axis: float(scale) for axis, scale in enumerate(scales) if scale}
 
     def _penalty(self, domain: Domain) -> Norm:
+        image = image_shape(self.dims, domain)
         kind = WholeVariation if isinstance(domain.vectors, DeviceVectors) else TotalVariation
-        return kind(domain, image_shape(self.dims, domain), bool(self.isotropic))
+        return kind(domain, image, bool(self.isotropic), self._factors(image))
 
     def _by_column(self, domain: Domain) -> Norm:
         image = image_shape(self.dims, domain.unconstrained(domain.dims[:1]))
-        along = dict.fromkeys(range(len(image)), 1.0)
+        along = self._factors(image)
         return TotalVariation(domain, (*image, domain.columns), bool(self.isotropic), along)
 
 

@@ -100,12 +100,31 @@ class TotalVariation(FastNorm):
 
 
 class WholeVariation(PlainVariation):
-    """The core's own form, for a device. It tells a metric of its axes, as the other does."""
+    """The core's own form, for a device, with ``factors`` as in `TotalVariation`."""
+
+    def __init__(
+        self, domain: Domain, dims: Shape, isotropic: bool, factors: Mapping[int, float]
+    ) -> None:
+        super().__init__(domain, dims, isotropic)
+        self._factors, scales = factors, [[factors.get(a, 0.0)] for a in range(len(dims))]
+        self._scales = domain.vectors.cast(np.array(scales), real_type(domain.dtype))
+        self._is_scaled = np.not_equal(scales, 1).any()
 
     def axes_in(self, dims: Shape) -> Mapping[int, float] | None:
         """See `TotalVariation.axes_in`."""
-        axes = {axis: 1.0 for axis, size in enumerate(dims) if size > 1}
+        axes = {axis: factor for axis, factor in self._factors.items() if self._dims[axis] > 1}
         return axes if dims == self._dims and axes else None
+
+    def transform(self, x: Array, part: slice) -> Array:
+        steps = super().transform(x, part)
+        return steps * self._scales if self._is_scaled else steps
+
+    def adjoint(self, dual: Array, part: slice) -> Array:
+        return super().adjoint(dual * self._scales if self._is_scaled else dual, part)
+
+    def dual_step(self, metric: Metric) -> float:
+        largest = max(self._factors.values()) if isinstance(metric, Diagonal) else 1.0
+        return super().dual_step(metric) / largest**2
 
 
 def as_total_variation(blocks: Blocks, dims: Shape, domain: Domain) -> TotalVariation | None:

@@ -15,10 +15,12 @@ import numpy as np
 from ..._core.arrays import Array
 from ..._core.forward_backward import ForwardBackward
 from ..._core.lbfgs import LBFGS
+from ..._core.metric import Metric
 from ..._core.prox import Effort, Proposal, Prox
 from ..._core.proximal_newton import ProximalNewton
 from ..._core.stepper import Loss, Step, Stepper
 from ..model.problem import Problem
+from ..preconditioners.circulant import CirculantEstimate
 from ..preconditioners.smooth_phase import SmoothPhase, smooth_phase
 from .two_level import TwoLevel
 
@@ -37,6 +39,8 @@ _SLOW = 0.25
 _BEFORE_TWO_LEVELS = 4
 #: Likewise for a metric that is not flat, under a penalty.
 _BEFORE_NEWTON = 8
+#: The floor under a metric falls by this factor in each step, until it is the second number.
+_FLOOR, _LEAST_FLOOR = 0.7, 1e-5
 #: A metric that depends on x is renewed after these first steps, while that changes fast, and then
 #: once in the last of these numbers.
 _RENEWALS = (1, 2, 3, 5, 7, 10)
@@ -120,7 +124,7 @@ class Accelerated(Stepper):
         self._steps: Steps | None = None
         self._gradient: Array | None = None
         if opens and loss is None and problem.newton_metric(x) is None:
-            self._prox = Prox(problem.penalties, problem.step_metric())
+            self._prox = Prox(problem.penalties, self._floored() or problem.step_metric())
             value, self._gradient = problem.evaluate(x, tempered=True)
             self._penalty = problem.penalty_value(x)
             self.x, self.cost = x, value + self._penalty
@@ -171,10 +175,21 @@ class Accelerated(Stepper):
             steps.use(problem.newton_metric(self.x) or problem.step_metric())
         elif not problem.has_a_prior and self._count > problem.gram.steps_before_exact:
             steps.use(problem.gram.exact())
+        elif isinstance(steps, LBFGS) and (floored := self._floored()):
+            steps.use(floored)
         step = steps.advance(tol)
         self.x, self.cost = steps.x, steps.cost
         self.costs.append(self.cost)
         return step
+
+    def _floored(self) -> Metric | None:
+        """A metric that lifts the weak waves only by degrees, so an early stop regularises."""
+        problem = self.problem
+        if problem.has_a_prior or problem.contrast is not None or problem.route == "lsqr":
+            return None
+        if not isinstance(metric := problem.smooth_metric, CirculantEstimate):
+            return None
+        return metric.floored(share) if (share := _FLOOR**self._count) > _LEAST_FLOOR else metric
 
     def _is_slow(self) -> bool:
         """Whether it is time to spend sweeps on a better metric."""

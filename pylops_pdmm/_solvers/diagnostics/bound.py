@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,16 +15,18 @@ from ..._core.domain import Domain
 from ..._engine.arrays import unit_phase
 from ..._engine.data.batches import Batch
 from ..._engine.data.detector import Detector
-from ..._engine.data.distributed import ranks_of
+from ..._engine.data.distributed import local_model, ranks_of
 from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.kernels.likelihood import expected_counts
 from ..._engine.kernels.vectors import norm
 from ..._engine.machine import checks
 from ..._problem.model.arguments import checked_likelihood, checked_x
-from ..._problem.model.transmission import checked_transmission
+from ..._problem.model.constraints import checked_in
+from ..._problem.model.transmission import behind_a_sample
 from ..._problem.preconditioners.columns import of_columns
 from ..._problem.preconditioners.dense import require_room
 from ..._problem.preconditioners.routes import Gram
+from ..results.result import require_no_result
 
 #: Up to this many real unknowns the exact bound is the cheaper.
 _EXACT = 2048
@@ -57,7 +61,7 @@ def cramer_rao(
         is known exactly. Read noise counts as further photons.
     x : array_like
         The truth, or an estimate of it.
-    phase : pylops.LinearOperator or matrix, optional
+    phase : number, pylops.LinearOperator or matrix, optional
         As in :func:`pdmm`. The bound is then on the variance of each coefficient, and is exact.
     method : {"auto", "exact", "probes"}, optional
         Invert the Fisher matrix, or estimate the diagonal of its inverse from random probes and
@@ -69,7 +73,7 @@ def cramer_rao(
     Returns
     -------
     numpy.ndarray
-        The bound, shaped ``Op.dims``; zero outside the support. With ``phase``, one for each term.
+        The bound, shaped ``Op.dims``; zero outside the support. With ``phase``, shaped like c.
 
     Raises
     ------
@@ -87,10 +91,11 @@ def cramer_rao(
     >>> pp.cramer_rao(np.eye(2), [3.0, 5.0]).round(6)
     array([0.25, 0.25])
     """
+    require_no_result("cramer_rao", Op, x)
     ranks = ranks_of(Op)
     known: dict[str, Any] = {
         "valid": valid,
-        "constraint": constraint,
+        "constraint": constraint if phase is None else "complex",
         "support": support,
         "magnitude": magnitude,
         "detector": detector,
@@ -103,10 +108,9 @@ def cramer_rao(
     domain = likelihood.domain
     with likelihood.working():
         ranks.agree(method=method, accuracy=accuracy)
-        table = checked_x(x, "x", likelihood).reshape(-1, domain.columns)
         if phase is not None:
-            basis = _columns_of(phase, domain)
-            return _Fisher(likelihood, table[:, 0].copy()).of_coefficients(basis, table[:, 0])
+            return _of_a_sample(likelihood, x, phase, constraint)
+        table = checked_x(x, "x", likelihood).reshape(-1, domain.columns)
         bound, generator = np.zeros(table.shape), ranks.generator(rng)
         for j in range(domain.columns):
             single = of_columns(likelihood, [j]) if domain.columns > 1 else likelihood
@@ -117,18 +121,22 @@ def cramer_rao(
     return domain.shaped(bound.ravel())
 
 
-def _columns_of(phase: Any, domain: Domain) -> Array:
-    """``phase`` as a dense matrix, with the rows of the support."""
-    if not domain.is_complex or domain.columns > 1 or domain.magnitude is None:
-        raise ValueError("phase needs a complex x with one column, and its magnitude=.")
-    sample = checked_transmission(phase, domain)
-    terms = int(np.prod(sample.dims))
-    require_room(16 * terms * domain.count, "The bound with this phase", "Use fewer terms.")
+def _of_a_sample(
+    likelihood: BatchedLikelihood, x: Any, phase: Any, constraint: str | None
+) -> Array:
+    """The bound on the c behind the wave ``x``."""
+    if likelihood.domain.columns > 1:
+        raise ValueError("phase needs an x with one column.")
+    sample = behind_a_sample(likelihood, phase, constraint).transmission
+    assert sample is not None
+    terms, domain = math.prod(sample.dims), replace(sample.domain, magnitude=None)
+    require_room(64 * terms * domain.count, "The bound with this phase", "Use fewer terms.")
     units = (np.eye(1, terms, k, real_type(domain.dtype))[0] for k in range(terms))
-    columns = np.column_stack([sample.phase(unit)[domain.free] for unit in units])
-    if columns.imag.any():
-        raise ValueError("cramer_rao cannot honour a phase that is complex.")
-    return columns.real.astype(float)
+    basis = np.column_stack([sample.phase(unit) for unit in units])
+    # A sample that absorbs changes the magnitude too.
+    wave = checked_in(domain if basis.imag.any() else sample.domain, local_model(x, "x"), "x")
+    fisher = _Fisher(replace(likelihood, domain=domain), wave)
+    return fisher.of_coefficients(basis, wave).reshape(sample.dims)
 
 
 class _Fisher:
@@ -212,8 +220,8 @@ class _Fisher:
         )
 
     def of_coefficients(self, basis: Array, x: Array) -> Array:
-        """The bound for a phase ``basis @ c``. Every coordinate then lies across its element."""
-        changes = np.abs(x[self._free])[:, None] * basis
+        """The bound for a phase ``basis @ c``."""
+        changes = np.column_stack([self._packed(1j * x * column) for column in basis.T])
         lengths = np.linalg.norm(changes, axis=0)
         changes = (changes - np.outer(self._phase, self._phase @ changes)) / (
             lengths + (lengths == 0)
@@ -222,8 +230,9 @@ class _Fisher:
         values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
         seen = values > max(1e-12, 10 * epsilon(self._domain.dtype)) * values[-1]
         # Only a piston may be hidden.
-        piston = np.linalg.lstsq(basis, np.ones(len(basis)))[0]
-        if np.count_nonzero(~seen) > np.allclose(basis @ piston, 1):
+        parts = np.vstack([basis[self._free].real, basis[self._free].imag])
+        level = np.repeat([1.0, 0.0], len(self._free))
+        if np.count_nonzero(~seen) > np.allclose(parts @ np.linalg.lstsq(parts, level)[0], level):
             raise _unidentifiable("the counts do not change with some terms of phase", self._domain)
         return vectors[:, seen] ** 2 @ (1 / values[seen]) / (lengths + (lengths == 0)) ** 2
 

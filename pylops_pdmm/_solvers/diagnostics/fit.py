@@ -15,18 +15,22 @@ from ..._core.stepper import Rule, minimize
 from ..._engine.data.detector import Detector
 from ..._engine.data.distributed import ranks_of
 from ..._engine.machine import checks
-from ..._problem.model.arguments import checked_problem, checked_x
+from ..._problem.model.arguments import checked_problem, checked_start, checked_x
 from ..._problem.model.deviance import UNEXPLAINED, Deviance, frame_deviance
 from ..._problem.model.problem import Problem
 from ..._problem.model.simulation import simulated
 from ..._problem.steppers.accelerated import descent
 from ..instrument import Instrument
+from ..results.result import require_no_result
 from ..run.plain import instrument_of
 from .causes import causes_of_misfit
+from .errors import nrmse
 from .verdict import SHIFTED, lack_of_data, looks_shifted
 
 #: Up to this many measurements, simulated data sets cost next to nothing.
 _SMALL = 2**15
+#: Waves within this share of each other have the same misfit.
+_SAME_WAVE = 2e-3
 #: How the false alarms are shared among the tests.
 _SHARES = {"high": 0.65, "low": 0.05, "short": 0.05, "frame": 0.15, "pixel": 0.1}
 #: Once the other counts leave this multiple of the noise's deviance, a hot pixel must have this
@@ -89,6 +93,7 @@ def goodness_of_fit(
     constraint: str | None = None,
     support: ArrayLike | None = None,
     magnitude: Any = None,
+    phase: Any = None,
     level: float = 0.99,
     draws: int | None = None,
     rng: Seed = 0,
@@ -97,10 +102,10 @@ def goodness_of_fit(
 
     Parameters
     ----------
-    Op, y, background, detector, valid, constraint, support, magnitude, rng
+    Op, y, background, detector, valid, constraint, support, magnitude, phase, rng
         As in :func:`pdmm`.
     x : array_like
-        The estimate, regularised or not.
+        The estimate, regularised or not. With ``phase`` it is the wave or, better, the real c.
     level : float, optional
         About this share of correct fits passes, or slightly more.
     draws : int, optional
@@ -129,6 +134,7 @@ def goodness_of_fit(
     >>> pp.goodness_of_fit(Op, x, y, b).passed, pp.goodness_of_fit(Op, 2 * x, y, b).passed
     (True, False)
     """
+    require_no_result("goodness_of_fit", Op, x)
     ranks = ranks_of(Op)
     with ranks.together():
         if not 0 < checks.number(level, "level") < 1:
@@ -143,14 +149,23 @@ def goodness_of_fit(
         "magnitude": magnitude,
         "detector": detector,
     }
-    problem = checked_problem(Op, y, ranks, x=x, background=background, **known)
+    problem = checked_problem(Op, y, ranks, x=x, background=background, phase=phase, **known)
     if draws is None:
         draws = 24 if problem.likelihood.summary.used <= _SMALL else 6
     with problem.likelihood.working():
-        estimate = checked_x(x, "x", problem.likelihood)
+        is_a_wave = phase is not None and (np.iscomplexobj(x) or np.size(x) != problem.domain.size)
+        estimate = _behind(x, problem) if is_a_wave else checked_x(x, "x", problem.likelihood)
         return _assess(
             problem, estimate, instrument_of(Op, ranks), level, draws, ranks.generator(rng)
         )
+
+
+def _behind(wave: Any, problem: Problem) -> Array:
+    """The c that gives this ``wave``. Raises if none is found."""
+    c, given = checked_start(wave, problem), np.ravel(wave)
+    if nrmse(problem.likelihood.wave(c), given) > _SAME_WAVE:
+        raise ValueError('No c was found that gives this x. Pass result.refined["phase"] as x.')
+    return c
 
 
 def _polished(problem: Problem, x: Array) -> tuple[Deviance, float]:
@@ -215,7 +230,9 @@ def _assess(
     if len(scores) == 1:
         del chances["frame"]
     adjusted = {name: chance / _SHARES[name] for name, chance in chances.items()}
-    if looks_shifted(problem.likelihood, x.reshape(problem.domain.dims)):
+    if looks_shifted(
+        problem.likelihood, problem.likelihood.wave(x).reshape(problem.wave_domain.dims)
+    ):
         adjusted["shifted"] = 0.0
     failed = {name for name, chance in adjusted.items() if chance < 1 - level}
     bad = np.flatnonzero(frame_chances < (1 - level) * _SHARES["frame"])

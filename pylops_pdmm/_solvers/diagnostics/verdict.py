@@ -29,6 +29,7 @@ from ..calibration.outliers import Outliers
 from ..run.run import Run, natural_weight
 from ..run.state import State
 from ..start.start import DETERMINED, has_too_many_nonzeros
+from .amplification import NOISY, share_along_weak_directions, share_from_few_photons
 from .causes import accepts, causes_of_misfit, causes_of_overfit
 
 SHIFTED = (
@@ -49,9 +50,6 @@ _FAST = 0.1
 #: It is far below the noise by this factor. An automatic weight has collapsed at this share of the
 #: natural one.
 _FAR_BELOW, _COLLAPSED = 4, 1 / 16
-#: A wave is weak below this share of the largest gain. The weak ones swamp x if their noise is this
-#: share of it.
-_WEAK, _NOISY = 0.01, 0.3
 #: The bad frames whose numbers are given.
 _LISTED_FRAMES = 8
 #: The brightest counts pull hardest, so this many iterations explain them if any x can.
@@ -135,6 +133,7 @@ def examine(run: Run, state: State, stop: Stop, undone: Sequence[str]) -> Verdic
     if stop is not Stop.CALLBACK and (columns := _bad_columns(found.columns, noise)):
         listed = ", ".join(map(str, columns))
         sentences.append(f"These columns fit far worse than the noise and the others: {listed}")
+    lack = lack or _too_few_photons(problem, features)
     sentences = [sentence.rstrip(".") for sentence in (*sentences, lack) if sentence]
     return Verdict(deviance, expected, ". ".join(sentences) + "." * (len(sentences) > 1))
 
@@ -243,11 +242,12 @@ def lack_of_data(problem: Problem, x: Array, features: Collection[str]) -> str:
     if problem.has_a_prior or "Denoiser" in features:
         return ""
     if used >= DETERMINED * unknowns:
-        if not _amplifies_the_noise(problem, x):
+        if (share := share_along_weak_directions(problem, x)) < NOISY:
             return ""
         return (
-            "The counts do not determine x: Op passes some of its frequencies so weakly that they "
-            f"fit only noise. Give a prior{_priors(features)}."
+            "The counts do not determine x: Op passes some directions so weakly that they fit only "
+            f"noise, about {_percent(share)} of the rest of x. Give a prior{_priors(features)}, or "
+            "stop early (niter=)."
         )
     if used >= unknowns:
         return (
@@ -260,15 +260,21 @@ def lack_of_data(problem: Problem, x: Array, features: Collection[str]) -> str:
     )
 
 
-def _amplifies_the_noise(problem: Problem, x: Array) -> bool:
-    """Noise leaves a variance of about one over its gain in each wave, a weak one included."""
-    if (gains := problem.gram.spectrum) is None or problem.likelihood.summary.fractional:
-        return False
-    if problem.likelihood.operator.gram_floor:  # Its steps leave the weak waves alone.
-        return False
-    weak = gains[(gains > 0) & (gains < _WEAK * gains.max())]
-    power = min(inner(x, x), problem.likelihood.summary.signal / float(gains.mean()))
-    return float(np.sum(1 / weak)) > _NOISY**2 * power
+def _too_few_photons(problem: Problem, features: Collection[str]) -> str:
+    """A sentence if noise is a large share of x although the operator is not to blame."""
+    if problem.has_a_prior or "Denoiser" in features or "blind_pdmm" in features:
+        return ""
+    if (share := share_from_few_photons(problem)) < NOISY:
+        return ""
+    return (
+        f"With so few photons for each unknown, noise is {_percent(share)} of x or more. "
+        f"Give a prior{_priors(features)}."
+    )
+
+
+def _percent(share: float) -> str:
+    """One digit is all that such an estimate has."""
+    return f"{float(f'{100 * share:.1g}'):.0f} %"
 
 
 def _priors(features: Collection[str]) -> str:

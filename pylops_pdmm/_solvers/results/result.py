@@ -151,3 +151,13 @@ class Result:
 
     def __len__(self) -> int:
         return 3
+
+
+def require_no_result(function: str, *arguments: Any) -> None:
+    """Raise if a whole result is among the ``arguments`` of a ``function`` that takes its parts."""
+    if any(isinstance(argument, Result) for argument in arguments):
+        raise TypeError(
+            f"{function} takes the parts of a result: pass result.Op and result.x, with "
+            "background=result.background and detector=result.detector, and any valid, constraint, "
+            "support, magnitude and phase of the run."
+        )

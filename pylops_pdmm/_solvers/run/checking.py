@@ -16,7 +16,7 @@ from ..._problem.model import options
 from ..._problem.model.arguments import checked_likelihood, problem_on, require_counts
 from ..._problem.model.constraints import checked_support, with_known
 from ..._problem.model.problem import Problem
-from ..._problem.model.transmission import checked_transmission, sample_domain
+from ..._problem.model.transmission import behind_a_sample
 from ..._problem.priors.learnt import Denoiser, NonLocal, split_off, strength_of
 from ..._problem.priors.quadratic import Tikhonov
 from ..._problem.priors.regularisers import (
@@ -71,10 +71,7 @@ def checked_run(
         features |= _features_of(likelihood)
         options.require_compatible(features)
         if phase is not None:
-            checks.choice(constraint, "constraint", (None, "real", "nonnegative"))
-            sample = checked_transmission(phase, likelihood.domain)
-            domain = sample_domain(sample, constraint)
-            likelihood = replace(likelihood, domain=domain, transmission=sample)
+            likelihood = behind_a_sample(likelihood, phase, constraint)
         # Known values may be laid out like the operator's x, or like that of the run.
         if known is not None and np.size(known) == likelihood.domain.size:
             likelihood, known = _with_known(likelihood, known), None

@@ -25,6 +25,7 @@ from ..start.empty_space import has_a_free_level, lower_the_sample
 from ..start.one_descent import one_descent, suits_one_descent
 from ..start.shrink_wrap import find_support
 from ..start.start import find_start, leave_a_saddle, random_start
+from ..start.twist import can_be_twisted, untwist
 from .run import Descent, Plan, Run, Stage
 from .stages import PERIOD, through
 from .state import State
@@ -47,6 +48,8 @@ def known_operator_plan(
         periodic_stages.append(Stage("judge the frames", judge_frames))
     if problem.likelihood.transmission is None and run.learnt is None:
         periodic_stages.append(Stage("leave a saddle", leave_a_saddle))
+    if can_be_twisted(problem):
+        periodic_stages.append(Stage("undo a twist", untwist))
     lowering = [Stage("lower the sample", lower_the_sample)] if has_a_free_level(problem) else []
     descent = Descent("descend", periodic_stages=(*periodic_stages, *lowering))
 

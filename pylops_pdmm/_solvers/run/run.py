@@ -135,7 +135,9 @@ class Run:
         settled: float = SETTLED_IF_STEADY if self.given.converges_steadily else SETTLED
         if DOUBLE_LOOP in self.features:  # Its gains come in bursts, whenever w catches up.
             settled = math.inf
-        rule = rule._replace(slow=SLOW_IF_ROUGH) if self.given.is_rough else rule
+        # A scan's dim rim goes on fitting noise long after its picture has settled.
+        if self.given.is_rough or "blind_pdmm" in self.features:
+            rule = rule._replace(slow=SLOW_IF_ROUGH)
         return rule._replace(tol=0.0, unknowns=self.given.domain.real_unknowns, settled=settled)
 
     def named(self) -> list[Refinable]:
