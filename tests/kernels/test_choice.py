@@ -166,7 +166,7 @@ def test_the_start_in_single_precision_is_as_good():
 FIRST_CALL = """
 import sys, time, numpy as np, pylops_pdmm as pp
 from pylops_pdmm._engine.kernels.compiled import compiler, vectors
-Op, y, x, b = pp.datasets.masked_dft(32, 10)
+Op, y, x, b = pp.datasets.masked_dft(36, 10)
 solve = lambda: pp.pdmm(Op, y, x, 3, background=b, constraint="real").x
 with pp.use_engine("numpy"):
     expected = solve()

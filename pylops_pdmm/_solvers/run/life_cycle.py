@@ -16,16 +16,16 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._core.arrays import Array, Seed, as_real
+from ..._core.arrays import Array, Seed
 from ..._core.stepper import Rule, Stop
 from ..._engine.data.distributed import local_model, ranks_of
 from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.devices.array import for_the_user, is_on_a_device
-from ..._engine.devices.device import Device, is_foreign
+from ..._engine.devices.device import is_foreign
 from ..._engine.kernels.engine import ASKED_ENGINE
 from ..._engine.machine import checks
 from ..._engine.machine.checks import NonFiniteError
-from ..._engine.machine.threads import copy_on_threads, in_runs
+from ..._engine.machine.threads import copy_on_threads
 from ..._problem.model.arguments import checked_start, checked_x, chosen_detector
 from ..._problem.model.placing import given_to, placed
 from ..._problem.model.problem import Problem
@@ -39,6 +39,7 @@ from . import resuming
 from .checking import checked_run
 from .fingerprint import options_of
 from .hooks import HookedSolver
+from .iterates import is_the_iterate, outline_of
 from .log import Log, is_listed
 from .outcome import result_fields, weight_of
 from .plain import PlainInstrument, instrument_of
@@ -157,7 +158,7 @@ class CountSolver(HookedSolver):
             }
             y, given = placed(y, x0=x0, **given)
             x0 = given.pop("x0")
-            start: Any = x0 if earlier is None else _outline_of(earlier.x)
+            start: Any = x0 if earlier is None else outline_of(earlier.x)
             run = checked_run(
                 self.Op, y, self._ranks, algorithm, self._instrument(), generator,
                 earlier=earlier, nstarts=nstarts, x=start, **given,
@@ -261,7 +262,9 @@ class CountSolver(HookedSolver):
         self._stop_with(Stop.INTERRUPTED)
         try:
             with asked.working():
-                if any(self._ranks.gather(not _same(x, asked.wave(stages.state.x)), "moved")):
+                if any(
+                    self._ranks.gather(not is_the_iterate(x, asked.wave(stages.state.x)), "moved")
+                ):
                     stages.move_to(replace(stages.state, x=self._checked_iterate(x)))
                 stages.advance(self._rule.tol if self.tol == stages.run.limits.tol else self.tol)
         except NonFiniteError:
@@ -395,19 +398,3 @@ class CountSolver(HookedSolver):
                 f"{type(self).__name__} predicted memory usage: {usage / _UNITS[unit]:.2f} {unit}"
             )
         return usage
-
-
-def _outline_of(x: Any) -> Any:
-    """An array with the shape and the kind of numbers of ``x``, wherever that is."""
-    return np.broadcast_to(np.zeros((), Device.of(x).type_of(x)), x.shape) if is_foreign(x) else x
-
-
-def _same(given: Any, iterate: Array) -> bool:
-    if is_on_a_device(iterate):
-        return np.array_equal(iterate, np.ravel(given))
-    flat = np.asarray(given).reshape(-1)
-    if flat.dtype == iterate.dtype:  # Real numbers are compared several times as fast.
-        flat, iterate = as_real(flat), as_real(iterate)
-    return flat.size == iterate.size and not any(
-        in_runs(lambda part: np.count_nonzero(flat[part] != iterate[part]), flat.size)
-    )
