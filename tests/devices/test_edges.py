@@ -73,7 +73,7 @@ def test_other_solvers_and_operators_are_refused(strict):
     for call, words in [
         (lambda: pp.admm(Op, strict.put(y)), "admm"),
         (lambda: pp.blind_pdmm(scan, strict.put(frames)), "blind_pdmm"),
-        (lambda: pp.pdmm(scan, strict.put(frames)), "scans"),
+        (lambda: pp.pdmm(scan, strict.put(frames)), "this operator"),
         (lambda: pp.goodness_of_fit(Op, x, strict.put(y)), "is for pdmm"),
         (lambda: pp.pdmm(scipy.sparse.eye(3).tocsr(), strict.put(y[0, 0, :3])), "sparse"),
         (lambda: pp.pdmm(Op, y.tolist()), "array API"),

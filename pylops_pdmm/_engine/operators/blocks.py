@@ -221,7 +221,8 @@ class FourierBlocks(Blocks):
     def products_on(self, device: Device) -> Products:
         """The operator and its adjoint, for flat arrays on a ``device``."""
         raise ValueError(
-            'use_engine("device") cannot honour scans, or magnifications. Leave that engine out.'
+            'use_engine("device") cannot honour this operator: of this package\'s own, it takes '
+            "only those that docs/devices.rst lists. Leave that engine out."
         )
 
     def fresh(self) -> Self:

@@ -14,7 +14,7 @@ from ..devices.array import moved_to
 from ..devices.device import Device
 from ..kernels.transforms import transform
 from ..kernels.vectors import norm
-from .blocks import Blocks, FieldFunction, FourierBlocks, Products
+from .blocks import Blocks, FieldFunction, Products
 from .fourier import opposite
 from .masked_sweep import MaskedBlocks
 
@@ -62,8 +62,6 @@ class FilterBlocks(MaskedBlocks):
         return self.masks[number : number + 1][0] * self.scale
 
     def products_on(self, device: Device) -> Products:
-        if "magnifications" in self.settings:
-            return FourierBlocks.products_on(self, device)
         dims, dimsd, crop, plane = self.dims, self.dimsd, self._crop, self.masks.shape[1:]
         axes, stack = range(-len(plane), 0), (1,) * (len(dims) - len(plane))
         transfers = moved_to(device, self.masks[:] * self.scale, self.dtype).reshape(

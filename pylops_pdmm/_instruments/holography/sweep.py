@@ -10,10 +10,11 @@ import numpy as np
 import scipy.signal
 
 from ..._core.arrays import CHUNK, Array, Shape, abs2, real_type, spans
+from ..._engine.devices.device import Device
 from ..._engine.kernels.transforms import transform
 from ..._engine.machine.threads import parallel_map, thread_count
 from ..._engine.machine.totals import Totals
-from ..._engine.operators.blocks import Blocks, FieldFunction
+from ..._engine.operators.blocks import Blocks, FieldFunction, Products
 from ..._engine.operators.filter_sweep import FilterBlocks
 from .free_space import FreeSpace, sideways_rates
 
@@ -152,6 +153,11 @@ class PlaneBlocks(FresnelBlocks):
         factor = self.settings["magnifications"][number] if "magnifications" in self.settings else 1
         transfer = super().transfer(number) * factor ** (len(self.plane) / 2)
         return np.broadcast_to(transfer, self.dims)
+
+    def products_on(self, device: Device) -> Products:
+        if "magnifications" in self.settings:
+            raise ValueError('use_engine("device") cannot honour magnifications. Leave it out.')
+        return super().products_on(device)
 
     def gram_spectrum(self) -> Array:
         first = (0,) * len(self._stack)

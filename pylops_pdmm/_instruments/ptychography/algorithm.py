@@ -34,7 +34,7 @@ _COPIES = 30
 class Blind(Algorithm):
     """See `blind_pdmm`."""
 
-    name, is_monotone = "blind_pdmm", True
+    name, is_monotone, finds_the_light = "blind_pdmm", True, True
     has_a_coarse_level: ClassVar[bool] = True
 
     modes: int | None = None

@@ -19,6 +19,8 @@ class Algorithm(ABC):
     name: ClassVar[str]
     #: Whether its cost never rises, so that a small fall means that it is nearly done.
     is_monotone: ClassVar[bool] = False
+    #: Whether it finds the light too, so that much of x may lie in a dim rim that fits only noise.
+    finds_the_light: ClassVar[bool] = False
     refine: tuple[str, ...] = ()
 
     @property

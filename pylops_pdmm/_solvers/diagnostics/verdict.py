@@ -133,7 +133,8 @@ def examine(run: Run, state: State, stop: Stop, undone: Sequence[str]) -> Verdic
     if stop is not Stop.CALLBACK and (columns := _bad_columns(found.columns, noise)):
         listed = ", ".join(map(str, columns))
         sentences.append(f"These columns fit far worse than the noise and the others: {listed}")
-    lack = lack or _too_few_photons(problem, features)
+    if not (lack or run.algorithm.finds_the_light):
+        lack = _too_few_photons(problem, features)
     sentences = [sentence.rstrip(".") for sentence in (*sentences, lack) if sentence]
     return Verdict(deviance, expected, ". ".join(sentences) + "." * (len(sentences) > 1))
 
@@ -262,7 +263,7 @@ def lack_of_data(problem: Problem, x: Array, features: Collection[str]) -> str:
 
 def _too_few_photons(problem: Problem, features: Collection[str]) -> str:
     """A sentence if noise is a large share of x although the operator is not to blame."""
-    if problem.has_a_prior or "Denoiser" in features or "blind_pdmm" in features:
+    if problem.has_a_prior or "Denoiser" in features:
         return ""
     if (share := share_from_few_photons(problem)) < NOISY:
         return ""

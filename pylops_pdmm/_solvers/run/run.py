@@ -135,8 +135,8 @@ class Run:
         settled: float = SETTLED_IF_STEADY if self.given.converges_steadily else SETTLED
         if DOUBLE_LOOP in self.features:  # Its gains come in bursts, whenever w catches up.
             settled = math.inf
-        # A scan's dim rim goes on fitting noise long after its picture has settled.
-        if self.given.is_rough or "blind_pdmm" in self.features:
+        # A dim rim goes on fitting noise long after the picture has settled.
+        if self.given.is_rough or self.algorithm.finds_the_light:
             rule = rule._replace(slow=SLOW_IF_ROUGH)
         return rule._replace(tol=0.0, unknowns=self.given.domain.real_unknowns, settled=settled)
 
