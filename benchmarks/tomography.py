@@ -4,6 +4,11 @@ The counts come from spheres whose projections are exact, on a grid twice as fin
 The two steps are the CTF inverse for one material and filtered back-projection, each at the setting
 that the truth shows to be best. L-BFGS-B minimises our cost, with the corner of TV rounded by the
 better of two amounts. It races a second call of pdmm, and both are told the weight.
+
+With --faults the axis is 3 pixels off, and the beam flickers by 5 %. The usual steps are then a
+flux from the empty margins of each view, an axis from the first and the mirrored last view,
+Paganin's filter or the CTF inverse, and back-projection. The run that is told has the true axis in
+its projector, and the true exposures in its magnitude.
 """
 
 import argparse
@@ -16,6 +21,8 @@ import numpy as np
 import pylops
 import scipy.fft
 import scipy.optimize
+import scipy.signal
+import scipy.sparse
 import scipy.special
 from operators import rays
 from report import save, table
@@ -23,6 +30,7 @@ from report import save, table
 import pylops_pdmm as pp
 
 MATERIAL, PHOTONS, DISTANCE, ANGLES = -1 + 0.02j, 500, 30.0, 90
+SETTINGS = [(damping, blur) for damping in (1e-3, 0.03, 0.3) for blur in (0.4, 0.7, 1.0)]
 
 
 def spheres(size, rng):
@@ -36,7 +44,7 @@ def spheres(size, rng):
     return np.array(found) * [size, size, size, size, 2.5 / size]
 
 
-def simulate(size, width, rng):
+def simulate(size, width, rng, offset=0.0, exposures=(1.0,) * ANGLES):
     """The volume, with its height along the last axis, and the counts as (angle, height, width)."""
     balls, axis = spheres(size, rng), np.arange(size) - (size - 1) / 2
     heights, across = (np.arange(2 * n) / 2 - n / 2 + 0.25 for n in (size, width))
@@ -45,19 +53,22 @@ def simulate(size, width, rng):
         distances = np.sqrt(sum(np.ix_((axis - a) ** 2, (axis - b) ** 2, (axis - c) ** 2)))
         volume += density * np.clip(radius - distances + 0.5, 0, 1)
     fine, counts = pp.Fresnel((2 * size, 2 * width), DISTANCE, 1, 0.5), []
-    for turn in np.pi * np.arange(ANGLES) / ANGLES:
+    for turn, exposure in zip(np.pi * np.arange(ANGLES) / ANGLES, exposures, strict=True):
         delay = 0.0
         for a, b, c, radius, density in balls:
-            place = a * np.sin(turn) + b * np.cos(turn)
+            place = a * np.sin(turn) + b * np.cos(turn) + offset
             squares = np.add.outer((heights - c) ** 2, (across - place) ** 2)
             delay = delay + 2 * density * np.sqrt(np.maximum(radius**2 - squares, 0))
-        mean = PHOTONS * abs(fine @ np.exp(1j * MATERIAL * delay)) ** 2
+        mean = PHOTONS * exposure * abs(fine @ np.exp(1j * MATERIAL * delay)) ** 2
         counts.append(rng.poisson(mean.reshape(size, 2, width, 2).mean(axis=(1, 3))))
     return volume, np.array(counts, np.uint16)
 
 
-def projector(size, width):
-    sums = pylops.MatrixMult(rays(size, ANGLES, width).astype("f4"), (size,), dtype="float32")
+def projector(size, width, offset=0):
+    """Its axis lies a whole number of pixels towards higher columns."""
+    moved = scipy.sparse.kron(scipy.sparse.eye(ANGLES), scipy.sparse.eye(width, k=-offset))
+    matrix = scipy.sparse.csr_array(moved @ rays(size, ANGLES, width), dtype="f4")
+    sums = pylops.MatrixMult(matrix, (size,), dtype="float32")
     turned = pylops.Transpose((ANGLES, width, size), (0, 2, 1), dtype="float32")
     return pylops.LinearOperator(turned @ sums, dims=(size,) * 3, dimsd=(ANGLES, size, width))
 
@@ -69,12 +80,27 @@ def two_steps(P, y, damping, blur):
     inverse = transfer / (transfer**2 + damping * np.minimum(chirp, 1) ** 2)
     smooth = np.exp(-2 * (np.pi * blur) ** 2 * squares)
     delays = scipy.fft.ifft2(scipy.fft.fft2(y / np.float32(PHOTONS) - 1) * inverse * smooth).real
-    length = 2 * y.shape[2]
+    return back_projected(P, delays)
+
+
+def paganin(P, y, strength):
+    """The filter for one material. At a ``strength`` of one, delta over beta is the true one."""
+    squares = np.add.outer(*(np.fft.fftfreq(n) ** 2 for n in y.shape[1:]))
+    ratio = strength * abs(MATERIAL.real) / MATERIAL.imag
+    contact = scipy.fft.ifft2(
+        scipy.fft.fft2(y / PHOTONS) / (1 + np.pi * DISTANCE * ratio * squares)
+    )
+    return back_projected(P, -ratio / 2 * np.log(contact.real))
+
+
+def back_projected(P, delays):
+    width = delays.shape[2]
+    length = 2 * width
     lags = np.fft.fftfreq(length, 1 / length)
     ramp = np.fft.rfft(
         np.where(lags % 2, -1 / (np.pi * lags + (lags == 0)) ** 2, 0.25 * (lags == 0))
     )
-    filtered = scipy.fft.irfft(scipy.fft.rfft(delays, length) * ramp)[..., : y.shape[2]]
+    filtered = scipy.fft.irfft(scipy.fft.rfft(delays, length) * ramp)[..., :width]
     return np.maximum(P.H @ filtered.astype("f4") * (np.pi / ANGLES), 0)
 
 
@@ -113,12 +139,65 @@ def scipys_passes(Op, P, y, weight, corner, target, most):
     return seen["passes"], seen["cost"], found.x.reshape(P.dims)
 
 
+def levelled_and_centred(y):
+    """Each view at the flux of its empty margins, and moved by the axis that a mirror shows."""
+    margin = y.shape[2] // 12
+    y = y * (PHOTONS / y[..., np.r_[:margin, -margin:0]].mean(axis=(1, 2), keepdims=True))
+    sums = scipy.signal.fftconvolve(y[0] - PHOTONS, y[-1] - PHOTONS, axes=1).sum(axis=0)
+    peak = sums.argmax()
+    below, at, above = sums[peak - 1 : peak + 2]
+    axis = (peak + (below - above) / (2 * (below - 2 * at + above)) - (y.shape[2] - 1)) / 2
+    ramp = np.exp(2j * np.pi * axis * np.fft.rfftfreq(y.shape[2]))
+    return scipy.fft.irfft(scipy.fft.rfft(y) * ramp, y.shape[2]), axis
+
+
+def timed(task):
+    began = time.perf_counter()
+    return task(), time.perf_counter() - began
+
+
+def with_faults(size, width):
+    rng, offset = np.random.default_rng(0), 3
+    exposures = 1 + 0.05 * rng.normal(size=ANGLES)
+    truth, y = simulate(size, width, rng, offset, exposures)
+    P, rows = projector(size, width), []
+    Op = PHOTONS**0.5 * pp.Fresnel(y.shape, DISTANCE, 1, 1, dtype="complex64")
+
+    def error(c):
+        return np.linalg.norm(c - truth) / np.linalg.norm(truth)
+
+    flux = np.broadcast_to(np.sqrt(exposures)[:, None, None], y.shape)
+    for name, options in {
+        'pdmm, refine="auto"': {"phase": MATERIAL * P, "refine": "auto"},
+        "pdmm, told": {"phase": MATERIAL * projector(size, width, offset), "magnitude": flux},
+    }.items():
+        solve = functools.partial(pp.pdmm, Op, y, constraint="nonnegative", reg=pp.TV("auto"))
+        result, seconds = timed(functools.partial(solve, **options))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        axis = result.refined.get("axis", offset)
+        rows.append([name, seconds, result.passes, axis, error(result.refined["phase"]), peak])
+        print(rows[-1], result.weight, result.iiter, result.message, flush=True)
+    (level, axis), seconds = timed(lambda: levelled_and_centred(y))
+    for name, steps, settings in (
+        ("Paganin", paganin, [(strength,) for strength in (0.25, 0.5, 0.7, 1, 1.4, 2)]),
+        ("CTF", two_steps, SETTINGS),
+    ):
+        tried = (timed(functools.partial(steps, P, level, *setting)) for setting in settings)
+        best, more = min((error(c), more) for c, more in tried)
+        rows.append([f"{name}, then back-projection", seconds + more, "", axis, best, ""])
+    header = ["method", "seconds", "passes", "axis", "error", "peak GB"]
+    table("tomography_faults", "The same with an axis that is off, and flicker.", header, rows)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=128)
     parser.add_argument("--iterations", type=int, default=30)
+    parser.add_argument("--faults", action="store_true")
     arguments = parser.parse_args()
     size, width = arguments.size, 3 * arguments.size // 2
+    if arguments.faults:
+        return with_faults(size, width)
     truth, y = simulate(size, width, np.random.default_rng(0))
     P, Op = (
         projector(size, width),
@@ -128,18 +207,13 @@ def main():
     def error(c):
         return np.linalg.norm(c - truth) / np.linalg.norm(truth)
 
-    def timed(task):
-        began = time.perf_counter()
-        return task(), time.perf_counter() - began
-
     options = {"phase": MATERIAL * P, "constraint": "nonnegative", "niter": arguments.iterations}
     result, seconds = timed(lambda: pp.pdmm(Op, y, reg=pp.TV("auto"), **options))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     c, target = result.refined["phase"], 1.02 * result.cost[-1]
     rows = [['pdmm, TV("auto")', seconds, result.passes, result.cost[-1], error(c), peak]]
     print(rows[-1], result.weight, result.message, flush=True)
-    settings = [(damping, blur) for damping in (1e-3, 0.03, 0.3) for blur in (0.4, 0.7, 1.0)]
-    best = min(settings, key=lambda setting: error(two_steps(P, y, *setting)))
+    best = min(SETTINGS, key=lambda setting: error(two_steps(P, y, *setting)))
     usual, seconds = timed(lambda: two_steps(P, y, *best))
     rows.append(["CTF, then back-projection", seconds, "", "", error(usual), ""])
 

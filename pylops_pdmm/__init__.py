@@ -38,6 +38,7 @@ from ._solvers.preparation import initial_guess, select_weight
 from ._solvers.quadratic_mm import QuadraticMM, quadratic_mm
 from ._solvers.results.loading import load
 from ._solvers.results.result import Result
+from ._solvers.run.plain import BEHIND_A_SAMPLE as _BEHIND_A_SAMPLE
 from ._solvers.run.search import WeightSearch
 from ._solvers.start.spectral import spectral_init
 from ._solvers.wirtinger_flow import WirtingerFlow, wirtinger_flow
@@ -83,6 +84,8 @@ _LAZY = {
     "Scan": ".cxi",
     "read_cxi": ".cxi",
 }
+
+_BEHIND_A_SAMPLE[3] = f"{__name__}._instruments.tomography.instrument:recognised"
 
 __version__ = _version("pylops-pdmm")
 

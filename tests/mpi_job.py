@@ -17,7 +17,7 @@ from reference import coded_problem, gaussian_problem, led_array, opaque
 from simulators import FarField, beam, cells
 
 import pylops_pdmm as pp
-from pylops_pdmm._core import metric as preconditioners
+from pylops_pdmm._core import vectors
 from pylops_pdmm._engine.machine.threads import thread_count
 from pylops_pdmm._instruments.ptychography import models as instruments
 from pylops_pdmm._solvers.calibration import background
@@ -136,7 +136,7 @@ def few_phases():
 
 
 def shared_vectors():
-    with mock.patch.multiple(preconditioners, CHUNK=16):
+    with mock.patch.multiple(vectors, CHUNK=16):
         return [
             np.r_[pair[0].ravel(), pair[1].ravel()]
             for pair in zip(

@@ -153,7 +153,8 @@ class Rule(NamedTuple):
         if done < self.settled or costs[-2] - costs[-1] >= negligible:
             return False
         # Gains that come in bursts look like a series over some spans, but not over all.
-        return all(_left_to_gain(costs, k) < negligible / _DOUBT for k in range(2, span + 1))
+        spans = range(max(span // 2, 2), span + 1)
+        return all(_left_to_gain(costs, k) < negligible / _DOUBT for k in spans)
 
 
 def _left_to_gain(costs: Sequence[float], span: int) -> float:

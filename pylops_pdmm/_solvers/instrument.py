@@ -8,12 +8,15 @@ and its result go without their types.
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
-from .._core.arrays import Array
+import numpy as np
+
+from .._core.arrays import Array, Shape
 from .._core.stepper import Values
 from .._engine.data.likelihood import BatchedLikelihood
 from .._problem.model.parameters import Refinable
 from .._problem.model.problem import Problem
 from .._problem.priors.quadratic import Quadratic
+from .calibration.holding_out import Split
 from .run.state import State
 
 
@@ -26,6 +29,8 @@ class ValueInfo(NamedTuple):
     is_fixed: bool = False
     #: Whether only its last two axes need to match the operator's own.
     has_modes: bool = False
+    #: Its shape, unless it has a row for each frame or the operator holds it.
+    shape: Shape | None = None
 
 
 class Cause(NamedTuple):
@@ -62,15 +67,18 @@ class Instrument(Protocol):
         """Terms of its own in the cost."""
 
     def starts(self, problem: Problem) -> Mapping[str, Array]:
-        """Directions of x by name, which take the place of the general search if there are any."""
+        """Directions of x, or samples c, by name. If there are any, no others are searched."""
 
     def plan(self, run: Any, x0: Array | None) -> list[Any]:
         """The stages of a ``run``, in order."""
 
+    def split(self, likelihood: BatchedLikelihood, rng: np.random.Generator) -> Split:
+        """The data that are fitted in the search for a weight, and those that score the fit."""
+
     def causes(self, problem: Problem, is_gross: bool) -> list[Cause]:
         """What may have left a misfit, beside its parameters."""
 
-    def fault(self, state: State) -> str:
+    def fault(self, run: Any, state: State) -> str:
         """A sentence on what is known to be wrong, which takes the place of all guesses."""
 
     def result(self, run: Any, state: State, fields: Callable[..., dict[str, Any]]) -> Any:

@@ -60,7 +60,7 @@ def test_a_badly_conditioned_operator_converges(form):
     result = pp.pdmm(form(A), y, x)
     assert result.converged
     assert result.cost[-1] == pytest.approx(pp.pdmm(A, y, x, gram="cholesky").cost[-1], abs=0.02)
-    assert result.passes < 900
+    assert result.passes < 800
 
 
 def test_a_route_that_does_not_fit_is_refused_at_once():

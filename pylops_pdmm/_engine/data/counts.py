@@ -38,7 +38,7 @@ class Counts:
     calibrated: bool = False
     #: Whether the background is finite also where measurements are left out.
     clean_background: bool = False
-    #: True for the frames that a run has left out.
+    #: True for what a run has left out. It has the first axis of the data, or the first few.
     outliers: Array | None = None
     buffers: CountBuffers = field(default_factory=CountBuffers)
 
@@ -64,8 +64,8 @@ class Counts:
     def skip(self, index: Index) -> Array | None:
         """Which measurements of a block are left out; None if none is."""
         reasons = [mask[index] for mask in self.masked]
-        if self.outliers is not None and self.outliers[index[0]].any():
-            reasons.append(np.broadcast_to(self.outliers, self.values.shape[::-1]).T[index])
+        if self.outliers is not None and self.outliers[index[: self.outliers.ndim]].any():
+            reasons.append(np.broadcast_to(self.outliers.T, self.values.shape[::-1]).T[index])
         if self.valid is not None:
             reasons.append(self.valid[index] == 0)
         if (limit := self.calibration.saturation) is not None:
@@ -302,6 +302,7 @@ def _bad_values_message(counts: Counts) -> str:
     if value < 0:
         message += (
             "If they come from read noise or an offset, describe it with detector=Detector(...). "
+            "If y holds logarithms, pass the counts themselves. "
         )
     return message + (
         "Use valid= only for dead pixels and gaps. If stray light was subtracted, pass the "

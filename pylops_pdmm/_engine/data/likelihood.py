@@ -1,7 +1,7 @@
 """The sweep: the only way in which a solver meets the operator and the data."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -141,16 +141,28 @@ class BatchedLikelihood:
 
         Every rank has a setting for the frames of all ranks, and each operator is given its rows.
         """
+        if self.transmission and (own := values.keys() & self.transmission.settings.keys()):
+            sample = self.transmission.with_settings({name: values[name] for name in own})
+            rest = {name: value for name, value in values.items() if name not in own}
+            return replace(self, transmission=sample).at(rest)
         settings = {name: value for name, value in values.items() if name != "background"}
         operators = []
         for (blocks, _, _), span in zip(self.parts, self.spans, strict=True):
-            own = {k: v[span] if k in blocks.per_frame else v for k, v in settings.items()}
-            operators.append(blocks.with_settings(own) if own else blocks)
+            rows = {k: v[span] if k in blocks.per_frame else v for k, v in settings.items()}
+            operators.append(blocks.with_settings(rows) if rows else blocks)
         if (level := values.get("background")) is None:
             return self.with_blocks(operators)
         return self.with_blocks(operators).with_background(
             level if np.ndim(level) else float(level)
         )
+
+    def requiring_grad(self, names: Set[str]) -> Self:
+        """The same, with sweeps that add the gradients in the settings of these ``names``."""
+        sample = self.transmission
+        if sample and (own := names & sample.settings.keys()):
+            sample, names = sample.with_settings({}, own), names - own
+        operators = [blocks.with_settings({}, names) for blocks in self.operators]
+        return replace(self.with_blocks(operators), transmission=sample)
 
     def counted_with(self, whole: "BatchedLikelihood") -> Self:
         """The same, with its passes counted as a share of those over the ``whole``."""
@@ -225,7 +237,8 @@ class BatchedLikelihood:
         wave = self.transmission.wave(x)
         value, image = self.of_the_wave._sum_of_parts(wave, kernel, adjoint, raw)
         if image is not None:
-            image = self.domain.restrict(self.transmission.pulled_back(image, wave))
+            slopes, image = self.transmission.pulled_back(image, x, wave)
+            value, image = value + slopes, self.domain.restrict(image)
         return value, image
 
     def _sum_of_parts(

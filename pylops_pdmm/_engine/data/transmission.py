@@ -5,12 +5,15 @@ and takes the gradient in x back to c afterwards. Penalties, bounds and known va
 as they would on any other unknown.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from ..._core.arrays import Array, Shape
 from ..._core.domain import Domain
+from ..._core.stepper import Values
 from ..operators.blocks import Blocks
 
 
@@ -22,8 +25,20 @@ class Transmission:
     #: B is this factor times the operator, or the factor alone if there is no operator.
     factor: complex
     operator: Blocks | None
-    #: The latest c and its wave. An iterate's is asked for again, and a projector is dear.
-    _latest: list[Array] = field(default_factory=list, init=False, repr=False)
+    #: How far the operator's adjoint is from the exact one, and the factor that mends its scale.
+    mismatch: float = 0.0
+    adjoint_scale: float = 1.0
+    #: What an instrument's own map can refine, what has been set, and whose gradients a sweep adds.
+    settable: ClassVar[tuple[str, ...]] = ()
+    settings: Values = field(default_factory=dict)
+    requires_grad: Collection[str] = ()
+    #: The latest c, its wave and the settings. An iterate's wave is asked for again, and is dear.
+    _latest: list[Any] = field(default_factory=list, repr=False)
+
+    def with_settings(self, values: Values, requires_grad: Collection[str] = ()) -> Self:
+        """The same map with those of the ``values`` that can be its `settings`."""
+        own = {name: values[name] for name in self.settable if name in values}
+        return replace(self, settings={**self.settings, **own}, requires_grad=requires_grad)
 
     @property
     def dims(self) -> Shape:
@@ -42,7 +57,7 @@ class Transmission:
 
     def adjoint(self, phase: Array) -> Array:
         """The real part of ``B^H phase``."""
-        phase = phase * np.conjugate(self.factor).item()
+        phase = phase * (self.adjoint_scale * np.conjugate(self.factor).item())
         if self.operator is None:
             return phase.real
         is_real = self.operator.dtype.kind != "c"
@@ -51,7 +66,7 @@ class Transmission:
 
     def wave(self, c: Array) -> Array:
         """x, flat."""
-        if self._latest and np.array_equal(c, self._latest[0]):
+        if self._latest and self._is_the_latest(c):
             return self._latest[1].copy()
         phase, wave = self.phase(c), np.empty(self.domain.size, self.domain.dtype)
         # Three real functions take a fraction of the time of NumPy's complex exponential.
@@ -60,9 +75,17 @@ class Transmission:
             size = size * np.exp(-phase.imag)
         np.multiply(size, np.cos(angle), out=wave.real)
         np.multiply(size, np.sin(angle), out=wave.imag)
-        self._latest[:] = c.copy(), wave.copy()
+        self._latest[:] = c.copy(), wave.copy(), self.settings
         return wave
 
-    def pulled_back(self, gradient: Array, wave: Array) -> Array:
-        """The gradient in c, from that in the ``wave``."""
-        return self.adjoint(-1j * wave.conj() * gradient)
+    def _is_the_latest(self, c: Array) -> bool:
+        known, _, settings = self._latest
+        return (
+            settings.keys() == self.settings.keys()
+            and all(np.array_equal(value, self.settings[name]) for name, value in settings.items())
+            and np.array_equal(c, known)
+        )
+
+    def pulled_back(self, gradient: Array, c: Array, wave: Array) -> tuple[Any, Array]:
+        """The gradients in the settings and in ``c``, from that in the ``wave`` behind it."""
+        return 0.0, self.adjoint(-1j * wave.conj() * gradient)

@@ -21,6 +21,10 @@ _ROUNDING_UNITS = 30
 _FFT_MODULES = "pylops.signalprocessing.fft"
 
 
+class WrongAdjointError(ValueError):
+    """An operator has failed the dot test."""
+
+
 class BlackBoxOperator:
     """A PyLops or SciPy operator, whose declared type and adjoint are not taken on trust.
 
@@ -162,7 +166,7 @@ class BlackBoxOperator:
         if not over_complex:
             there, back = there.real, back.real
         if abs(there - back) > self._tolerance * (norm(self._response) + abs(there)):
-            raise ValueError(
+            raise WrongAdjointError(
                 f"The adjoint of {self._name} is wrong: <u, A v> = {there:.6g} but "
                 f"<A^H u, v> = {back:.6g}. Look for a missing conjugate or scale factor in "
                 "rmatvec, and check it with pylops.utils.dottest."

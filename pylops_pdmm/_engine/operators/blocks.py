@@ -320,6 +320,10 @@ class BlockOperator(LinearOperator):
         """The inverse of `_stored`."""
         raise NotImplementedError
 
+    def _pixel_size(self) -> Any:
+        """That of x in metres, if the operator tells it outside its settings."""
+        return None
+
     def _corner(self, settings: Mapping[str, Array], positions: Array | None) -> Array:
         """Where the first pixel of x lies on the stage, in pixels."""
         return np.zeros(2)

@@ -16,6 +16,10 @@ from .free_space import FreeSpace
 from .instrument import Holograms
 from .sweep import FresnelBlocks, PlaneBlocks, with_magnifications
 
+#: Lengths may be in any unit. No camera has pixels this many metres wide, so a larger one is not in
+#: metres.
+_LARGEST_IN_METRES = 1e-3
+
 
 class Fresnel(BlockOperator):
     r"""The field behind an object, propagated to each of several distances.
@@ -113,6 +117,11 @@ class Fresnel(BlockOperator):
                 )
             blocks = with_magnifications(blocks, factors.astype(float))
         super().__init__(blocks, "H")
+
+    def _pixel_size(self) -> Array | None:
+        blocks: Any = self._blocks
+        pixels = np.array(blocks.space.pixels)
+        return pixels if pixels.max() < _LARGEST_IN_METRES else None
 
     def _stored(self, settings: Mapping[str, Array], is_whole: bool) -> dict[str, Any]:
         blocks: Any = self._blocks

@@ -35,7 +35,7 @@ class KnownScan(PlainInstrument):
         return [ScanBrightness(), Positions(), Outliers(), *BACKGROUNDS]
 
     def starts(self, problem: Problem) -> Mapping[str, Array]:
-        enlarged = bright_field(problem)
+        enlarged = None if problem.likelihood.transmission else bright_field(problem)
         return {} if enlarged is None else {"the bright-field frame": enlarged}
 
     def plan(self, run: Run, x0: Array | None) -> Plan:
@@ -45,7 +45,7 @@ class KnownScan(PlainInstrument):
     def causes(self, problem: Problem, is_gross: bool) -> list[Cause]:
         return [Cause(scans_of(problem.likelihood)[0].suspect)] if is_gross else []
 
-    def fault(self, state: State) -> str:
+    def fault(self, run: Run, state: State) -> str:
         if "orientation" not in state.values:
             return ""
         matrix = state.values["orientation"].T.astype(int).tolist()

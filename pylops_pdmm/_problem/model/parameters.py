@@ -135,10 +135,7 @@ class Layout:
             shares = (parameter.from_slope(slope, batch) for parameter in in_the_mean)
             return sum(shares, Totals(loss=loss))
 
-        differentiated = model.with_blocks(
-            [blocks.with_settings({}, names) for blocks in model.operators]
-        )
-        totals, gradient = differentiated.sweep(x, kernel)
+        totals, gradient = model.requiring_grad(names).sweep(x, kernel)
         others = [p.gradient(model, x, vector[part], totals).ravel() for p, part in self.parts]
         loss = max(totals["loss"], 0.0) + self._problem.add_quadratics(x, gradient)
         return loss, np.concatenate([gradient, *others], dtype=vector.dtype)

@@ -38,6 +38,8 @@ def by_frame(values: Array, batch: Batch, likelihood: BatchedLikelihood, name: s
 
 def setting_of(likelihood: BatchedLikelihood, name: str) -> Array:
     """The present value of a setting."""
+    if likelihood.transmission and name in likelihood.transmission.settings:
+        return likelihood.transmission.settings[name]
     values = [blocks.settings[name] for blocks in likelihood.operators]
     is_shared = name not in likelihood.operator.per_frame
     return values[0] if is_shared else of_all_frames(likelihood, values)
@@ -51,7 +53,10 @@ def left_out(likelihood: BatchedLikelihood) -> Array:
 
 
 def leaving_out(likelihood: BatchedLikelihood, frames: Array) -> BatchedLikelihood:
-    """``likelihood`` without the ``frames`` that are True, and with all others."""
+    """``likelihood`` without the ``frames`` that are True, and with all others.
+
+    With further axes, the mask picks parts of frames.
+    """
     sources = likelihood.sources
     spans, _ = likelihood.ranks.spans([len(source.values) for source in sources])
     pairs = zip(sources, spans, strict=True)

@@ -13,8 +13,10 @@ from ..._engine.arrays import unit_phase
 from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.data.transmission import Transmission
 from ..._engine.machine import checks
+from ..._engine.operators.black_box import WrongAdjointError
 from ..._engine.operators.composition import declared_shape, factors_of
 from ..._engine.operators.info import OperatorInfo, is_operator
+from .rough_adjoint import judged_adjoint
 
 #: The steps of LSQR that take an unwrapped phase back to c. It is only a start.
 _LSQR_STEPS = 50
@@ -38,7 +40,12 @@ def checked_transmission(phase: Any, domain: Domain) -> Transmission:
         raise ValueError(
             f"phase must give an array shaped like x, {domain.dims}; it gives {info.dimsd}."
         )
-    return Transmission(domain, factor if factor.imag else factor.real, info.blocks(False))
+    factor = factor if factor.imag else factor.real
+    try:
+        return Transmission(domain, factor, info.blocks(False))
+    except WrongAdjointError:
+        blocks = info.blocks(False, trusted=True)
+    return Transmission(domain, factor, blocks, *judged_adjoint(blocks))
 
 
 def _factor_and_operator(phase: Any) -> tuple[complex, Any]:

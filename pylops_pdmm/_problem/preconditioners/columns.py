@@ -89,5 +89,9 @@ class ColumnGram(Gram):
         return None
 
     @property
+    def may_amplify(self) -> bool:
+        return self.single.may_amplify
+
+    @property
     def uneven(self) -> bool:
         return self.single.uneven

@@ -46,6 +46,20 @@ def significant_scores(problem: Problem, x: Array, candidates: Sequence[Paramete
     A rich parameter can mimic a plain one, as a changing probe mimics flicker. So they are ranked
     by their gain for each number.
     """
+    scores, loss = all_scores(problem, x, candidates)
+    passed = [s for s in scores if s.ratio > _ABOVE_CHANCE and is_worthwhile(s, loss)]
+    return sorted(passed, key=lambda score: -score.ratio)
+
+
+def is_worthwhile(score: Score, loss: float) -> bool:
+    """Whether its gain is worth having where the cost is ``loss``."""
+    return score.gain > _WORTHWHILE * loss
+
+
+def all_scores(
+    problem: Problem, x: Array, candidates: Sequence[Parameter]
+) -> tuple[list[Score], float]:
+    """Those of the ``candidates`` that gain at all, and the cost without the penalty."""
     model, settings = problem.likelihood, [p for p in candidates if not p.in_the_mean]
     for parameter in settings:
         model = parameter.installed(model)
@@ -62,8 +76,7 @@ def significant_scores(problem: Problem, x: Array, candidates: Sequence[Paramete
     scores = [
         Score(p, gain, gain / (by_chance * numbers)) for p, gain, numbers in found if gain > 0
     ]
-    passed = [s for s in scores if s.ratio > _ABOVE_CHANCE and s.gain > _WORTHWHILE * loss]
-    return sorted(passed, key=lambda score: -score.ratio)
+    return scores, loss
 
 
 def _stray_light(

@@ -20,7 +20,7 @@ from ..._problem.steppers.plug_and_play import PlugAndPlay, noise_of
 from ..run.run import PILOT, Run, natural_weight
 from ..run.search import WeightSearch, walk_downhill
 from ..run.state import State
-from .holding_out import Split, split_counts
+from .holding_out import Split
 
 #: Each fit is warm-started, and ends at this many iterations or at this step.
 _STEPS, _TOL = 60, 1e-5
@@ -83,7 +83,7 @@ def search_weight(run: Run, state: State) -> State:
         first, np.array([first]), np.array([single.likelihood.summary.background])
     )
     if problem.likelihood.summary.photons:
-        split = split_counts(single.likelihood, run.generator("weight"))
+        split = run.instrument.split(single.likelihood, run.generator("weight"))
         training, factor = replace(single, likelihood=split.training), split.factor
 
         # A quadratic's weight goes with the variance of the noise, and not with its root.
@@ -134,7 +134,7 @@ def search_strength(run: Run, state: State) -> State:
     assert isinstance(denoiser, Denoiser)
     if not problem.likelihood.summary.photons:
         return state.with_values({"weight": 1.0})
-    split = split_counts(problem.likelihood, run.generator("weight"))
+    split = run.instrument.split(problem.likelihood, run.generator("weight"))
     training = replace(problem, likelihood=split.training)
     start = quick_fit(training, state.x.astype(problem.domain.dtype))
 

@@ -99,6 +99,11 @@ def examine(run: Run, state: State, stop: Stop, undone: Sequence[str]) -> Verdic
         sentences.append(f"The run ended before it could {', or '.join(undone)}")
     if "Denoiser" in features:
         sentences.append("With a Denoiser, no cost is guaranteed to fall")
+    if (sample := problem.likelihood.transmission) and sample.mismatch:
+        sentences.append(
+            f"The adjoint of phase is not exact ({_percent(sample.mismatch)} off on noise), so the "
+            "run can end only near the optimum"
+        )
     figures = (
         f"the deviance is {deviance:.3g} a measurement, where noise would leave {expected:.3g}"
     )
@@ -107,7 +112,7 @@ def examine(run: Run, state: State, stop: Stop, undone: Sequence[str]) -> Verdic
     is_above = is_far or (not lack and deviance > expected + doubt)
     if stop in (Stop.CALLBACK, Stop.INTERRUPTED, Stop.NONFINITE):
         pass  # A run that the user has cut short is not expected to fit.
-    elif fault := run.instrument.fault(state):
+    elif fault := run.instrument.fault(run, state):
         sentences += [fault, figures.capitalize()]
     elif is_above and stop is Stop.NITER and _is_falling_fast(state, (deviance - expected) * used):
         sentences.append(
@@ -275,7 +280,7 @@ def _too_few_photons(problem: Problem, features: Collection[str]) -> str:
 
 def _percent(share: float) -> str:
     """One digit is all that such an estimate has."""
-    return f"{float(f'{100 * share:.1g}'):.0f} %"
+    return f"{float(f'{100 * share:.1g}'):g} %"
 
 
 def _priors(features: Collection[str]) -> str:

@@ -13,6 +13,8 @@ from .archive import Labelled, has_content, replace_with, require_writable
 CREATOR = "pylops-pdmm"
 #: A PNG or a TIFF names the program that wrote it within so many bytes.
 _HEADER = 2048
+#: The signal of a real sample, which has no magnitude or phase.
+SAMPLE = "sample"
 
 
 class Picture(NamedTuple):
@@ -23,7 +25,7 @@ class Picture(NamedTuple):
     pixel_size: Any
     #: The coordinates of the first pixel, in pixels.
     corner: Array
-    #: ``"magnitude"`` or ``"phase"``, whichever a viewer should show first.
+    #: ``"magnitude"`` or ``"phase"``, whichever a viewer should show first, or else `SAMPLE`.
     signal: str
 
 
@@ -76,7 +78,8 @@ def export(picture: Picture, draw: Callable[[], Any], path: Path, writes: bool) 
     if path.suffix.lower() not in (".tif", ".tiff", ".png"):
         raise ValueError(f"A picture's name must end in .tif, .tiff or .png, got {path}.")
     if picture.x.ndim not in (2, 3):
-        raise ValueError(f"x has shape {picture.x.shape}, and a picture needs two axes, or three.")
+        name = "c" if picture.signal == SAMPLE else "x"
+        raise ValueError(f"{name} has shape {picture.x.shape}; a picture needs two axes, or three.")
     if not writes:
         return
     require_free_for_a_picture(path)
@@ -88,12 +91,35 @@ def export(picture: Picture, draw: Callable[[], Any], path: Path, writes: bool) 
     replace_with(path, buffer.getbuffer())
 
 
+def figure_of_a_sample(picture: Picture) -> Any:
+    """The sample or, of a volume, the middle slice along each axis."""
+    from matplotlib.figure import Figure
+
+    c = picture.x
+    slices = [c] if c.ndim == 2 else [c.take(n // 2, axis) for axis, n in enumerate(c.shape)]
+    figure = Figure(figsize=(1 + 4.4 * len(slices), 4.6), layout="constrained")
+    axes = figure.subplots(1, len(slices), squeeze=False)[0]
+    for number, (ax, image) in enumerate(zip(axes, slices, strict=True)):
+        shown = ax.imshow(image, cmap="gray", vmin=c.min(), vmax=c.max())
+        ax.set_title("c" if c.ndim == 2 else f"c, in the middle of axis {number}")
+    figure.colorbar(shown, ax=axes)
+    return figure
+
+
 def _tiff(picture: Picture, buffer: io.BytesIO) -> None:
     import tifffile
 
     x = picture.x
-    about: dict[str, Any] = {"axes": "CYX" if x.ndim == 2 else "TZYX", "mode": "grayscale"}
-    about["Labels"] = [name for name in ("magnitude", "phase") for _ in np.ndindex(x.shape[:-2])]
+    about: dict[str, Any] = {"axes": "ZYX"[-x.ndim :]}
+    pictures = x.astype(np.float32) if picture.signal == SAMPLE else None
+    if pictures is None:
+        pictures = np.array([np.abs(x), np.angle(x)], np.float32)
+        about = {"axes": "CYX" if x.ndim == 2 else "TZYX", "mode": "grayscale"}
+        about["Labels"] = [
+            name for name in ("magnitude", "phase") for _ in np.ndindex(x.shape[:-2])
+        ]
+        if x.ndim == 2:  # Without these, ImageJ shows both channels on the scale of the first.
+            about["Ranges"] = [float(end(p)) for p in pictures for end in (np.min, np.max)]
     resolution = None
     if picture.pixel_size is not None:
         height, width = 1e6 * np.broadcast_to(picture.pixel_size, 2)
@@ -104,7 +130,8 @@ def _tiff(picture: Picture, buffer: io.BytesIO) -> None:
             "xorigin": -1e6 * across[0] / width,
             "yorigin": -1e6 * down[0] / height,
         }
-    pictures = np.array([np.abs(x), np.angle(x)], np.float32)
+        if picture.signal == SAMPLE and x.ndim == 3:
+            about["spacing"] = width
     tifffile.imwrite(
         buffer, pictures, imagej=True, resolution=resolution, metadata=about, software=CREATOR
     )

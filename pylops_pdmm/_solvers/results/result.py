@@ -17,8 +17,11 @@ from ..run.search import WeightSearch
 from ..run.state import State
 from .call import Call
 from .drawing import View, draw_magnitude, draw_phase
-from .pictures import Picture, export
+from .pictures import SAMPLE, Picture, export, figure_of_a_sample
 from .saving import checked_path, own_operator, warn_of_the_suffix, write
+
+#: The value that holds the side of an element of c in pixels of x, where an instrument knows it.
+SIDE_OF_C = "side_of_c"
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,14 +109,30 @@ class Result:
         if self._call is None or self._call.writes:
             warn_of_the_suffix(path)
 
-    def export(self, path: str | os.PathLike[str]) -> None:
+    def export(self, path: str | os.PathLike[str], *, refined: str | None = None) -> None:
         """Write x as a picture, in the format that the name of ``path`` ends in.
 
         A ``.tif`` is for ImageJ: the magnitude and then the phase, in float32, with the pixel size.
         A ``.png`` is a figure to look at. Only an earlier picture from this package is replaced.
+
+        With ``refined="phase"`` it writes the sample c instead, as one image or as a stack. Its
+        pixel size follows from that of a :class:`Fresnel`, if that is below 1e-3 and so in metres.
         """
-        writes = self._call is None or self._call.writes
-        export(self._picture(), self._figure, checked_path(path, "path"), writes)
+        writes, path = self._call is None or self._call.writes, checked_path(path, "path")
+        if refined is None:
+            return export(self._picture(), self._figure, path, writes)
+        if refined != "phase" or refined not in self.refined:
+            raise ValueError(f'refined must be "phase", after a run with phase=; got {refined!r}.')
+        picture = Picture(self.refined[refined], self._side_of_c(), np.zeros(2), SAMPLE)
+        return export(picture, lambda: figure_of_a_sample(picture), path, writes)
+
+    def _side_of_c(self) -> Any:
+        """In metres, if it is known."""
+        own, side = own_operator(self.Op), self._state and self._state.values.get(SIDE_OF_C)
+        pixel = self.pixel_size if self.pixel_size is not None else own and own._pixel_size()
+        if pixel is not None and side is not None:
+            return float(side * np.ravel(pixel)[-1])
+        return pixel if self.refined["phase"].shape[-2:] == np.shape(self.x)[-2:] else None
 
     def _write(self, path: Path) -> None:
         kind = next(c for c in type(self).__mro__ if c.__module__.startswith("pylops_pdmm."))

@@ -32,6 +32,7 @@ from ..._problem.steppers.algorithm import Algorithm
 from ..._problem.steppers.memory import footprint_beforehand
 from ..calibration.background import require_distinct_frames
 from ..instrument import Instrument
+from .plain import knowing_the_sample
 from .run import Run
 
 
@@ -72,6 +73,7 @@ def checked_run(
         options.require_compatible(features)
         if phase is not None:
             likelihood = behind_a_sample(likelihood, phase, constraint)
+            instrument = knowing_the_sample(instrument, likelihood)
         # Known values may be laid out like the operator's x, or like that of the run.
         if known is not None and np.size(known) == likelihood.domain.size:
             likelihood, known = _with_known(likelihood, known), None

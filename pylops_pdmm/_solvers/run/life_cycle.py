@@ -92,7 +92,7 @@ class CountSolver(HookedSolver):
         """A flat copy of the last good iterate, from which :meth:`run` can go on."""
         x = self._stages.state.x
         if self._asked.transmission is not None:
-            return self._asked.wave(x)
+            return self._wave
         if is_on_a_device(x):
             return for_the_user(x)
         return copy_on_threads(x, np.empty(x.size, self._asked.domain.dtype))
@@ -100,7 +100,8 @@ class CountSolver(HookedSolver):
     @property
     def _wave(self) -> Array:
         """The last good iterate itself, as the operator takes it."""
-        return self._asked.wave(self._stages.state.x)
+        state, sample = self._stages.state, self._asked.transmission
+        return state.x if sample is None else sample.with_settings(state.values).wave(state.x)
 
     @property
     def cost(self) -> Array:
@@ -262,9 +263,7 @@ class CountSolver(HookedSolver):
         self._stop_with(Stop.INTERRUPTED)
         try:
             with asked.working():
-                if any(
-                    self._ranks.gather(not is_the_iterate(x, asked.wave(stages.state.x)), "moved")
-                ):
+                if any(self._ranks.gather(not is_the_iterate(x, self._wave), "moved")):
                     stages.move_to(replace(stages.state, x=self._checked_iterate(x)))
                 stages.advance(self._rule.tol if self.tol == stages.run.limits.tol else self.tol)
         except NonFiniteError:

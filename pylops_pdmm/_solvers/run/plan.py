@@ -22,7 +22,7 @@ from ..calibration.parametrised import OwnValue, search_value
 from ..calibration.weight import search_strength, search_weight
 from ..start.column_starts import find_column_starts
 from ..start.empty_space import has_a_free_level, lower_the_sample
-from ..start.one_descent import one_descent, suits_one_descent
+from ..start.one_descent import EMPTY, one_descent, suits_one_descent
 from ..start.shrink_wrap import find_support
 from ..start.start import find_start, leave_a_saddle, random_start
 from ..start.twist import can_be_twisted, untwist
@@ -35,16 +35,23 @@ _PILOT = Rule(niter=200, tol=1e-6, gain=1e-3, patience=1, span=PERIOD + 1)
 
 
 def known_operator_plan(
-    run: Run, x0: Array | None, searches: Sequence[Stage] = (), periodic: Sequence[Stage] = ()
+    run: Run,
+    x0: Array | None,
+    searches: Sequence[Stage] = (),
+    periodic: Sequence[Stage] = (),
+    *,
+    opening: Stage | None = None,
+    review: Stage | None = None,
 ) -> Plan:
     """The stages of `pdmm` and of the baselines.
 
     An instrument may add ``searches`` for its parameters, and ``periodic`` stages of the descent.
+    Its ``opening`` takes the place of the rough start, and its ``review`` follows the pilot run.
     """
     problem, named = run.given, run.named()
     parameters = [entry for entry in named if isinstance(entry, Parameter)]
     periodic_stages = list(periodic)
-    if Outliers.name in run.refine:
+    if any(isinstance(entry, Outliers) for entry in named):
         periodic_stages.append(Stage("judge the frames", judge_frames))
     if problem.likelihood.transmission is None and run.learnt is None:
         periodic_stages.append(Stage("leave a saddle", leave_a_saddle))
@@ -61,7 +68,9 @@ def known_operator_plan(
     # automatic weight collapses. So a pilot run finds the instrument first, at the natural weight.
     if Brightness.name in run.refine and not Brightness().holds_its_mean(problem):
         stages.append(Stage("match the flux", _match_the_flux))
-    if named and x0 is None:
+    if opening:
+        stages.append(opening)
+    elif named and x0 is None:
         stages.append(Stage("find a rough start", _find_a_rough_start))
     if parameters:
         stages.append(freeing(parameters))
@@ -73,6 +82,8 @@ def known_operator_plan(
             )
     if named:
         stages.append(pilot([descent], _PILOT))
+    if review:
+        stages.append(review)
 
     if run.shrink_wrap:
         stages.append(Stage("shrink-wrap", find_support))
@@ -142,6 +153,10 @@ def _find_a_rough_start(run: Run, state: State) -> State:
 
 def _find_the_start(run: Run, state: State) -> State:
     problem, own = run.problem(state), run.instrument.starts
+    # Where the empty sample is the only candidate, nothing is left to search for.
+    is_settled = problem.likelihood.transmission is not None and list(own(problem)) == [EMPTY]
+    if state.x.size and is_settled:
+        return state
     if state.x.size:
         return replace(state, x=find_start(problem, run.rng, run.report, own=own, pilot=state.x))
     single, tried = single_precision(problem), None
@@ -151,8 +166,10 @@ def _find_the_start(run: Run, state: State) -> State:
     directions = own(single) if single.likelihood.transmission is None else None
     if not directions and suits_one_descent(single) and (found := one_descent(single, run.rng)):
         tried = found[0]
-        if tried.fits:
-            run.report(f"Start from {tried.name}: cost {tried.cost:.8g}, which fits")
+        if tried.fits or is_settled:
+            run.report(
+                f"Start from {tried.name}: cost {tried.cost:.8g}{', which fits' * tried.fits}"
+            )
             return run.hand_over(replace(state, x=in_own_precision(tried.x, problem)), found[1])
         del found  # Its history would stay beside that of the search.
     known = own if directions is None else lambda _: directions

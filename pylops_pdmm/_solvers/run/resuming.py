@@ -89,6 +89,10 @@ def _has_another_operator(run: Run, call: Call, Op: Any, earlier: Result) -> boo
     known, state = earlier._call, earlier._state
     if known is None or state is None or not state.values or OPERATOR not in known.checksums:
         return False
+    if "phase" in call.checksums and Call({}, {"phase": call.checksums["phase"]}).differences(
+        known
+    ):
+        return True
     if Op is earlier.Op and run.settings_in(state.values):
         return False
     mine = call.checksums.get(OPERATOR) or of_the_operator(run.original.of_the_wave)
@@ -113,7 +117,7 @@ def _wave_was_edited(earlier: Result | None, problem: Problem) -> bool:
     c = earlier._state.x
     if c.size != problem.domain.size or earlier.x.size != sample.domain.size:
         return False
-    wave = sample.wave(c.astype(problem.domain.dtype))
+    wave = sample.with_settings(earlier._state.values).wave(c.astype(problem.domain.dtype))
     return norm(np.ravel(earlier.x) - wave) > _EDITED * norm(wave)
 
 
@@ -177,6 +181,8 @@ def usable(run: Run, values: Values) -> Values:
             fits = present is None or present.shape[-2:] == value.shape[-2:]
         elif present is not None:
             fits = present.shape == value.shape
+        elif (shape := run.value_info(name).shape) is not None:
+            fits = value.shape == shape
         else:
             fits = run.value_info(name).is_of_the_counts or len(value) == model.frames
         if fits and name in settable:

@@ -240,6 +240,9 @@ def _samples(
     """With ``phase=``: an empty sample, the one behind a wave that is free, and random ones."""
     sample, wave = problem.likelihood.transmission, problem.likelihood.of_the_wave
     assert sample is not None
+    if samples := own(problem):
+        yield from samples.items()
+        return
     yield EMPTY, problem.flat_x
     free = find_start(problem.unpenalised().with_model(wave), rng, own=own, patient=False)
     nearest = nearest_sample(sample, free, problem.flat_x)
