@@ -29,7 +29,7 @@ from .faults import Flux, faults_found, mistaken_input
 from .geometry import geometry_of
 from .parameters import Alignment, Axis, Exposures, OfTheViews
 from .recording import Recording, frame_axes_of
-from .stages import AUTO, open_the_views, review_the_views
+from .stages import AUTO, calibrate, open_the_views
 from .strays import BAD_VIEW, GROSSLY_BAD_VIEW, Strays, strays_in
 from .views import ALIGNMENT, AXIS, Views
 
@@ -98,7 +98,7 @@ class Tomogram(PlainInstrument):
             x0,
             self._base.searches(run),
             opening=Stage("open the views", functools.partial(open_the_views, self._recording)),
-            review=Stage("review the views", functools.partial(review_the_views, self._recording)),
+            own_pilot=Stage("pilot run", functools.partial(calibrate, self._recording)),
         )
 
     def split(self, likelihood: BatchedLikelihood, rng: np.random.Generator) -> Split:

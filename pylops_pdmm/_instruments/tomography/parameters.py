@@ -4,6 +4,7 @@ Each has its Fisher information for its metric. Views are independent, so one pa
 moved gives that of every view's shift.
 """
 
+from abc import abstractmethod
 from dataclasses import replace
 from typing import Any
 
@@ -41,8 +42,22 @@ class OfTheViews(Setting):
         neutral = {self.name: np.full(self.shape, self.neutral)}
         return replace(likelihood, transmission=views.with_settings(neutral))
 
-    def _information(self, model: BatchedLikelihood, x: Array, directions: list[Any]) -> Array:
-        """Half the Fisher information of each view, in each of these ``directions``."""
+    def begin(self, problem: Problem) -> Array:
+        self._measured: Array | None = None
+        return super().begin(problem)
+
+    def curvature(self, model: BatchedLikelihood, x: Array, coordinates: Array) -> Array:
+        # It changes little once c has taken shape, so one measurement serves a whole descent.
+        if self._measured is None:
+            self._measured = self.information(model, x)
+        return self._measured
+
+    @abstractmethod
+    def information(self, model: BatchedLikelihood, x: Array) -> Array:
+        """Half the Fisher information of each of its numbers."""
+
+    def _of_shifts(self, model: BatchedLikelihood, x: Array, directions: list[Any]) -> Array:
+        """That of each view's shift, in each of these ``directions``."""
         value, before = views_of(model).settings[self.name], roots_of_means(model, x)
         moved = (model.at({self.name: value + _TEST_SHIFT * np.array(d)}) for d in directions)
         sums = [self._recording.by_view((roots_of_means(m, x) - before) ** 2) for m in moved]
@@ -57,8 +72,8 @@ class Axis(OfTheViews):
     def shown(self, likelihood: BatchedLikelihood) -> float:
         return float(super().shown(likelihood))
 
-    def curvature(self, model: BatchedLikelihood, x: Array, coordinates: Array) -> Array:
-        return self._information(model, x, [1.0]).sum()
+    def information(self, model: BatchedLikelihood, x: Array) -> Array:
+        return self._of_shifts(model, x, [1.0]).sum()
 
 
 class Alignment(OfTheViews):
@@ -80,15 +95,15 @@ class Alignment(OfTheViews):
     def gauge(self, problem: Problem) -> Array:
         return self._explained(AXIS in views_of(problem.likelihood).settings)
 
-    def of_shifts(self, shifts: Array, has_an_axis: bool) -> Values:
+    def values_for(self, shifts: Array, has_an_axis: bool) -> Values:
         """The values for these ``shifts`` of the views, less what a translation explains."""
         explained = self._explained(has_an_axis)
         shares = np.linalg.lstsq(explained, shifts.ravel())[0]
         own = {ALIGNMENT: shifts - (explained @ shares).reshape(self.shape)}
         return own | {AXIS: shares[-1]} if has_an_axis else own
 
-    def curvature(self, model: BatchedLikelihood, x: Array, coordinates: Array) -> Array:
-        found = self._information(model, x, list(np.eye(2)) if len(self.shape) > 1 else [1.0])
+    def information(self, model: BatchedLikelihood, x: Array) -> Array:
+        found = self._of_shifts(model, x, list(np.eye(2)) if len(self.shape) > 1 else [1.0])
         return found + _DAMPING * found.mean(axis=0)
 
 
@@ -105,6 +120,6 @@ class Exposures(OfTheViews):
     def values(self, coordinates: Array) -> Values:
         return {EXPOSURES: self.start * np.exp(self.allowed(coordinates.astype(float)))}
 
-    def curvature(self, model: BatchedLikelihood, x: Array, coordinates: Array) -> Array:
+    def information(self, model: BatchedLikelihood, x: Array) -> Array:
         photons = self._recording.by_view(counts_of(model))
         return (photons + _DAMPING * photons.mean()) / 2

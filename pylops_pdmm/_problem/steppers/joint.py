@@ -24,6 +24,9 @@ from .accelerated import dual_budget, is_due_for_renewal
 from .part_prox import PartProx
 from .two_level import TwoLevel
 
+#: A block of the metric that has changed by less than this share is as good as it was.
+_SAME = 0.2
+
 
 class Joint(Stepper):
     """Steps on x and the ``free`` parameters.
@@ -43,6 +46,7 @@ class Joint(Stepper):
             lambda _, x: problem.newton_metric(x) or problem.step_metric(x)
         )
         self._is_newton = x_metric is None and problem.newton_metric(x) is not None
+        self._latest: tuple[Metric, Array, Metric] | None = None
         self._layout, self._count = Layout(problem, free), 0
         vector, loss = self._layout.pack(x), self._layout.evaluate
         metric = self._metric(vector)
@@ -65,7 +69,12 @@ class Joint(Stepper):
         if not (self._is_newton and isinstance(first, Diagonalised)):
             return blocks
         diagonal = np.concatenate([np.square(np.asarray(metric.roots)) for metric in others])
-        return WithParameters(first, diagonal, blocks.domain)
+        # In a new metric every secant pair must be transformed again.
+        latest = self._latest
+        if latest and latest[0] is first and np.allclose(diagonal, latest[1], _SAME, 0):
+            return latest[2]
+        self._latest = first, diagonal, WithParameters(first, diagonal, blocks.domain)
+        return self._latest[2]
 
     @property
     def values(self) -> Values:

@@ -41,12 +41,12 @@ def known_operator_plan(
     periodic: Sequence[Stage] = (),
     *,
     opening: Stage | None = None,
-    review: Stage | None = None,
+    own_pilot: Stage | None = None,
 ) -> Plan:
     """The stages of `pdmm` and of the baselines.
 
     An instrument may add ``searches`` for its parameters, and ``periodic`` stages of the descent.
-    Its ``opening`` takes the place of the rough start, and its ``review`` follows the pilot run.
+    Its ``opening`` and its ``own_pilot`` take the place of the rough start and the pilot run.
     """
     problem, named = run.given, run.named()
     parameters = [entry for entry in named if isinstance(entry, Parameter)]
@@ -81,9 +81,7 @@ def known_operator_plan(
                 Stage(f"search {parameter.name}", functools.partial(search_value, parameter))
             )
     if named:
-        stages.append(pilot([descent], _PILOT))
-    if review:
-        stages.append(review)
+        stages.append(own_pilot or pilot([descent], _PILOT))
 
     if run.shrink_wrap:
         stages.append(Stage("shrink-wrap", find_support))
