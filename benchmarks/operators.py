@@ -13,7 +13,7 @@ COMPLEX = {"dtype": "complex128"}
 
 def opaque(Op):
     """``Op`` as two functions, so that nothing can recognise it."""
-    hidden = pylops.FunctionOperator(Op.matvec, Op.rmatvec, *Op.shape, **COMPLEX)
+    hidden = pylops.FunctionOperator(Op.matvec, Op.rmatvec, *Op.shape, dtype=Op.dtype)
     return pylops.LinearOperator(hidden, dims=Op.dims, dimsd=Op.dimsd)
 
 
@@ -27,9 +27,13 @@ def masks(rng, count, shape):
 
 
 def rays(size, angles, width):
-    """Sums over parallel rays, by linear interpolation: a sparse matrix."""
+    """Sums over parallel rays, by linear interpolation: a sparse matrix.
+
+    ``angles`` are in radians, or are how many there are in half a turn.
+    """
     down, across = np.indices((size, size)).reshape(2, -1) - (size - 1) / 2
-    turns = np.pi * np.arange(angles) / angles
+    turns = angles if np.ndim(angles) else np.pi * np.arange(angles) / angles
+    angles = len(turns)
     places = np.outer(np.sin(turns), down) + np.outer(np.cos(turns), across) + (width - 1) / 2
     bins = np.floor(places).astype(int)
     rows = (bins + width * np.arange(angles)[:, None]).ravel()

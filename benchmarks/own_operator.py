@@ -7,7 +7,7 @@ import operators
 import scipy.optimize
 import scipy.sparse.linalg
 from report import run_parts, seconds, table
-from rivals import blas_threads, run_lbfgsb, run_solver
+from rivals import Trace, blas_threads, run_lbfgsb, run_solver
 from scipy.special import kl_div
 from speed import race, settle
 
@@ -73,21 +73,26 @@ def whole_calls():
     table("own_operator", whole_calls.__doc__, header, rows)
 
 
-def blur(weight=2.0):
-    """TV behind a blur, from a constant to within 10 of the optimum."""
-    Op, x = operators.blur(rng := np.random.default_rng(0))
-    y, x0 = pp.simulate_counts(Op, x, BACKGROUND, rng), np.ones_like(x)
-    problem = {"Op": Op, "y": y, "x0": x0, "background": BACKGROUND}
-    least = pp.pdmm(**problem, reg=pp.TV(weight), tol=1e-8).cost[-1]
-    settings = [{"corner": corner, "threads": "one"} for corner in (1e-3, 3e-3, 1e-2, 2e-2)]
-    entries = {
-        "pdmm": (functools.partial(run_solver, kind=pp.PDMM, reg=pp.TV(weight), **problem), [{}]),
-        "L-BFGS-B": (functools.partial(run_lbfgsb, weight=weight, **problem), settings),
-    }
-    results = race(entries, least + 10, rounds=5, patience=5)
-    rows = [[name, *found[:2], found[0] / results["pdmm"][0]] for name, found in results.items()]
-    table("own_blur", blur.__doc__, ["solver", "seconds", "passes", "ratio"], rows)
+def ill_posed():
+    """With the TV that "auto" chooses, from a constant to near the optimum."""
+    rows = []
+    for make in (operators.blur, operators.radon):
+        Op, x = make(rng := np.random.default_rng(0))
+        y, x0 = pp.simulate_counts(Op, x, BACKGROUND, rng), np.ones_like(x)
+        problem = {"Op": Op, "y": y, "x0": x0, "background": BACKGROUND}
+        best = pp.pdmm(**problem, reg=pp.TV("auto"), tol=1e-8)
+        ours = functools.partial(run_solver, kind=pp.PDMM, reg=pp.TV(best.weight), **problem)
+        theirs = functools.partial(run_lbfgsb, weight=best.weight, **problem)
+        settings = [{"corner": c, "threads": "one"} for c in (3e-4, 1e-3, 3e-3, 1e-2, 2e-2)]
+        for gap in (10, 1):
+            target = best.cost[-1] + gap
+            results = race({"pdmm": (ours, [{}]), "L-BFGS-B": (theirs, settings)}, target, 5, 2)
+            error = pp.nrmse(ours(Trace(target)).x.ravel(), x.ravel())
+            (own, passes, _), (other, their_passes, _) = results.values()
+            rows.append([make.__name__, gap, error, passes, their_passes, other / own])
+    header = ["operator", "to within", "NRMSE", "passes", "L-BFGS-B's", "its time over ours"]
+    table("own_ill_posed", ill_posed.__doc__, header, rows)
 
 
 if __name__ == "__main__":
-    run_parts({"calls": whole_calls, "blur": blur}, __doc__)
+    run_parts({"calls": whole_calls, "ill_posed": ill_posed}, __doc__)

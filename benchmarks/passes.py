@@ -9,7 +9,7 @@ import operators
 import scipy.fft
 import scipy.ndimage
 from report import run_parts, table
-from rivals import Trace, run_lbfgsb, run_solver
+from rivals import Trace, run_solver
 
 import pylops_pdmm as pp
 
@@ -26,22 +26,6 @@ def passes_to(cost, Op, y, x0):
     """Those of pdmm, its set-up included."""
     trace = run_solver(Trace(cost, 20), pp.PDMM, Op, y, x0, background=BACKGROUND, tol=0)
     return trace.arrival(cost)[1]
-
-
-def against_scipy():
-    """Passes from a constant to the cost that L-BFGS-B has after about 1,200. Medians of three."""
-    rows = []
-    for make in (operators.blur, operators.radon):
-        counts = []
-        for Op, x, y in problems(make):
-            x0 = np.ones_like(x)
-            theirs = run_lbfgsb(Trace(), Op, y, x0, BACKGROUND, "one", sweeps=600)
-            target = theirs.column("cost").min() + 0.1
-            counts.append([passes_to(target, Op, y, x0), theirs.arrival(target)[1]])
-        rows.append(
-            [make.__name__, *np.median(counts, axis=0), np.median(np.divide(*np.transpose(counts)))]
-        )
-    table("passes_scipy", against_scipy.__doc__, ["operator", "pdmm", "L-BFGS-B", "ratio"], rows)
 
 
 def own():
@@ -129,6 +113,4 @@ def objective():
 
 
 if __name__ == "__main__":
-    run_parts(
-        {f.__name__: f for f in (against_scipy, own, spectrograms, scans, objective)}, __doc__
-    )
+    run_parts({f.__name__: f for f in (own, spectrograms, scans, objective)}, __doc__)

@@ -5,6 +5,7 @@ import itertools
 import time
 
 import numpy as np
+from operators import opaque
 from report import run_parts, seconds, table
 from rivals import Trace, blas_threads, run_lbfgsb, run_solvephase, run_solver, stock_masked_fft
 
@@ -140,9 +141,14 @@ def cameraman():
     close = {
         "pdmm": entries["pdmm"],
         "pdmm in complex64": own_entries(single, y, x0, **options)["pdmm"],
+        "pdmm on stock parts": own_entries(stock["complex128"], y, x0, **options)["pdmm"],
+        "pdmm on a black box": own_entries(opaque(stock["complex64"]), y, x0, **options)["pdmm"],
         "L-BFGS-B": (lbfgsb, settings),
     }
     rows = []
+    for gap in (100, 10):
+        found = entries["pdmm"][0](Trace(best + gap)).x
+        print(f"To within {gap}, the NRMSE is {pp.nrmse(found, x):.3f}")
     for gap, field in ((100, entries), (10, close)):
         results = race(field, best + gap, rounds=5, patience=20)
         for name, (time_, passes, setting) in results.items():

@@ -8,6 +8,7 @@ import importlib
 from importlib.metadata import version as _version
 from typing import TYPE_CHECKING
 
+from . import _launch as _launch
 from . import datasets
 from ._engine.data.detector import Detector
 from ._engine.kernels.engine import use_engine

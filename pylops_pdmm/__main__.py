@@ -10,15 +10,17 @@ from typing import Any
 
 import pylops_pdmm as pp
 
-from ._cli.arguments import PROGRAM, in_flags, parsed
+from ._cli.arguments import in_flags, parsed
 from ._cli.demonstration import demonstrate
 from ._cli.info import describe
+from ._cli.outputs import outputs_of
 from ._cli.processes import launched_rank
-from ._cli.reconstruction import Stopped, outputs_of, reconstruct
+from ._cli.reconstruction import Stopped, reconstruct
 from ._cli.sources import sources_of
+from ._launch import INTERRUPTED, PROGRAM, imports_are_done
 
-#: The exit status for bad input, as argparse has it, and a shell's for a Ctrl-C.
-_BAD_INPUT, _INTERRUPTED = 2, 130
+#: The exit status for bad input, as argparse has it.
+_BAD_INPUT = 2
 
 
 def _say(kind: str, message: Any) -> None:
@@ -68,6 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for reader in ("tifffile", "fabio"):  # They log what then comes as an error of ours.
         logging.getLogger(reader).setLevel(logging.CRITICAL)
     try:
+        imports_are_done()
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             if not _succeeds(
@@ -76,7 +79,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 raise SystemExit(_BAD_INPUT)
     except KeyboardInterrupt as stop:
         _say("stopped", str(stop) or "interrupted")
-        raise SystemExit(stop.status if isinstance(stop, Stopped) else _INTERRUPTED) from None
+        raise SystemExit(stop.status if isinstance(stop, Stopped) else INTERRUPTED) from None
 
 
 if __name__ == "__main__":

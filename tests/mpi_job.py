@@ -14,7 +14,7 @@ import scipy.ndimage
 from mpi4py import MPI
 from pylops.optimization.callback import Callbacks
 from reference import coded_problem, gaussian_problem, led_array, opaque
-from simulators import FarField, beam, cells
+from simulators import FarField, Tomogram, beam, cells
 
 import pylops_pdmm as pp
 from pylops_pdmm._core import vectors
@@ -133,6 +133,16 @@ def few_phases():
     return both(
         pp.pdmm, (Op, y), (stack, counts), background=0.1, magnitude=x, phase=pp.Zernike(x, 6)
     )
+
+
+def tomogram():
+    views = Tomogram(distances=(8, 12, 16, 20, 24, 28), views=12, photons=100)
+    y, own = views.counts(2, np.linspace(1.1, 0.9, 12)), share(6)
+    y[4, 3, 0, 7] += 2000
+    parts = pylops_mpi.MPIVStack([10 * pp.Fresnel(views.shape, views.distances[own], 1, 1)])
+    results = views.solve(y, refine="auto"), views.solve(scattered(y[own]), parts, refine="auto")
+    assert {"axis", "exposures", "outliers"} <= results[1].refined.keys()
+    return [result.x for result in results]
 
 
 def shared_vectors():

@@ -2,8 +2,10 @@
 
 import h5py
 import numpy as np
+import pylops
 import scipy.fft
 import scipy.ndimage
+import scipy.sparse
 import tifffile
 from numpy.fft import fft2, fftfreq, fftshift, ifft2
 from reference import error_of_middle, never_rises
@@ -159,3 +161,83 @@ class Crystal:
             for move in np.mgrid[:32, :32].reshape(2, -1).T
         )
         return max(np.corrcoef(found, truth)[0, 1] for truth in truths)
+
+
+class Tomogram:
+    """Discs, or with several ``rows`` balls, projected exactly and seen through free space."""
+
+    material = -1 + 0.02j
+
+    def __init__(self, seed=0, rows=1, distances=(14,), turn=np.pi, photons=2000, views=24):
+        self.rng, self.rows, self.distances = np.random.default_rng(seed), rows, distances
+        self.angles, self.photons = turn * np.arange(views) / views, photons
+        self.balls = [(0, 0, 0, 12, 0.08), (-4, 5, 1, 4, 0.15), (6, -2, -2, 3, -0.08)]
+        down, across, up = np.ogrid[:32, :32, :rows]
+        self.c = np.squeeze(sum(
+            level * np.clip(radius + 0.5 - np.sqrt(
+                (down - 15.5 - a) ** 2 + (across - 15.5 - b) ** 2 + self._above(up, h) ** 2
+            ), 0, 1)
+            for a, b, h, radius, level in self.balls
+        ))  # fmt: skip
+        self.shape = (views, rows, 48)
+        self.Op = photons**0.5 * pp.Fresnel(self.shape, distances, 1, 1)
+        self.rays = projector(self.angles, rows)
+
+    def _above(self, rows, height):
+        return (rows - (self.rows - 1) / 2 - height) * (self.rows > 1)
+
+    def counts(self, shifts=0.0, exposures=1.0, lifts=0.0):
+        each = (
+            np.broadcast_to(v, len(self.angles))[:, None, None]
+            for v in (shifts, lifts, self.angles)
+        )
+        shifts, lifts, angles = each
+        columns, delay = (np.arange(96) + 0.5) / 2 - 24 - shifts, 0.0
+        for a, b, h, radius, level in self.balls:
+            across = columns - a * np.sin(angles) - b * np.cos(angles)
+            up = self._above(np.arange(self.rows)[:, None] - lifts, h)
+            delay = delay + 2 * level * np.sqrt(np.maximum(radius**2 - across**2 - up**2, 0))
+        squares = np.add.outer(fftfreq(self.rows) ** 2, fftfreq(96, 0.5) ** 2)
+        spectra = fft2(np.exp(1j * self.material * delay))
+        waves = np.array(
+            [ifft2(spectra * np.exp(-1j * np.pi * z * squares)) for z in self.distances]
+        )
+        mean = (abs(waves) ** 2).reshape(*waves.shape[:3], 48, 2).mean(axis=-1)
+        return self.rng.poisson(self.photons * np.reshape(exposures, (-1, 1, 1)) * mean)
+
+    def solve(self, y, Op=None, **options):
+        usual = {
+            "phase": self.material * self.rays,
+            "constraint": "nonnegative",
+            "reg": pp.TV("auto"),
+        }
+        return pp.pdmm(self.Op if Op is None else Op, y, **usual | options)
+
+    def error(self, result):
+        return np.linalg.norm(result.refined["phase"] - self.c) / np.linalg.norm(self.c)
+
+    def without_translation(self, shifts):
+        """Also without their mean."""
+        moves = np.column_stack([np.sin(self.angles), np.cos(self.angles), 1 + 0 * self.angles])
+        return shifts - moves @ np.linalg.lstsq(moves, shifts)[0]
+
+
+def projector(angles, rows=1, size=32, width=48):
+    """Parallel rays. Each quarter of a pixel is shared between the two nearest."""
+    down, across = (np.indices((size, size)).reshape(2, -1) - (size - 1) / 2)[:, None, None, :]
+    quarters = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]).T[:, :, None, None] / 4
+    sines, cosines = np.sin(angles)[:, None], np.cos(angles)[:, None]
+    places = sines * (down + quarters[0]) + cosines * (across + quarters[1]) + (width - 1) / 2
+    matrix = scipy.sparse.csr_array((len(angles) * width, size**2))
+    for ray in np.floor(places), np.floor(places) + 1:
+        lines = (ray + width * np.arange(len(angles))[:, None]).astype(int)
+        columns = np.broadcast_to(np.arange(size**2), ray.shape)
+        shares = (1 - abs(places - ray)).ravel() / 4
+        matrix += scipy.sparse.csr_array((shares, (lines.ravel(), columns.ravel())), matrix.shape)
+    if rows == 1:
+        sums = pylops.MatrixMult(matrix)
+        return pylops.LinearOperator(sums, dims=(size, size), dimsd=(len(angles), 1, width))
+    sums = pylops.Transpose((len(angles), width, rows), (0, 2, 1)) @ pylops.MatrixMult(
+        matrix, (rows,)
+    )
+    return pylops.LinearOperator(sums, dims=(size, size, rows), dimsd=(len(angles), rows, width))

@@ -15,6 +15,7 @@ from simulators import FarField
 import pylops_pdmm as pp
 from pylops_pdmm.__main__ import main
 from pylops_pdmm._cli.arguments import in_flags, parsed
+from pylops_pdmm._cli.outputs import reserved
 from pylops_pdmm._cli.processes import launched_ranks
 
 COMMAND = [sys.executable, "-m", "pylops_pdmm"]
@@ -251,3 +252,42 @@ def test_an_interactive_shell_of_slurm_is_no_launch(monkeypatch):
         monkeypatch.setenv(name, value)
     monkeypatch.setattr("os.isatty", lambda _: True)
     assert not launched_ranks().distributed
+
+
+BRIEF = ["--refine", "none", "--orient", "none", "--iterations", "1"]
+
+
+def test_names_are_text(folder, capsys):
+    for name in ("run[1].cxi", "run[2].cxi"):
+        os.link("my scan.cxi", name)
+    main(["scan", "run[1].cxi", "run[2].cxi", "--output", "all", *BRIEF])
+    assert sorted(os.listdir("all")) == ["run[1].h5", "run[1].png", "run[2].h5", "run[2].png"]
+    for name in ("focus_0.5um", "focus_0.7um"):
+        main(["scan", "my scan.cxi", "--output", name, *BRIEF])
+        assert Path(f"{name}.png").exists()
+    with pytest.raises(SystemExit):
+        main(["info", "size=2.cxi"])
+    assert "size=2.cxi" in capsys.readouterr().err
+
+
+def test_an_output_that_is_being_written_is_refused(folder, capsys):
+    with reserved(Path("out.h5")), pytest.raises(SystemExit):
+        main(["scan", "my scan.cxi", "--output", "out.h5", *BRIEF])
+    assert "Another command is writing" in capsys.readouterr().err
+    assert os.listdir() == ["my scan.cxi"]
+
+
+def test_a_checkpoint_does_not_replace_another_runs(tmp_path):
+    Op, y, _, _ = pp.datasets.masked_dft(8, 4)
+    solver = pp.PDMM(Op)
+    solver.setup(y, background=0.1, checkpoint=tmp_path / "run.h5")
+    other = pp.pdmm(Op, y + 1, niter=1, checkpoint=tmp_path / "run.h5")
+    with pytest.warns(RuntimeWarning, match="Another run has written"):
+        solver.finalize()
+    assert np.array_equal(pp.load(tmp_path / "run.h5").x, other.x)
+
+
+def test_ctrl_c_during_the_imports_is_one_line(tmp_path):
+    (tmp_path / "pylops.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)\n")
+    ended = subprocess.run([*COMMAND, "--version"], cwd=tmp_path, capture_output=True, text=True)
+    assert (ended.returncode, ended.stderr) == (130, "pylops-pdmm: stopped: interrupted\n")

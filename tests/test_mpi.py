@@ -42,6 +42,7 @@ SLOW = [
     "calibrated_scan",
     "automatic_calibration",
     "calibrated_holograms",
+    "tomogram",
     "checkpoint_of_one_process",
 ]
 ERRORS = {

@@ -1,6 +1,7 @@
 """What the command takes."""
 
 import argparse
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,10 +9,9 @@ from typing import Any, NoReturn
 
 import pylops_pdmm as pp
 
+from .._launch import PROGRAM
 from . import quantities
 from .quantities import Quantity
-
-PROGRAM = "pylops-pdmm"
 
 
 def _flag(kind: Any, example: str, text: str, **more: Any) -> dict[str, Any]:
@@ -128,8 +128,13 @@ def in_flags(message: str) -> str:
             return f"{match[0]} in Python"
         return f"{name} {match[2].strip(chr(34))}" if match[2] else name
 
-    message = re.sub(r"Give read_scan (the right )?", r"Give \1", message)
-    return re.sub(r'(?<![\w/.-])([a-z_]+)=("\w+"|\d+|(?=[ ,.)]|$))', flag, message)
+    def word(match: re.Match[str]) -> str:
+        text = match[0]
+        if re.search(r"=.*(/|\.[A-Za-z]\w+)", text) or os.path.lexists(text.rstrip(".,:;")):
+            return text  # It is the name of a file.
+        return re.sub(r'(?<![\w/.-])([a-z_]+)=("\w+"|\d+|(?=[,.)]|$))', flag, text)
+
+    return re.sub(r"\S*=\S*", word, re.sub(r"Give read_scan (the right )?", r"Give \1", message))
 
 
 def _with_units_joined(arguments: Sequence[str]) -> list[str]:

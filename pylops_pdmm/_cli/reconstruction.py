@@ -1,14 +1,13 @@
 """``pylops-pdmm scan``: from a file to a saved result, with its picture beside it."""
 
 import argparse
-import os
 import signal
 import sys
 import tempfile
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +20,9 @@ from .._engine.kernels.engine import engine_for
 from .._engine.machine.ranks import Ranks
 from .._instruments.ptychography.reading import Found
 from .._instruments.ptychography.stem.scan import ElectronScan
-from .._instruments.readers.stacks import split_source
-from .._solvers.results.archive import has_content, require_writable
 from .._solvers.results.checkpoint import CheckpointWarning
-from .._solvers.results.pictures import require_free_for_a_picture
-from .._solvers.results.saving import names_another_format
 from .info import as_table, of_a_result
+from .outputs import folder, picture_of, require_free, reserved
 from .processes import launched_ranks, shared_out
 from .quantities import as_typed
 from .sources import Source, field_of, found_in, reframed
@@ -81,54 +77,6 @@ class _Watch(Callbacks):
         finally:
             for number, handler in before.items():
                 signal.signal(number, handler)
-
-
-def outputs_of(sources: list[Source], options: argparse.Namespace) -> list[Path]:
-    """Where each scan's result goes."""
-    if (options.thickness is None) != (options.slices is None):
-        raise ValueError("--thickness and --slices go together.")
-    output = Path(options.output).expanduser()
-    if len(sources) == 1 and not output.name:
-        raise ValueError(f"--output must name a file, got {output}.")
-    if len(sources) == 1 and not (output.is_dir() or options.output.endswith(os.sep)):
-        return [output]
-    if not output.is_dir() and (output.exists() or output.suffix in (".h5", ".hdf5", ".nxs")):
-        raise ValueError(f"For several scans --output is a folder, and {output} is none.")
-    stems = [source.stem for source in sources]
-    if len(set(stems)) < len(stems):  # As in run_1/scan.cxi and run_2/scan.cxi.
-        stems = [f"{Path(s.name).resolve().parent.name}_{s.stem}" for s in sources]
-    if len(set(stems)) < len(stems):
-        raise ValueError("Two of the scans have one name, so their results would too.")
-    return [output / f"{stem}.h5" for stem in stems]
-
-
-def _require_free(output: Path, source: Source, options: argparse.Namespace) -> None:
-    """Raise unless the result and its picture can be written, and are absent or ours."""
-    for given in map(Path, (split_source(source.name)[0], options.probe or "")):
-        if output.exists() and given.is_file() and output.samefile(given):
-            raise ValueError(f"{output} is the input. Give another --output.")
-    require_writable(output)
-    if has_content(output):
-        pp.load(output)
-    if names_another_format(output):
-        raise ValueError(
-            f"--output is the result, in HDF5, such as {output.with_suffix('.h5')}. The command "
-            "export makes a TIFF of that."
-        )
-    require_free_for_a_picture(output.with_suffix(".png"))
-
-
-@contextmanager
-def _folder(path: Path, is_wanted: bool) -> Iterator[None]:
-    """Make a folder that is not there yet, and take it away again if nothing comes to lie in it."""
-    is_new = is_wanted and not path.exists()
-    if is_new:
-        path.mkdir()
-    try:
-        yield
-    finally:
-        if is_new and not any(path.iterdir()):
-            path.rmdir()
 
 
 def _oriented(scan: pp.Scan, field: str, options: argparse.Namespace) -> Any:
@@ -196,11 +144,13 @@ def reconstruct(source: Source, output: Path, options: argparse.Namespace) -> No
         watch.catching_signals(ranks),
         pp.use_engine(engine_for(sys.maxsize)),
         ranks.together(),
-        _folder(output.parent, is_in_a_folder),
+        folder(output.parent, is_in_a_folder),
+        ExitStack() as lock,
     ):
         with ranks.together():
             if ranks.rank == 0:
-                _require_free(output, source, options)
+                lock.enter_context(reserved(output))
+                require_free(output, source, options)
         with ranks.together():
             scan, Op = _prepared(source, options, ranks)
             Op, counts, valid = shared_out(Op, scan, ranks)
@@ -224,5 +174,5 @@ def reconstruct(source: Source, output: Path, options: argparse.Namespace) -> No
     if signals := max(ranks.gather(watch.stop, "signal")):
         raise Stopped(signals)
     if ranks.rank == 0:
-        result.export(picture := output.with_suffix(".png"))
+        result.export(picture := picture_of(output))
         print(f"{as_table(of_a_result(result))}\nWrote {output} and {picture}", flush=True)

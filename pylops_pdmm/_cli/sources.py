@@ -20,6 +20,7 @@ from .._instruments.readers.stacks import (
     Stack,
     files_of,
     in_natural_order,
+    is_hdf5,
     opened_stack,
     split_source,
 )
@@ -32,19 +33,23 @@ _OF_PHOTONS = "positions", "energy", "wavelength", "distance", "pixel_size", "fo
 class Source(NamedTuple):
     """The frames of one scan, as `read_scan` takes them, and what to call it."""
 
-    frames: str | list[Path]
+    frames: str | list[str]
     name: str
 
     @property
     def stem(self) -> str:
         """A name for its result."""
-        return re.sub(r"\[.*?\]|[*?]", "", Path(self.name).stem).strip("_-. ") or "scan"
+        if (path := Path(self.name)).exists():
+            return path.stem
+        return re.sub(r"[*?]", "", path.stem).strip("_-. ") or "scan"
 
 
-def _is_one_frame(path: Path) -> bool:
-    if path.suffix.lower() not in (*TIFF_SUFFIXES, *FABIO_SUFFIXES) or not path.is_file():
+def _is_one_frame(path: Path, dataset: str | None) -> bool:
+    is_an_image = path.suffix.lower() in (*TIFF_SUFFIXES, *FABIO_SUFFIXES)
+    if not (path.is_file() and (is_an_image or is_hdf5(path))):
         return False
-    with contextlib.suppress(ValueError), opened_stack(path, "frames") as stack:
+    source = f"{path}::{dataset}" if dataset else path
+    with contextlib.suppress(ValueError), opened_stack(source, "frames", (2, 3, 4)) as stack:
         return stack.frames == 1
     return False
 
@@ -52,9 +57,10 @@ def _is_one_frame(path: Path) -> bool:
 def sources_of(options: argparse.Namespace) -> list[Source]:
     """One for each scan. Single frames are one scan, since a shell has expanded their pattern."""
     paths = list(map(Path, options.files))
-    if len(paths) > 1 and all(_is_one_frame(path) for path in (paths[0], paths[-1])):
+    if len(paths) > 1 and all(_is_one_frame(p, options.dataset) for p in (paths[0], paths[-1])):
         paths = in_natural_order(paths)
-        return [Source(paths, str(paths[0].with_stem(paths[0].stem.rstrip("0123456789") + "*")))]
+        frames = [f"{path}::{options.dataset}" if options.dataset else str(path) for path in paths]
+        return [Source(frames, str(paths[0].with_stem(paths[0].stem.rstrip("0123456789") + "*")))]
     sources = []
     for given in options.files:
         path, inner = split_source(given)

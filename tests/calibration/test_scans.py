@@ -179,3 +179,14 @@ def test_auto_takes_nothing_from_a_good_led_array():
     Op = pp.FourierPtychography(pupil, shifts, x.shape)
     result = pp.blind_pdmm(Op, pp.simulate_counts(Op, x, rng=0), refine="auto", niter=50, modes=1)
     assert not result.refined
+
+
+def test_positions_that_cannot_be_found_are_named_and_nothing_is_taken_in_their_place():
+    scan = FarField()
+    mean, scan.positions = (
+        scan.mean(),
+        (scan.positions + 3 * scan.rng.normal(size=(100, 2))).clip(0, 46),
+    )
+    result = scan.solve(mean, refine="auto", niter=60)
+    assert list(result.refined) == ["positions"] and result.probe.shape == (24, 24)
+    assert "too far off" in result.message

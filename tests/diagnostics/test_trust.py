@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.ndimage
 from reference import coded_problem, cost, gaussian_problem, noise
 
 import pylops_pdmm as pp
@@ -92,3 +93,18 @@ def test_a_bright_peak_that_the_model_explains_draws_no_warning(photons):
     Op, y, _, b = pp.datasets.masked_dft(24, 6, photons=photons)
     assert y.max() > 300 * y.mean()
     assert pp.pdmm(Op, y, background=b).converged
+
+
+@pytest.mark.parametrize("fault", ["gaps", "blur", "neither"])
+def test_gaps_of_zeros_and_a_blur_are_named(fault):
+    rng = np.random.default_rng(0)
+    x = np.pad(30 * np.exp(1j * rng.random((8, 8))), 12)
+    Op = pp.MaskedFFT(np.exp(2j * np.pi * rng.random((4, 32, 32))), fftshift=True)
+    mean = 4 * abs(Op @ x) ** 2
+    faulty = {
+        "gaps": mean * (np.arange(32) // 2 != 7),
+        "blur": scipy.ndimage.gaussian_filter(mean, (0, 0.8, 0.8), mode="wrap"),
+        "neither": mean * rng.uniform(0.5, 1.5, mean.shape),
+    }
+    message = pp.pdmm(Op, rng.poisson(faulty[fault]), 2 * x, support=x != 0).message
+    assert ("hold zeros" in message, "blurred" in message) == (fault == "gaps", fault == "blur")

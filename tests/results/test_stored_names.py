@@ -20,7 +20,7 @@ STAGES = [
     "search the weight", "return to x0", "try further starts", "descend", "check the geometry",
     "set up the probe", "tie the slices", "move the probe to the entrance",
     "integrate the centres of mass", "find the aperture", "find the LED board", "guess the descan",
-    "fit a smooth pupil", "find the probe on a patch", "add modes",
+    "fit a smooth pupil", "find the probe on a patch", "add modes", "open the views",
 ]  # fmt: skip
 #: The beginnings of the names that are put together.
 PREFIXES = ["free the ", "search ", "descend to iteration ", "value_of_"]
@@ -29,7 +29,7 @@ VALUES = [
     "image_support", "is_disputed", "pilot", "pilot_with_noise", "pilot_curvature",
     "pilot_dispersion", "amplitudes", "distances", "positions", "magnifications", "probe",
     "support", "pupil", "patterns", "weights", "anchors", "origin", "pixel_size", "gaps",
-    "centres", "centred", "oversampling",
+    "centres", "centred", "oversampling", "axis", "alignment", "exposures", "side_of_c",
 ]  # fmt: skip
 FREE = [
     "level", "pattern", "held pattern", "brightness", "free probe", "variation", "aperture",

@@ -45,3 +45,7 @@ for ax, (name, each) in zip(axes[1:], results.items(), strict=True):
     pp.plotting.magnitude(each, ax, vmin=0, vmax=1)
     ax.set_title(f"{name}, NRMSE {100 * pp.nrmse(each.x, x):.1f} %")
 plt.show()
+# sphinx_gallery_start_ignore
+errors = [pp.nrmse(each.x, x) for each in results.values()]
+assert errors[0] > errors[1] > errors[2] and errors[1] < 0.1, errors
+# sphinx_gallery_end_ignore

@@ -76,3 +76,6 @@ ax.bar(range(2, 16), result.refined["phase"][1:], yerr=3 * errors[1:], capsize=3
 ax.set(xlabel="term, in Noll's order", ylabel="rad RMS, with three sigma", xticks=range(2, 16))
 ax.set_title(f"Astigmatism and coma. Error: {error:.3f} rad RMS")
 plt.show()
+# sphinx_gallery_start_ignore
+assert error < 0.02 and abs(result.background - 12) < 1, (error, result.background)
+# sphinx_gallery_end_ignore

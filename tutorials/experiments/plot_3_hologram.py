@@ -46,3 +46,6 @@ for ax, (title, image) in zip(axes[1:], images.items(), strict=True):
     ax.set(title=title, xlabel="µm")
 fig.colorbar(picture, label="phase (rad)")
 plt.show()
+# sphinx_gallery_start_ignore
+assert pp.nrmse(result.x[seen], np.exp(1j * phase[seen])) < 0.03
+# sphinx_gallery_end_ignore

@@ -50,3 +50,7 @@ pp.plotting.phase(pp.align_phase(result.x), axes[2], **style).set_title("Recover
 pp.plotting.phase(result.probe / result.probe[24, 24], axes[3], illumination=pupil)
 axes[3].set_title("Recovered pupil")
 plt.show()
+# sphinx_gallery_start_ignore
+flat, truth = pp.remove_phase_ramp(result.x), pp.remove_phase_ramp(x)
+assert pp.nrmse(flat * np.linalg.norm(x) / np.linalg.norm(flat), truth) < 0.15
+# sphinx_gallery_end_ignore

@@ -54,3 +54,6 @@ plt.show()
 # One call draws all that was found.
 pp.plotting.scan(result)
 plt.show()
+# sphinx_gallery_start_ignore
+assert np.median(abs(result.positions - true - np.mean(result.positions - true, axis=0))) < 0.1
+# sphinx_gallery_end_ignore

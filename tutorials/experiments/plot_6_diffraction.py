@@ -46,3 +46,6 @@ for ax, (title, image) in zip(axes[2:], phases.items(), strict=True):
     pp.plotting.phase(pp.align_phase(image), ax, illumination=abs(image) > 100, **style)
     ax.set_title(title)
 plt.show()
+# sphinx_gallery_start_ignore
+assert result.converged and pp.autocorrelation_error(result.x, x) < 0.05
+# sphinx_gallery_end_ignore

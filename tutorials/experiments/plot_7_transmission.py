@@ -41,3 +41,6 @@ for ax, (title, wave) in zip(axes[1:], inputs.items(), strict=True):
     fig.colorbar(picture, label="photons")
     ax.set(title=title, xlabel="column", ylabel="row")
 plt.show()
+# sphinx_gallery_start_ignore
+assert max(errors) < 0.1, max(errors)
+# sphinx_gallery_end_ignore

@@ -31,8 +31,8 @@ lensless = pylops.VStack([fourier_filter(np.exp(-1j * np.pi * z * frequency)) fo
 # %%
 # Propagation loses no light, so G is diagonal, and the solve is a division. The solver also finds
 # that these blocks are Fourier filters, and runs them as :class:`~pylops_pdmm.Fresnel`. Behind a
-# lens that dims fine detail it is not. Then a matrix is factorised once, and an operator that can
-# only be applied is left to LSQR.
+# lens that dims fine detail, G is not diagonal. A matrix may then be factorised. An operator that
+# can only be applied gets a preconditioner that is estimated from a few passes.
 blurred = lensless @ fourier_filter(np.exp(-3 * frequency))
 matrix = np.stack([blurred @ column for column in np.eye(n * n, dtype=complex)], axis=1)
 operators = {"Lensless": lensless, "With a lens, as a matrix": matrix, "With a lens": blurred}
@@ -44,6 +44,9 @@ for ax, (name, Op) in zip(axes[1:], operators.items(), strict=True):
     result = pp.pdmm(Op, y)
     pp.plotting.magnitude(result.x.reshape(n, n), ax, vmin=10, vmax=30)
     ax.set_title(f'{name}\ngram="{result.gram}", NRMSE {100 * pp.nrmse(result.x, x):.1f} %')
+    # sphinx_gallery_start_ignore
+    assert pp.nrmse(result.x, x) < 0.1
+    # sphinx_gallery_end_ignore
 plt.show()
 
 # %%

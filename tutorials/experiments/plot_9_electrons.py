@@ -63,3 +63,6 @@ plt.show()
 # One call draws the projection, each slice, and the probe at the entrance.
 pp.plotting.scan(six)
 plt.show()
+# sphinx_gallery_start_ignore
+assert thin.deviance < 1.2 * thin.expected and six.deviance < 0.8 * one.deviance
+# sphinx_gallery_end_ignore

@@ -35,7 +35,7 @@ y[11, valid] = rng.binomial(y[11, valid], 0.5)
 
 
 def reconstruct(valid):
-    result = pp.pdmm(Op, y, background=background, valid=valid, reg=pp.TV(8.0), tol=1e-4)
+    result = pp.pdmm(Op, y, background=background, valid=valid, reg=pp.TV(8.0))
     fit = pp.goodness_of_fit(Op, result.x, y, background, valid=valid)
     print(fit)
     return result, fit
@@ -61,3 +61,6 @@ axes[1].legend()
 pp.plotting.magnitude(result, axes[2], vmin=0, vmax=1)
 axes[2].set_title(f"Recovered, NRMSE {100 * pp.nrmse(result.x, x):.1f} %")
 plt.show()
+# sphinx_gallery_start_ignore
+assert first.hot_pixel == (4, 20, 30) and not cleaned[11].any() and pp.nrmse(result.x, x) < 0.1
+# sphinx_gallery_end_ignore

@@ -26,7 +26,7 @@ choices = {
     "TV, chosen": pp.TV("auto"),
     "Haar wavelets, chosen": pp.Wavelet("auto"),
 }
-results = {name: pp.pdmm(Op, y, background=b, reg=reg, tol=1e-4) for name, reg in choices.items()}
+results = {name: pp.pdmm(Op, y, background=b, reg=reg) for name, reg in choices.items()}
 
 fig, axes = plt.subplots(2, 3, figsize=(12.5, 7.2), layout="constrained")
 pp.plotting.magnitude(x, axes[0, 0], vmin=0, vmax=1).set_title("Truth")
@@ -37,6 +37,9 @@ pp.plotting.weight_curve(results["TV, chosen"], axes[1, 2]).set(
     title="The search for TV", box_aspect=1
 )
 plt.show()
+# sphinx_gallery_start_ignore
+assert all(pp.nrmse(result.x, x) < 0.08 for result in list(results.values())[1:])
+# sphinx_gallery_end_ignore
 
 # %%
 # A sparse signal
@@ -64,3 +67,6 @@ for ax, (name, result) in zip(axes, results.items(), strict=True):
     ax.plot(np.flatnonzero(x), abs(x[x != 0]), "o", fillstyle="none", label="truth")
 axes[1].legend()
 plt.show()
+# sphinx_gallery_start_ignore
+assert pp.nrmse(results["From the default start"].x, x) < 0.1
+# sphinx_gallery_end_ignore

@@ -75,3 +75,8 @@ for ax, (title, values) in zip(others, maps.items(), strict=True):
     ax.set(title=title, xlabel="column")
 fig.colorbar(shown, ax=others, label="RMS error")
 plt.show()
+# sphinx_gallery_start_ignore
+assert (
+    0.8 < np.mean(spread / sigma) < 1.2 and np.mean(abs(result.x - picture) < high - result.x) > 0.8
+)
+# sphinx_gallery_end_ignore

@@ -26,7 +26,7 @@ with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
     np.save(path, pp.simulate_counts(Op, x, background=0.1, rng=0).astype(np.uint32))
     solver = pp.PDMM(Op)
     result = solver.solve(
-        np.load(path, mmap_mode="r"), background=0.1, reg=pp.TV(10.0), constraint="real", tol=1e-4
+        np.load(path, mmap_mode="r"), background=0.1, reg=pp.TV(10.0), constraint="real"
     )
     solver.memory_usage(show=True, unit="MB")
 print(f"{result.passes} passes in {solver.telapsed:.1f} s")
@@ -44,3 +44,6 @@ whole.set_title(f"1024 x 1024, NRMSE {100 * pp.nrmse(result.x, x):.1f} %")
 pp.plotting.magnitude(result, detail, vmin=0, vmax=1)
 detail.set(title="Detail", xlim=(380, 680), ylim=(460, 160))
 plt.show()
+# sphinx_gallery_start_ignore
+assert pp.nrmse(result.x, x) < 0.05
+# sphinx_gallery_end_ignore

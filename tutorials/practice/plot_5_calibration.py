@@ -65,3 +65,6 @@ axes[2].plot(*after.positions.T[::-1], "+", label="found")
 axes[2].set(title="The LEDs", xlabel="cycles across", ylabel="cycles down", aspect="equal")
 axes[2].legend(loc="upper left", bbox_to_anchor=(1, 1))
 plt.show()
+# sphinx_gallery_start_ignore
+assert abs(distance - 0.35) < 0.002 and after.deviance < 1.2 * after.expected < before.deviance
+# sphinx_gallery_end_ignore

@@ -46,3 +46,6 @@ titles = "One hologram", "The phase of the wave", "The delay that was found", "T
 for ax, title in zip(axes, titles, strict=True):
     ax.set(title=title, xticks=[], yticks=[])
 plt.show()
+# sphinx_gallery_start_ignore
+assert np.linalg.norm(found - delay) < 0.05 * np.linalg.norm(delay)
+# sphinx_gallery_end_ignore

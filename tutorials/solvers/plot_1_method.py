@@ -103,3 +103,7 @@ for name, error in errors.items():
 right.set(xlabel="photons a measurement", ylabel="error over that of pdmm", title="The likelihood")
 right.legend()
 plt.show()
+# sphinx_gallery_start_ignore
+assert all(cost[-1] - lowest < 0.1 for _, cost in histories.values())
+assert all(error.mean() >= errors["Poisson (pdmm)"].mean() for error in errors.values())
+# sphinx_gallery_end_ignore

@@ -81,3 +81,6 @@ for name, iterates, style in (("The function above", theirs, "o"), ("pdmm", ours
 ax.set(xlabel="outer iteration", ylabel="distance from the optimum")
 ax.legend()
 plt.show()
+# sphinx_gallery_start_ignore
+assert differences.max() < 1e-8
+# sphinx_gallery_end_ignore

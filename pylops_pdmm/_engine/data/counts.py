@@ -127,6 +127,12 @@ class Counts:
         return replace(self, background=level, clean_background=True)
 
 
+def overflow_of(dtype: np.dtype[Any], is_stored: bool) -> int | None:
+    """The value that marks an overflow: the top of 32 bits or more, or in a file of 16."""
+    is_wide = dtype.kind in "iu" and dtype.itemsize >= (2 if is_stored else 4)
+    return int(np.iinfo(dtype).max) if is_wide else None
+
+
 class Summary(NamedTuple):
     """Totals over the valid measurements."""
 

@@ -9,7 +9,7 @@ scan, beside a control, once the score test has nothing more to say. It is judge
 has not seen.
 
 A flipped axis leaves a misfit that every candidate would lessen a little, so the orientation is
-tested before any is taken.
+tested before any is taken. So do positions that are too far off to be found: see ``lost_frames``.
 """
 
 import functools
@@ -40,9 +40,11 @@ from .algorithm import Blind
 from .centres import Centres
 from .fourier.board import Board
 from .fourier.elements import LedScan
+from .lost_frames import have_moved_far, may_be_lost
 from .models import absorbs_the_background, scans_of
 from .orientation import better_orientation
 from .oversampling import finer
+from .parameters import Positions
 from .patch import patch_of
 from .probe_modes import add_modes
 from .trials import trials_on
@@ -71,6 +73,11 @@ _WORTH_SLOWER_STEPS, _UNDERSAMPLED = 0.025, 0.1
 _STILL_FALLING = 0.4
 #: Modes come in pairs, one for each axis of a jitter, up to this many in all.
 _MOST_MODES = 5
+#: Frames that have moved far may be lost while this share of the cost is in excess. Any further
+#: unknown must then take the second share of that excess, of which a score shows the third.
+_LOST_EXCESS, _BESIDE_LOST_FRAMES, _SHOWN = 0.2, 0.4, 0.2
+#: If no score promises this share of the cost, positions that pass are taken first and alone.
+_EXPLAINED = 0.03
 
 
 class Automatic(Refinable):
@@ -115,15 +122,18 @@ def take_what_the_counts_support(run: Run, state: State) -> State:
         if (matrix := better_orientation(run.likelihood_at(descan, []))) is not None:
             return state.with_values({"orientation": matrix})
 
-    if Outliers.name not in run.refine and not Outliers().why_unavailable(problem):
+    are_lost = excess > _LOST_EXCESS and have_moved_far(run.given.likelihood, problem.likelihood)
+    least = _BESIDE_LOST_FRAMES * excess * are_lost
+    may_judge = Outliers.name not in run.refine and (Outliers.name in state.values or not are_lost)
+    if may_judge and not Outliers().why_unavailable(problem):
         judged = judge_frames(run, state, found)
         if not judged.is_at(state):
             return _taking(Outliers.name, run, judged)
-    scored = _take_by_scores(run, state) if excess > _EXCESS else state
+    scored = _take_by_scores(run, state, least) if excess > _EXCESS else state
     fall = state.costs[-PERIOD - 1 :][0] - state.cost
     if not scored.is_at(state) or fall > _STILL_FALLING * max(excess, _EXCESS) * state.cost:
         return scored
-    return _take_by_trials(run, scored, excess)
+    return _take_by_trials(run, scored, excess, least)
 
 
 def _taking(name: str, run: Run, state: State) -> State:
@@ -144,15 +154,19 @@ def _candidates(run: Run, state: State) -> list[Parameter]:
     return found
 
 
-def _take_by_scores(run: Run, state: State) -> State:
+def _take_by_scores(run: Run, state: State, least: float) -> State:
     # What x and the probe have yet to gain shows in every gradient, so a fault must promise more.
     has_leds = isinstance(scans_of(run.given.likelihood)[0], LedScan)
     falling = state.costs[-1 - (_RECENT_UNDER_LEDS if has_leds else 1) :][0] - state.cost
     candidates, costs = _candidates(run, state), state.costs
     while candidates:
         scores = significant_scores(run.problem(state), state.x, candidates)
-        candidates = [score.parameter for score in scores if score.gain > falling]
-        if not candidates:
+        # Far from their places, positions score for a tiny part of their fault, and mimic the rest.
+        is_unexplained = all(score.gain < _EXPLAINED * state.cost for score in scores)
+        if is_unexplained and may_be_lost(run.given.likelihood):
+            scores = [s for s in scores if s.parameter.name == Positions.name] or scores
+        enough = max(falling, _SHOWN * least * state.cost)
+        if not (candidates := [score.parameter for score in scores if score.gain > enough]):
             break
         best = candidates.pop(0)
         state = _taking(best.name, run, _freeing(best, run, state))
@@ -181,7 +195,7 @@ def _freeing(parameter: Parameter, run: Run, state: State) -> State:
     return replace(correct_background(run, fit_background(run, state)), costs=state.costs)
 
 
-def _take_by_trials(run: Run, state: State, excess: float) -> State:
+def _take_by_trials(run: Run, state: State, excess: float, least: float) -> State:
     options, model = run.algorithm, run.problem(state).likelihood
     assert isinstance(options, Blind)
     scan, response = scans_of(model)[0], model.responses[0]
@@ -211,7 +225,7 @@ def _take_by_trials(run: Run, state: State, excess: float) -> State:
     gains = {name: 1 - cost / control for name, cost in zip(found, costs, strict=True)}
     for name, gain in gains.items():
         run.report(f"Trial of {name} on a patch: it gains {gain:.1%} on photons that were held out")
-    if gains[best := max(gains, key=gains.__getitem__)] < _WORTH_SLOWER_STEPS:
+    if gains[best := max(gains, key=gains.__getitem__)] < max(_WORTH_SLOWER_STEPS, least):
         return functools.reduce(State.declining, changes, state)
     state = changes[best](run, state.declining(best))
     if best == "modes" and rehearsal.pays(run) and "patterns" not in state.values:

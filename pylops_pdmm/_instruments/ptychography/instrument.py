@@ -24,6 +24,7 @@ from ..._solvers.results.result import Result
 from ..._solvers.run.run import Plan, Run
 from ..._solvers.run.state import State
 from .algorithm import Blind
+from .lost_frames import have_moved_far
 from .models import ScanModel, illumination, scans_of
 from .oversampling import finer
 from .parameters import Positions
@@ -71,6 +72,8 @@ class BlindScan(FreeProbe):
 
     def causes(self, problem: Problem, is_gross: bool) -> list[Cause]:
         scan, causes = problem.likelihood.operator, super().causes(problem, is_gross)
+        if have_moved_far(self._coarse, problem.likelihood):
+            causes.insert(0, Cause("the positions were too far off for all of them to be found"))
         if scan.modes == 1 and not problem.likelihood.has_response:
             causes.append(Cause("the beam is only partly coherent", "modes=3"))
         if is_gross and "oversampling" not in scan.settings:

@@ -1,6 +1,7 @@
 """From frames, positions and a few numbers to a scan. Every reader and the command come here."""
 
 import os
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..readers.fields import opened
 from ..readers.layout import Layout
 from ..readers.positions import moves_of
 from ..readers.recording import Recording, given_mask, given_stack, kept_frames, recording_of
-from ..readers.stacks import Stack, cxi_stack, opened_stack
+from ..readers.stacks import EXPOSURE, Stack, cxi_stack, opened_stack
 from .scan import Scan
 
 #: An energy and a wavelength agree within this share.
@@ -98,14 +99,30 @@ def gathered(
     moves = moves_of(positions, stack)
     planned = len(written if moves is None else moves.values)
     kept = kept_frames(np.append(written, np.zeros(planned - len(written), bool)), stack.name)
+    kept[: stack.frames] &= stack.keys == EXPOSURE
+    if not kept.any():
+        raise ValueError(f"by its image_key, no frame of {stack.name} shows the sample.")
+    parts = [(part.layout, np.ones(part.frames, bool)) for part in stack.parts] or [(layout, kept)]
 
-    directions = geometry.directions(layout, kept)
+    def of_the_files(name: str, read: Callable[[Layout, Array], Any]) -> Any:
+        first, *others = (read(*part) for part in parts)
+        for part, other in zip(stack.parts[1:], others, strict=True):
+            if first is not None and other is not None and geometry.differ(first, other):
+                raise ValueError(
+                    f"{part.name} has another {name} than {stack.parts[0].name}, so one operator "
+                    "cannot describe both. Read them apart."
+                )
+        return first
+
+    directions = of_the_files("orientation", geometry.directions)
     if moves is not None:
         positions = geometry.positions(checks.finite(moves.values[kept], moves.name), directions)
-    sizes = geometry.pixel_sizes(layout, kept) if sizes is None else sizes
+    sizes = of_the_files("pixel size", geometry.pixel_sizes) if sizes is None else sizes
     is_square = sizes is not None and np.isclose(sizes[0], sizes[1], atol=0)
-    wavelength = wavelength or geometry.wavelength(layout, kept)
-    distance = distance or geometry.distance(layout, directions, kept)
+    wavelength = wavelength or of_the_files("wavelength", geometry.wavelength)
+    distance = distance or of_the_files(
+        "distance", lambda own, k: geometry.distance(own, directions, k)
+    )
     recording = recording_of(
         stack, kept, pixels, mask=given_mask(mask), dark=given_stack(dark, "dark"),
         energy=wavelength and geometry.PLANCK_C / wavelength,

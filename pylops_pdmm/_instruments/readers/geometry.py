@@ -6,6 +6,7 @@ Any field may be stored once or for each frame. ``kept`` is True for the frames 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.constants
@@ -72,6 +73,11 @@ def _steady(field: Field, values: Array) -> Array:
     if change > _JITTER:
         checks.warn(f"{words}. Its mean is used.")
     return mean
+
+
+def differ(first: Any, second: Any) -> bool:
+    """Whether two values of a setting are too far apart for one operator."""
+    return bool(np.abs(np.subtract(first, second)).max() > _CHANGE * np.abs(first).max())
 
 
 def _bare_number(field: Field, kept: Array) -> float:

@@ -55,6 +55,13 @@ class Joined:
         self.shape: Shape = (self._edges[-1], *first.shape[1:])
         self.dtype = np.result_type(*(part.dtype for part in parts))
 
+    @property
+    def pieces(self) -> list[Any]:
+        """Its parts, and those of any part that is joined itself."""
+        return [
+            p for part in self.parts for p in (part.pieces if isinstance(part, Joined) else [part])
+        ]
+
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         return self[slice(None),]
 
@@ -77,7 +84,9 @@ def _naming(path: Path) -> Iterator[None]:
         raise
     except Exception as error:
         if "imagecodecs" in str(error):
-            raise ValueError(f"{path} is compressed in a way that needs imagecodecs.") from error
+            raise ValueError(
+                f'{path} is compressed in a way that needs imagecodecs, from the extra "images".'
+            ) from error
         raise ValueError(f"{path} is truncated or damaged: {error}") from error
 
 

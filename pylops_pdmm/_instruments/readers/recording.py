@@ -5,23 +5,23 @@ values that lie below the dark level, since light never puts any there.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._core.arrays import CHUNK, Array, spans
+from ..._engine.data.counts import overflow_of
 from ..._engine.data.detector import Detector
 from ..._engine.data.frames import Frames
 from ..._engine.machine import checks
 from ..._engine.machine.hdf5 import is_dataset, never_written, survey
+from .fields import MOST_FRAMES
+from .images import Joined
 from .layout import Layout
-from .stacks import Stack, opened_stack
+from .masks import Mask, good_pixels, own_masks, require_like, stack_in
+from .stacks import DARK, Stack, opened_stack
 
-#: The bits of a file's own mask that mark a bad pixel, in CXI and in NeXus. Higher ones, such as
-#: "has signal", do not.
-_BAD_IN_CXI, _BAD_IN_NEXUS = 0x7FF, 0xFFFF
 #: No count is this large. Detectors mark gaps with the top of a 32-bit integer, also in floats.
 _FLAG = 2**31 - 2
 #: The frames that are looked at to learn the noise, and the dark frames that are averaged. More
@@ -33,6 +33,8 @@ _ENOUGH = 4
 _OFTEN_ZERO = 0.01
 #: The share of the pixels that are taken to be dark. A little light hides some of the noise.
 _DARKEST = 0.2
+#: Exposure times that differ by this factor leave a misfit.
+_UNEVEN = 1.02
 
 
 class Recording(NamedTuple):
@@ -42,13 +44,6 @@ class Recording(NamedTuple):
     valid: Any
     dark: Array | None
     detector: Detector | None
-
-
-class Mask(NamedTuple):
-    """A frame or a stack, and what turns its values into True where a pixel is good."""
-
-    stack: Stack
-    is_good: Callable[[Array], Array]
 
 
 def given_stack(source: Any, name: str) -> Stack | None:
@@ -90,12 +85,18 @@ def recording_of(
     """
     counts = Frames(stack.values, np.flatnonzero(kept), keeps=stack.is_slow)
     sample, layout = sample_of(counts), stack.layout if stack.is_raw else Layout()
-    level, variances = _dark_frame(dark or _stack_in(layout, "data_dark", "dark"), stack)
+    level, variances = _dark_frame(dark or (_own_darks(stack) if stack.is_raw else None), stack)
     usable = ~_flagged_pixels(sample) & (True if pixels is None else pixels)
     usable &= True if level is None else np.isfinite(level)
     if (efficiency := _efficiency(stack)) is not None:
         usable &= efficiency > 0
-    valid = _good_pixels(mask or _own_mask(stack.layout), stack, kept, usable)
+    masks = [mask] if mask else own_masks(stack)
+    if (least := layout.of_the_detector("underload_value")) is not None:
+        lowest = least.for_each_frame((), np.ones(1, bool)).item()
+        if (sample[:, usable] < lowest).any():
+            masks.append(Mask(stack, lambda values: values >= lowest))
+    valid = good_pixels(masks, stack, kept, usable)
+    _warn_of_what_is_not_used(layout)
     good = (sample_of(valid) if valid.ndim == 3 else valid) & np.isfinite(sample)
     if not good.any():
         raise ValueError("its mask leaves no good pixel. In a mask, zero marks the good ones.")
@@ -118,43 +119,44 @@ def without_pixels(recording: Recording, bad: Array) -> Recording:
     return recording._replace(valid=fewer)
 
 
-def _stack_in(layout: Layout, *names: str) -> Stack | None:
-    if (field := layout.of_the_detector(*names)) is None:
-        return None
-    field.require_frames_within_limits()
-    return Stack(field.dataset, field.name)
+def _own_darks(frames: Stack) -> Stack | None:
+    """The detector's dark frames, in all files of a series, or else those that a key marks."""
+    found = (stack_in(part.layout, "data_dark", "dark") for part in frames.parts or (frames,))
+    darks = [dark for dark in found if dark is not None]
+    if len(darks) > 1:
+        for dark in darks:
+            require_like(dark, frames, dark.shape[-2:] == frames.shape[-2:])
+        firsts = [Frames(dark.values)[0] for dark in darks]
+        if not all(np.array_equal(first, firsts[0], equal_nan=True) for first in firsts):
+            checks.warn(
+                f"The files of {frames.name} have different dark frames. Their mean is used."
+            )
+            names = [dark.name for dark in darks]
+            return Stack(Joined([Frames(dark.values) for dark in darks], names), names[0])
+    if darks or not (marked := np.flatnonzero(frames.keys == DARK)).size:
+        return darks[0] if darks else None
+    return Stack(Frames(frames.values, marked), f"{frames.name}, where image_key is {DARK},")
 
 
-def _own_mask(layout: Layout) -> Mask | None:
-    stack = _stack_in(layout, "mask", "pixel_mask", "detectorSpecific/pixel_mask")
-    bits = _BAD_IN_CXI if layout.is_cxi else _BAD_IN_NEXUS
-    return stack and Mask(stack, lambda values: values.astype(np.int64) & bits == 0)
-
-
-def _require_like(other: Stack, frames: Stack, is_alike: bool) -> None:
-    if not is_alike:
-        raise ValueError(f"{other.name} has shape {other.shape}, but the frames {frames.shape}.")
-
-
-def _good_pixels(mask: Mask | None, frames: Stack, kept: Array, usable: Array) -> Any:
-    """True where a pixel is ``usable`` and not masked: one frame, or a lazy stack of them."""
-    if mask is None:
-        return usable
-    stack, is_good = mask
-    is_alike = stack.shape[-2:] == usable.shape and stack.frames in (1, frames.frames)
-    _require_like(stack, frames, is_alike)
-    if is_dataset(stack.values):
-        survey(stack.values)
-    if stack.frames == 1:
-        return is_good(np.asarray(stack.values).reshape(usable.shape)) & usable
-    return Frames(stack.values, np.flatnonzero(kept), convert=lambda m: is_good(m) & usable)
+def _warn_of_what_is_not_used(layout: Layout) -> None:
+    applied, flat = map(layout.of_the_detector, ("flatfield_applied", "flatfield"))
+    if applied and flat and applied.dataset.size == 1 and not applied.numbers().any():
+        checks.warn(
+            f"{flat.name} has not been applied, and is not used: some files hold the response "
+            "there, and some its inverse. Give the response as detector=Detector(response=...)."
+        )
+    times = layout.of_the_detector("count_time")
+    if times and 1 < times.dataset.size <= MOST_FRAMES:
+        seconds = times.numbers()
+        if np.nanmax(seconds, initial=0) > _UNEVEN * np.nanmin(seconds, initial=np.inf):
+            checks.warn(f'{times.name} differs between frames. Use refine="brightness".')
 
 
 def _efficiency(frames: Stack) -> Array | None:
     """The share of the photons that each pixel counts, as cdtools stores it."""
-    if (stack := _stack_in(frames.layout, "qe_mask")) is None:
+    if (stack := stack_in(frames.layout, "qe_mask")) is None:
         return None
-    _require_like(stack, frames, stack.shape == frames.shape[-2:])
+    require_like(stack, frames, stack.shape == frames.shape[-2:])
     values = checks.finite(stack.values, stack.name, real=True).astype(float)
     return None if (values == 1).all() else np.maximum(values, 0)
 
@@ -163,7 +165,7 @@ def _dark_frame(dark: Stack | None, frames: Stack) -> tuple[Array | None, Array 
     """The mean of the dark frames, and their variance if there are enough of them."""
     if dark is None:
         return None, None
-    _require_like(dark, frames, dark.shape[-2:] == frames.shape[-2:])
+    require_like(dark, frames, dark.shape[-2:] == frames.shape[-2:])
     written = survey(dark.values).frames if is_dataset(dark.values) else np.ones(dark.frames, bool)
     numbers = np.flatnonzero(written.all() if len(dark.shape) == 2 else written)[:_MOST_DARKS]
     if not numbers.size:
@@ -187,11 +189,18 @@ def sample_of(frames: Any, count: int = _SAMPLED) -> Array:
 def photons_in_some_frames(recording: Recording, count: int = _SAMPLED) -> tuple[Array, Array]:
     """A `sample_of` the frames in photons, and where they are valid. Elsewhere they are zero."""
     counts, valid, _, detector = recording
-    frames = sample_of(counts, count).astype(float)
+    frames = (stored := sample_of(counts, count)).astype(float)
     good = (sample_of(valid, count) if valid.ndim == 3 else valid) & np.isfinite(frames)
+    good = good & ~has_overflowed(stored)
     if detector is not None and max(map(np.ndim, (detector.offset, detector.gain))) < 3:
         frames = (frames - np.asarray(detector.offset)) / np.asarray(detector.gain)
     return np.where(good, frames, 0), good
+
+
+def has_overflowed(frames: Array) -> Array:
+    """True where a counter is at its top, as an Eiger marks a pixel that it could not count."""
+    top = overflow_of(frames.dtype, is_stored=True)
+    return np.zeros(frames.shape, bool) if top is None else frames == top
 
 
 def _flagged_pixels(sample: Array) -> Array:
@@ -213,8 +222,8 @@ def _below_the_dark_level(excess: Array) -> Array:
     return darkest[darkest < 0] if (darkest < 0).any() else excess[excess < 0]
 
 
-def _setting(layout: Layout, name: str) -> float | None:
-    if (field := layout.of_the_detector(name)) is None:
+def _setting(layout: Layout, *names: str) -> float | None:
+    if (field := layout.of_the_detector(*names)) is None:
         return None
     value = field.for_each_frame((), np.ones(1, bool)).item()
     return checks.number(value, field.name, positive=True)
@@ -229,7 +238,9 @@ def _detector(
 ) -> Detector | None:
     """The detector, if the frames are not plain counts. ``good`` is where ``sample`` is valid."""
     per_joule = _setting(layout, "counts_per_joule")
-    saturation = _setting(layout, "saturation_value")
+    saturation = _setting(
+        layout, "saturation_value", "detectorSpecific/countrate_correction_count_cutoff"
+    )
     gain, (offset, variances) = per_joule * energy if per_joule and energy else 1.0, dark
     level = 0.0 if offset is None else np.where(np.isfinite(offset), offset, 0.0)
     values, below = sample[good], _below_the_dark_level(np.where(good, sample - level, np.nan))

@@ -13,7 +13,7 @@ from ..._engine.data.detector import Detector
 from ..._engine.data.frames import Frames, as_frames
 from ..._engine.data.response_intake import is_flat_field
 from ..._engine.machine import checks
-from .recording import Recording, photons_in_some_frames
+from .recording import Recording, has_overflowed, photons_in_some_frames
 
 #: The frames whose mean shows the beam, and the share of its plateau below which light is ignored.
 _SAMPLED, _STRAY = 32, 0.1
@@ -129,6 +129,8 @@ def binned(recording: Recording, factor: int) -> Recording:
     def add(frames: Array) -> Array:
         with np.errstate(invalid="ignore", over="ignore"):  # Bad pixels may hold anything.
             sums = _over_bins(functools.partial(np.sum, dtype=dtype), factor, frames)
+        if is_whole:
+            sums[_over_bins(np.any, factor, has_overflowed(frames))] = np.iinfo(sums.dtype).max
         if limit is not None:
             sums[_over_bins(np.any, factor, frames >= np.float64(limit))] = np.ceil(
                 limit * factor**2

@@ -16,15 +16,17 @@ import numpy as np
 from ..._core.arrays import Array, Shape
 from ..._engine.machine import checks
 from ..._engine.machine.hdf5 import Written, is_dataset, recorded
-from .fields import Field, find, member, need, opened, text_of
+from .fields import MOST_FRAMES, Field, find, member, need, opened, text_of
 from .images import FABIO_SUFFIXES, TIFF_SUFFIXES, Joined, OneByOne, fabio_stack, tiff_stack
-from .layout import CXI_DETECTOR, Layout, cxi_layout, is_cxi, layout_of
+from .layout import CXI_DETECTOR, EIGER_LINK, Layout, cxi_layout, groups_in, is_cxi, layout_of
 
 #: By the CXI specification the first is for analysis, and the second what the detector recorded.
 _FOR_ANALYSIS, _RAW = "entry_1/data_1/data", f"{CXI_DETECTOR}/data"
-#: An Eiger's master file links to its data files under names like this, in this group.
-_EIGER_LINK, _EIGER_GROUP = re.compile(r"data_\d{6}"), "entry/data"
-_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".cxi", ".emd", ".hspy")
+#: Where an Eiger's master file links to its data files.
+_EIGER_GROUP = "entry/data"
+#: In NeXus' ``image_key``: a frame of the sample, and one without light.
+EXPOSURE, DARK = 0, 2
+HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".cxi", ".emd", ".hspy")
 
 
 class Stack(NamedTuple):
@@ -38,6 +40,8 @@ class Stack(NamedTuple):
     is_raw: bool = True
     #: Whether it takes far longer to read than a plain file of its values would.
     is_slow: bool = False
+    #: Of a series of files, each of which describes itself. With one frame in each, only the ends.
+    parts: tuple["Stack", ...] = ()
 
     @property
     def shape(self) -> Shape:
@@ -49,9 +53,28 @@ class Stack(NamedTuple):
         """How many it has."""
         return math.prod(self.shape[:-2])
 
+    @property
+    def keys(self) -> Array:
+        """NeXus' ``image_key`` for each frame."""
+        if self.parts and sum(part.frames for part in self.parts) == self.frames:
+            return np.concatenate([part.keys for part in self.parts])
+        field = None if self.parts else self.layout.of_the_detector("image_key")
+        if field is None:
+            return np.full(self.frames, EXPOSURE)
+        if field.dataset.size < self.frames or field.dataset.size > MOST_FRAMES:
+            raise ValueError(
+                f"{field.name} has {field.dataset.size} keys for {self.frames} frames."
+            )
+        return field.numbers().ravel()[: self.frames]
+
+    @property
+    def exposures(self) -> int:
+        """How many frames show the sample, and are no dark frames or flat fields."""
+        return int(np.count_nonzero(self.keys == EXPOSURE))
+
     def written(self) -> Written:
         """Which frames, in a flat list, and which pixels were ever written."""
-        parts = self.values.parts if isinstance(self.values, Joined) else [self.values]
+        parts = self.values.pieces if isinstance(self.values, Joined) else [self.values]
         surveys = [
             recorded(part) if is_dataset(part) else Written(np.ones(part.shape[:-2], bool))
             for part in parts
@@ -90,16 +113,18 @@ def files_of(path: Path) -> list[Path]:
         )
     if path.exists():
         return [path]
-    # The folder's own name may hold a bracket.
     folder = glob.escape(str(path.parent)) if path.parent.is_dir() else str(path.parent)
-    if not (found := [Path(name) for name in glob.glob(os.path.join(folder, path.name))]):
-        raise FileNotFoundError(f"There is no file {path}.")
-    return in_natural_order(found)
+    # Brackets are text if any file has them, and otherwise list the characters that may stand
+    # there.
+    for pattern in (str(path).replace("[", "[[]"), os.path.join(folder, path.name)):
+        if found := [Path(name) for name in glob.glob(pattern)]:
+            return in_natural_order(found)
+    raise FileNotFoundError(f"There is no file {path}.")
 
 
 def is_hdf5(path: Path) -> bool:
     """Whether it is such a file, or is named like one, and so is damaged if it is not."""
-    return path.suffix.lower() in _HDF5_SUFFIXES or h5py.is_hdf5(path)
+    return path.suffix.lower() in HDF5_SUFFIXES or h5py.is_hdf5(path)
 
 
 @contextmanager
@@ -124,12 +149,34 @@ def opened_stack(source: Any, name: str, axes: tuple[int, ...] = (3, 4)) -> Iter
         elif len(paths) == 1:
             stack = _of_hdf5(files.enter_context(opened(paths[0])), inner, axes)
         else:
-            parts = []
-            for path in paths:
-                with opened(path) as file:
-                    parts.append(_of_hdf5(file, inner, (3,)).values)
-            stack = Stack(Joined(parts, list(map(str, paths))), str(pairs[0][0]))
+            stack = _of_a_series(paths, inner, str(pairs[0][0]))
         yield _checked(stack)
+
+
+def _of_a_series(paths: list[Path], inner: str, name: str) -> Stack:
+    """Several HDF5 files, with a stack in each or with one frame."""
+
+    def part(path: Path) -> Stack:
+        with opened(path) as file:
+            has_a_stack = (
+                inner or is_cxi(file) or any(len(s) > 2 for s in _shapes_in(file).values())
+            )
+            stack = _of_hdf5(file, inner, (3,) if has_a_stack else (2,))
+        return stack._replace(name=f"{path}::{stack.name}")
+
+    first = part(paths[0])
+    if len(first.shape) > 2:
+        parts = first, *map(part, paths[1:])
+        values: Any = Joined([p.values for p in parts], list(map(str, paths)))
+        return Stack(values, name, first.layout, first.is_raw, parts=parts)
+    within = first.name.rpartition("::")[2]
+
+    def read(number: int) -> Array:  # Thousands of files cannot all stay open.
+        with opened(paths[number]) as file, file:
+            return _within_limits(need(file, within)).dataset[()]
+
+    values = OneByOne(read, len(paths), lambda number: str(paths[number]))
+    return Stack(values, name, first.layout, is_slow=True, parts=(first, part(paths[-1])))
 
 
 def _checked(stack: Stack) -> Stack:
@@ -197,7 +244,7 @@ def _of_hdf5(file: Any, inner: str, axes: tuple[int, ...]) -> Stack:
         return cxi_stack(file)
     group = member(file, inner or _EIGER_GROUP)
     if isinstance(group, h5py.Group) and 2 not in axes:
-        if links := sorted(filter(_EIGER_LINK.fullmatch, group)):
+        if links := sorted(filter(EIGER_LINK.fullmatch, group)):
             names = [f"{inner or _EIGER_GROUP}/{link}" for link in links]
             parts = [_within_limits(need(file, name)).dataset for name in names]
             return Stack(Joined(parts, names), names[0][:-7], layout_of(file, names[0], parts[0]))
@@ -216,6 +263,7 @@ def _shapes_in(file: Any) -> dict[str, Shape]:
     """Those of all its datasets, also through links. One that has several names comes once."""
     names: list[str] = []
     file.id.links.visit(lambda name: names.append(name.decode()))
+    names += [f"{path}/data" for path, group in groups_in(file) if group.file != file]
     found: dict[Any, str] = {}
     for name in names:
         if name.rpartition("/")[2] == "data":

@@ -10,7 +10,7 @@ import numpy as np
 from ..._core.arrays import Array, Shape, complex_type
 from ..._core.domain import Domain
 from ..._engine.data.batches import Batch
-from ..._engine.data.counts import Counts, checked_counts
+from ..._engine.data.counts import Counts, checked_counts, overflow_of
 from ..._engine.data.detector import Calibration, Detector
 from ..._engine.data.distributed import local_model, local_operators, local_shares
 from ..._engine.data.frames import Frames
@@ -24,6 +24,7 @@ from ..._engine.devices.operators import DeviceOperatorInfo
 from ..._engine.devices.vectors import DeviceVectors
 from ..._engine.kernels.engine import ASKED_ENGINE
 from ..._engine.machine import checks
+from ..._engine.machine.hdf5 import is_dataset
 from ..._engine.machine.memory import require_memory
 from ..._engine.machine.ranks import Ranks
 from ..._engine.operators.blocks import Blocks, applies_as
@@ -119,12 +120,32 @@ def checked_likelihood(
         parts = [(blocks, DeviceCounts.of(counts, device), None) for blocks, counts, _ in parts]
     likelihood = BatchedLikelihood.of(parts, domain, ranks)
     likelihood.spend(max(ranks.gather(max(info.passes for info in infos), "passes")))
+    if likelihood.summary.saturated and device is None:
+        likelihood = _without_overflows(likelihood, is_dataset(y) or isinstance(y, Frames))
     if likelihood.summary.used == 0:
         raise ValueError(
             "No measurement is valid: valid=, or the mask of y, leaves all of them out. valid is "
             "True where a measurement is to be used."
         )
     return likelihood
+
+
+def _without_overflows(likelihood: BatchedLikelihood, is_stored: bool) -> BatchedLikelihood:
+    """Without the values that a detector writes where it could not count."""
+
+    def limited(counts: Counts) -> Counts:
+        top = overflow_of(counts.values.dtype, is_stored)
+        if top is None or counts.calibration.saturation is not None:
+            return counts
+        return replace(counts, calibration=counts.calibration._replace(saturation=top))
+
+    fewer = likelihood.with_counts([limited(counts) for counts in likelihood.sources])
+    if (number := int(likelihood.summary.used - fewer.summary.used)) and not fewer.ranks.rank:
+        checks.warn(
+            f"{number} counts are at the largest value of their integer type, so the detector has "
+            "saturated or flagged them. They are left out, as by valid=."
+        )
+    return fewer
 
 
 def _is_built(Op: Any) -> bool:

@@ -13,6 +13,7 @@ from ..._problem.model.parameters import Parameter
 from ..._problem.model.problem import Problem
 from ..calibration.scores import significant_scores
 from ..instrument import Cause, Instrument
+from .patterns import faults_in_the_patterns
 
 #: More causes than this would hide the first.
 _MOST_CAUSES = 4
@@ -86,6 +87,10 @@ def causes_of_misfit(
         candidate for candidate in candidates if accepts(features, _cause_of(candidate).feature)
     ]
     suggested = [_cause_of(candidate) for candidate in _suggested(problem, x, allowed)]
+    shown = faults_in_the_patterns(problem.likelihood, x) if is_gross else []
+    shown = [cause for cause in shown if accepts(features, cause.feature)]
+    # Zeros mislead every score. A blur is mimicked by more than it mimics.
+    suggested = shown + suggested if shown and not shown[0].feature else suggested + shown
     general = [
         c
         for c in _of_the_call(problem, instrument, features, is_gross)

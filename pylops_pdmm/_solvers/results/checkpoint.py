@@ -32,6 +32,7 @@ class Checkpoint:
             require_writable(self._path)
             self.earlier = load(self._path) if has_content(self._path) else None
             warn_of_the_suffix(self._path)
+        self._seen = self._stamp()
         self.earlier = ranks.gather(self.earlier, "checkpoint")[0]
         earlier = None if self.earlier is None else self.earlier._call
         if self.earlier is not None and (earlier is None or "counts" not in earlier.checksums):
@@ -39,6 +40,12 @@ class Checkpoint:
                 f"{self._path} is a saved result and no checkpoint, so its counts are not known. "
                 "To go on from it, pass x0=load(path), and another path as checkpoint."
             )
+
+    def _stamp(self) -> tuple[int, int] | None:
+        """What tells one version of the file from another."""
+        if self._ranks.rank or not has_content(self._path):
+            return None
+        return self._path.stat().st_ino, self._path.stat().st_mtime_ns
 
     def require_the_same(self, call: Call) -> None:
         """Raise unless the file is of this ``call``, and of its ``x0`` if it has one."""
@@ -67,7 +74,10 @@ class Checkpoint:
         """Save a result. No failure to do so may cost the run too, so any only warns."""
         result = make()
         try:
+            if self._stamp() not in (None, self._seen):
+                raise ValueError(f"Another run has written {self._path}, so it is left alone")
             result._write(self._path)
+            self._seen = self._stamp()
         except Exception as error:
             cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
             checks.warn(

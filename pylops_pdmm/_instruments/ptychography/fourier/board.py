@@ -56,6 +56,8 @@ _NOT_ABSORBED = 0.1
 _STEPS, _WALK_STEPS = 10, 20
 #: The first step of that search and its accuracy, as moves of the outermost LED in pixels.
 _STRIDE, _ACCURACY = 1.0, 0.4
+#: A pupil that is so many pixels too wide has let its rim fade after so many steps.
+_MARGIN, _EDGE_STEPS = 0.4, 50
 
 
 class _Board(NamedTuple):
@@ -176,12 +178,34 @@ def find_board(run: Run, state: State) -> State:
 
 
 def find_aperture(run: Run, state: State) -> State:
-    """The stage that tries radii near that of the discs."""
+    """The stage that tries radii near that of the discs, and then lets the pupil show its edge."""
     model = run.problem(state).likelihood
     board = _fitted_board(model)
     radii = _RADII * _radius(model) if board is None else board.radius + np.array([-0.3, 0, 0.3])
     others = [afresh(run, state.with_values(_with_radius(model, radius))) for radius in radii]
-    return run.best_of([state, *others], _STEPS)
+    best = run.best_of([state, *others], _STEPS)
+    if best is state and Aperture.name not in run.refine:
+        return state
+    # Too wide a support fits as well, but x then grows wild where the pupil passes next to nothing.
+    wide = _with_radius(model, _radius(run.problem(best).likelihood) + _MARGIN)
+    probe = run.trial(afresh(run, state.with_values(wide)), _EDGE_STEPS).values["probe"]
+    return afresh(run, state.with_values(_with_radius(model, _edge_of(probe, wide["support"]))))
+
+
+def _edge_of(probe: Array, support: Array) -> float:
+    """The radius at which a fitted pupil falls to half of its level just inside."""
+    radii = _distances_from_the_centre(support)[support]
+    sizes = np.sqrt(abs2(probe).reshape(-1, *support.shape).sum(axis=0))[support]
+    rings, members = np.unique(radii.round(6), return_inverse=True)
+    level = np.median(
+        sizes[(radii < rings[-1] - 3 * _MARGIN) & (radii > rings[-1] / 2)].tolist() or sizes
+    )
+    return float(rings[np.argmax(np.cumsum(np.bincount(members, sizes - level / 2)))]) + 1e-3
+
+
+def _distances_from_the_centre(support: Array) -> Array:
+    centre = np.reshape(scipy.ndimage.center_of_mass(support), (2, 1, 1))
+    return np.hypot(*(np.indices(support.shape) - centre))
 
 
 class Board(Positions):
@@ -223,8 +247,7 @@ class Aperture(Refinable):
 def _with_radius(likelihood: BatchedLikelihood, radius: float) -> Values:
     """The pupil cut to this radius, or continued up to it from its nearest pixels."""
     probe, support = (setting_of(likelihood, name) for name in ("probe", "support"))
-    centre = np.reshape(scipy.ndimage.center_of_mass(support), (2, 1, 1))
-    disc = np.hypot(*(np.indices(support.shape) - centre)) <= radius
+    disc = _distances_from_the_centre(support) <= radius
     nearest = scipy.ndimage.distance_transform_edt(
         ~support, return_distances=False, return_indices=True
     )

@@ -16,7 +16,8 @@ from ...._engine.data.likelihood import BatchedLikelihood
 from ...._engine.machine import checks
 from ...._solvers.results.result import Result
 from ...holography.free_space import FreeSpace
-from ...readers.recording import Mask, Recording, kept_frames, recording_of, without_pixels
+from ...readers.masks import Mask
+from ...readers.recording import Recording, kept_frames, recording_of, without_pixels
 from ...readers.reframing import filled
 from ...readers.stacks import Stack, opened_stack
 from ..centres import Tilt, centres_of_mass
