@@ -28,7 +28,7 @@ test-engines: $(VENV)/.test $(VENV)-plain/.test
 
 # On JAX. `make test` has array-api-strict, and PyTorch and CuPy if they are installed.
 test-devices: $(VENV)/.test $(VENV)/.devices
-	$(PYTEST) tests/devices -k jax
+	$(PYTEST) tests/devices tests/test_manual.py -k 'jax or (page and devices)'
 
 # With every dependency at the lowest version that pyproject.toml allows.
 test-lowest: $(VENV)-lowest/.test

@@ -94,7 +94,8 @@ def pdmm(
     ----------
     Op : pylops.LinearOperator or matrix
         The measurement operator. It may also be a NumPy array, a SciPy sparse array or
-        ``LinearOperator``, or a ``pylops_mpi.MPIVStack``. Its precision is that of the run.
+        ``LinearOperator``, or a ``pylops_mpi.MPIVStack``. The result has its precision. A
+        large run in double precision takes its early steps in single.
     y : array_like
         The counts, flat or shaped like the operator's data, in any real type. Masked entries of a
         masked array are left out. No input is ever changed. With a matrix, a shape of ``(N, R)`` is
@@ -132,7 +133,8 @@ def pdmm(
         What to find of the instrument, together with x: ``"brightness"`` and ``"outliers"`` for any
         operator with frames, ``"positions"`` for a :class:`Ptychography` or a :class:`Fresnel`,
         ``"distances"`` and ``"magnifications"`` for the second, or the name of a value of a
-        :class:`Parametrised`. See ``docs/calibration.rst``.
+        :class:`Parametrised`. See ``docs/calibration.rst``. With a projector as ``phase``, also
+        ``"axis"``, ``"alignment"``, ``"exposures"`` and ``"auto"``: see ``docs/tomography.rst``.
     tol : float, optional
         Stop when ``norm(x_new - x) < tol * norm(x)``, with each element weighted by how strongly
         it is seen. With 0, never stop for this reason. By default the run ends once further steps

@@ -101,8 +101,8 @@ def test_logarithms_are_named():
 
 @pytest.mark.parametrize("rows", [1, 4])
 def test_c_is_exported_with_its_pixel_size(rows, tmp_path):
-    tomogram = Tomogram(rows=rows)
-    Op = tomogram.photons**0.5 * pp.Fresnel(tomogram.shape, 9e-4, 1e-11, 5e-7)
+    tomogram = Tomogram(rows=rows, distances=(4,))
+    Op = tomogram.photons**0.5 * pp.Fresnel(tomogram.shape, 0.01, 1e-10, 5e-7)
     tomogram.solve(tomogram.counts(), Op, reg=pp.TV(9.0), niter=2).save(tmp_path / "run.h5")
     result = pp.load(tmp_path / "run.h5")
     for name in ("c.tif", "c.png"):

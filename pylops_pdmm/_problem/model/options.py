@@ -97,7 +97,8 @@ def require_compatible(features: Collection[str]) -> None:
 #: What to say of a name in ``refine`` that the operator does not have.
 UNKNOWN_PARAMETER = (
     "What is not a Fresnel operator or a scan has no distances or positions. For a scan's probe, "
-    "call blind_pdmm; for an operator of your own, see Parametrised."
+    "call blind_pdmm; for an operator of your own, see Parametrised. An axis needs a projector as "
+    "phase, with dimsd of (views, rows, columns), and counts in that shape."
 )
 
 

@@ -56,8 +56,8 @@ _NOT_ABSORBED = 0.1
 _STEPS, _WALK_STEPS = 10, 20
 #: The first step of that search and its accuracy, as moves of the outermost LED in pixels.
 _STRIDE, _ACCURACY = 1.0, 0.4
-#: A pupil that is so many pixels too wide has let its rim fade after so many steps.
-_MARGIN, _EDGE_STEPS = 0.4, 50
+#: The edge is sought within so many pixels of the best radius, in so many steps.
+_MARGIN, _EDGE_STEPS = 0.6, 40
 
 
 class _Board(NamedTuple):
@@ -187,7 +187,10 @@ def find_aperture(run: Run, state: State) -> State:
     if best is state and Aperture.name not in run.refine:
         return state
     # Too wide a support fits as well, but x then grows wild where the pupil passes next to nothing.
-    wide = _with_radius(model, _radius(run.problem(best).likelihood) + _MARGIN)
+    # So the rim starts at half of its level, from which each ring must rise or fall.
+    radius = _radius(run.problem(best).likelihood)
+    narrow, wide = (_with_radius(model, radius + side * _MARGIN) for side in (-1, 1))
+    wide = {**wide, "probe": (narrow["probe"] + wide["probe"]) / 2}
     probe = run.trial(afresh(run, state.with_values(wide)), _EDGE_STEPS).values["probe"]
     return afresh(run, state.with_values(_with_radius(model, _edge_of(probe, wide["support"]))))
 
@@ -198,7 +201,7 @@ def _edge_of(probe: Array, support: Array) -> float:
     sizes = np.sqrt(abs2(probe).reshape(-1, *support.shape).sum(axis=0))[support]
     rings, members = np.unique(radii.round(6), return_inverse=True)
     level = np.median(
-        sizes[(radii < rings[-1] - 3 * _MARGIN) & (radii > rings[-1] / 2)].tolist() or sizes
+        sizes[(radii < rings[-1] - 2 * _MARGIN) & (radii > rings[-1] / 2)].tolist() or sizes
     )
     return float(rings[np.argmax(np.cumsum(np.bincount(members, sizes - level / 2)))]) + 1e-3
 
