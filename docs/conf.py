@@ -30,7 +30,7 @@ sphinx_gallery_conf = {
     "gallery_dirs": "gallery",
     "ignore_pattern": r"large_mpi\.py",
     "subsection_order": [
-        f"../tutorials/{name}" for name in ("experiments", "samples", "practice", "solvers")
+        f"../tutorials/{name}" for name in ("practice", "experiments", "samples", "solvers")
     ],
     "within_subsection_order": "FileNameSortKey",
     "abort_on_example_error": True,

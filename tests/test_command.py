@@ -289,5 +289,8 @@ def test_a_checkpoint_does_not_replace_another_runs(tmp_path):
 
 def test_ctrl_c_during_the_imports_is_one_line(tmp_path):
     (tmp_path / "pylops.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)\n")
-    ended = subprocess.run([*COMMAND, "--version"], cwd=tmp_path, capture_output=True, text=True)
+    ended = subprocess.run(
+        [*COMMAND, "--version"], cwd=tmp_path, capture_output=True, text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # A job may ignore it.
+    )  # fmt: skip
     assert (ended.returncode, ended.stderr) == (130, "pylops-pdmm: stopped: interrupted\n")

@@ -133,3 +133,23 @@ def test_an_axis_is_not_carried_to_a_projector_that_has_been_corrected(clean):
     assert (
         tomogram.error(tomogram.solve(y, x0=found, phase=tomogram.material * moved)) < 1.3 * clean
     )
+
+
+def test_views_that_were_divided_by_their_flats(clean):
+    tomogram = Tomogram()
+    y = tomogram.counts(2.3, np.linspace(1.03, 0.97, 24)) / tomogram.photons
+    result = tomogram.solve(y, pp.Fresnel(tomogram.shape, 14, 1, 1), refine="auto", niter=20)
+    assert set(result.refined) == {"phase", "axis", "exposures"}
+    assert tomogram.error(result) < 1.5 * clean
+
+
+def test_all_names_go_together_and_with_views_that_are_not_valid():
+    tomogram, names = (
+        Tomogram(views=32),
+        ("axis", "alignment", "exposures", "brightness", "outliers"),
+    )
+    valid = (np.arange(32) % 2 == 0)[:, None, None]
+    result = tomogram.solve(tomogram.counts(2, 1.1), refine=names, valid=valid)
+    factors = result.refined["brightness"] * result.refined["exposures"][::2]
+    assert_allclose(factors, 1.1, atol=0.02)
+    assert set(result.refined) == {"phase", *names} and not result.refined["outliers"].any()

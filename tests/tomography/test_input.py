@@ -13,6 +13,7 @@ import pylops_pdmm as pp
 from pylops_pdmm._engine.operators.info import OperatorInfo
 from pylops_pdmm._instruments.tomography.geometry import geometry_of, turns_between
 from pylops_pdmm._instruments.tomography.shifting import Shifts
+from pylops_pdmm._problem.model.parameters import Layout
 
 
 @pytest.mark.parametrize("axes", [1, 2])
@@ -127,3 +128,24 @@ def test_the_axis_of_a_measured_tooth():
     options = {"constraint": "nonnegative", "reg": pp.TV("auto"), "refine": "axis"}
     result = pp.pdmm(Op, y[::6], detector=camera, phase=1j * rays, **options)
     assert 319.5 + 8 * result.refined["axis"] == pytest.approx(295.6, abs=1)
+
+
+@pytest.mark.parametrize("rows", [1, 6])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_every_gradient_against_finite_differences(rows, is_complex):
+    tomogram, rng = Tomogram(rows=rows, distances=(2, 5), views=8), np.random.default_rng(0)
+    turn = pylops.Diagonal(np.full(tomogram.shape, tomogram.material), dtype="complex128")
+    phase = turn @ tomogram.rays if is_complex else tomogram.material * tomogram.rays
+    solver = pp.PDMM(tomogram.Op)
+    solver.setup(tomogram.counts(), np.ones(tomogram.shape), phase=phase)
+    run, names = solver._stages.run, ("axis", "alignment", "exposures", "brightness")
+    state = solver._stages.state.freeing(*names)
+    layout = Layout(run.problem(state), run.free(state))
+    point = layout.pack(tomogram.c.ravel())
+    point[layout.x.stop :] += 0.1 * rng.normal(size=point.size - layout.x.stop)
+    gradient = layout.evaluate(point)[1]
+    for part in (layout.x, *(part for _, part in layout.parts)):
+        step = np.zeros_like(point)
+        step[part] = 1e-6 * rng.normal(size=point[part].size)
+        change = (layout.evaluate(point + step)[0] - layout.evaluate(point - step)[0]) / 2
+        assert change == pytest.approx(2 * gradient @ step, rel=1e-4)

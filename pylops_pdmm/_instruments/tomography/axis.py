@@ -16,8 +16,9 @@ from .recording import Recording, roots_of_means, views_of
 #: Views are opposite within this angle. Detail at the rim of the sample has then moved by a
 #: twentieth of its radius at most, and the mirror's axis by half of that.
 _OPPOSITE = np.radians(12)
-#: The most pairs that are used, and the correlation at which they are believed.
-_MOST_PAIRS, _ALIKE = 8, 0.5
+#: The most pairs that are used. They are believed at this correlation, and so many of its standard
+#: deviations by chance.
+_MOST_PAIRS, _ALIKE, _SIGMAS = 8, 0.5, 4.5
 #: The step of the scan in pixels, which is below the width of a fringe.
 _STEP = 2.0
 
@@ -40,7 +41,9 @@ def mirrored_axis(recording: Recording, model: BatchedLikelihood) -> float | Non
     # Column j of one lies at column k - j of the other, where k is twice the axis.
     sums = scipy.signal.fftconvolve(first, second, axes=1).sum(axis=0)
     best = int(np.argmax(sums))
-    if not sums[best] > _ALIKE * np.linalg.norm(first) * np.linalg.norm(second):
+    # A pair may be listed in both orders.
+    alike = max(_ALIKE, _SIGMAS / np.sqrt(first.size / 2))
+    if not sums[best] > alike * np.linalg.norm(first) * np.linalg.norm(second):
         return None
     # A camera may see only the middle of the wave, and one that bins is not told from that.
     return best / 2 + (columns // 2 - width // 2) - recording.geometry.centre

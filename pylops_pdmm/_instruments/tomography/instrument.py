@@ -93,6 +93,8 @@ class Tomogram(PlainInstrument):
     def plan(self, run: Run, x0: Array | None) -> Plan:
         if {AUTO, Strays.name, *Views.settable}.isdisjoint(run.refine):
             return self._base.plan(run, x0)
+        if not run.given.likelihood.summary.photons:
+            raise ValueError("y holds no photons, so there is nothing to refine from.")
         return known_operator_plan(
             run,
             x0,

@@ -21,6 +21,8 @@ from .views import Views
 
 #: Anscombe's offset, with which the root of a count has a steady variance.
 _ANSCOMBE = 3 / 8
+#: The median of a normal variable's size, in standard deviations.
+MEDIAN_SIZE = 0.6745
 
 
 class Recording(NamedTuple):
@@ -48,7 +50,10 @@ class Recording(NamedTuple):
         A sample is never quite what the grid can show, and two halves of the photons would share
         that misfit. Views do not.
         """
-        is_odd = np.argsort(np.argsort(self.geometry.angles % np.pi)) % 2 == 1
+        order, is_odd = np.argsort(self.geometry.angles % np.pi), np.zeros(self.views, bool)
+        is_odd[order[self.by_view(counts_of(likelihood))[order] > 0][1::2]] = True
+        if not is_odd.any():
+            raise ValueError('There are too few views with counts to hold some out for "auto".')
         is_odd = is_odd.reshape(-1, *(1,) * (len(self.shape) - self.frame_axes))
         spans, _ = likelihood.ranks.spans([len(source.values) for source in likelihood.sources])
 
@@ -97,6 +102,12 @@ def roots_of_means(likelihood: BatchedLikelihood, c: Array, less_counts: bool = 
 
     likelihood.total(c, store)
     return of_all_frames(likelihood, parts)
+
+
+def dispersion_of(likelihood: BatchedLikelihood) -> float:
+    """The variance of the values over their mean, from how they bend along a row."""
+    bends = abs(np.diff(2 * np.sqrt(counts_of(likelihood)), 2))
+    return float(np.median(bends) / MEDIAN_SIZE) ** 2 / 6
 
 
 def counts_of(likelihood: BatchedLikelihood) -> Array:

@@ -6,17 +6,18 @@ free, roughly and then well. After each fit the strays are judged again, views m
 ``"auto"`` takes one fault at a time until the residual asks for no more.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from ..._problem.model.settings import left_out
-from ..._solvers.run.run import Run
+from ..._solvers.run.run import Run, natural_weight
 from ..._solvers.run.state import State
 from .axis import mirrored_axis, places_to_scan
 from .faults import IN_QUESTION, faults_found
 from .parameters import Alignment, Axis
-from .recording import Recording
+from .recording import Recording, dispersion_of
 from .registration import jumps_of
 from .strays import BAD_VIEW, GROSSLY_BAD_VIEW, Strays, strays_in
 from .views import ALIGNMENT, AXIS, EXPOSURES
@@ -37,7 +38,11 @@ _AXIS_SIGMAS = 15
 def open_the_views(recording: Recording, run: Run, state: State) -> State:
     """The first stage."""
     names, given = set(run.refine), state.x if state.x.size else run.given.flat_x
-    state = replace(state, x=given)
+    state, problem = replace(state, x=given), run.problem(state)
+    if problem.automatic is not None and problem.likelihood.summary.fractional:
+        # Views that were divided by their flats have far less noise than so few photons would.
+        weight = natural_weight(problem) * math.sqrt(dispersion_of(problem.likelihood))
+        state = state.with_values({"weight": weight})
     if names & {AUTO, Strays.name}:
         rough = run.trial(state, _FIRST_STEPS)
         state = replace(_judged(recording, run, rough, GROSSLY_BAD_VIEW), x=given)

@@ -12,7 +12,7 @@ from ..._engine.data.likelihood import BatchedLikelihood
 from ..._problem.model.deviance import UNEXPLAINED
 from ..._problem.model.parameters import Refinable
 from ..._problem.model.settings import left_out
-from .recording import Recording, counts_of, roots_of_means
+from .recording import MEDIAN_SIZE, Recording, counts_of, roots_of_means
 
 #: A count stands out at so many robust standard deviations, and this multiple of the median
 #: residual of the columns within this reach.
@@ -23,8 +23,6 @@ BAD_VIEW, GROSSLY_BAD_VIEW = 6.0, 40.0
 #: The usual misfit is what this share of the views stays below. The worst view drags its neighbours
 #: with it, so another needs this share of its misfit.
 _MOST_VIEWS, _AS_BAD = 0.75, 0.3
-#: The median of a normal variable's size, in standard deviations.
-_MEDIAN_SIZE = 0.6745
 
 
 class Strays(Refinable):
@@ -42,7 +40,7 @@ def strays_in(recording: Recording, model: BatchedLikelihood, c: Array, bad_view
     sizes, least = abs(residuals), 0.0 if model.summary.fractional else 1.0
     if not (used := sizes > 0).any():
         return np.zeros(len(sizes), bool)
-    sigma = max(float(np.median(sizes[used])) / _MEDIAN_SIZE, least)
+    sigma = max(float(np.median(sizes[used])) / MEDIAN_SIZE, least)
     *lines, columns = places = np.nonzero(sizes > _SIGMAS * sigma)
     near = (columns + np.arange(-_REACH, _REACH + 1)[:, None]).clip(0, sizes.shape[-1] - 1)
     seen = 2 * np.sqrt(counts_of(model)[places])

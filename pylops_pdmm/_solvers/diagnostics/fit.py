@@ -164,7 +164,10 @@ def _behind(wave: Any, problem: Problem) -> Array:
     """The c that gives this ``wave``. Raises if none is found."""
     c, given = checked_start(wave, problem), np.ravel(wave)
     if nrmse(problem.likelihood.wave(c), given) > _SAME_WAVE:
-        raise ValueError('No c was found that gives this x. Pass result.refined["phase"] as x.')
+        raise ValueError(
+            'No c was found that gives this x. Pass result.refined["phase"] as x. If the run has '
+            "refined an axis, an alignment or exposures, which x includes, leave phase out instead."
+        )
     return c
 
 
