@@ -187,6 +187,6 @@ def test_positions_that_cannot_be_found_are_named_and_nothing_is_taken_in_their_
         scan.mean(),
         (scan.positions + 3 * scan.rng.normal(size=(100, 2))).clip(0, 46),
     )
-    result = scan.solve(mean, refine="auto", niter=60)
+    result = scan.solve(mean, refine="auto", niter=90)
     assert list(result.refined) == ["positions"] and result.probe.shape == (24, 24)
     assert "too far off" in result.message

@@ -40,7 +40,7 @@ from .algorithm import Blind
 from .centres import Centres
 from .fourier.board import Board
 from .fourier.elements import LedScan
-from .lost_frames import have_moved_far, may_be_lost
+from .lost_frames import are_lost, may_be_lost
 from .models import absorbs_the_background, scans_of
 from .orientation import better_orientation
 from .oversampling import finer
@@ -73,11 +73,11 @@ _WORTH_SLOWER_STEPS, _UNDERSAMPLED = 0.025, 0.1
 _STILL_FALLING = 0.4
 #: Modes come in pairs, one for each axis of a jitter, up to this many in all.
 _MOST_MODES = 5
-#: Frames that have moved far may be lost while this share of the cost is in excess. Any further
-#: unknown must then take the second share of that excess, of which a score shows the third.
-_LOST_EXCESS, _BESIDE_LOST_FRAMES, _SHOWN = 0.2, 0.4, 0.2
+#: Beside lost frames, any further unknown must take this share of the excess. A score shows the
+#: second share of what it would take.
+_BESIDE_LOST_FRAMES, _SHOWN = 0.4, 0.2
 #: If no score promises this share of the cost, positions that pass are taken first and alone.
-_EXPLAINED = 0.03
+_EXPLAINED = 0.06
 
 
 class Automatic(Refinable):
@@ -122,9 +122,9 @@ def take_what_the_counts_support(run: Run, state: State) -> State:
         if (matrix := better_orientation(run.likelihood_at(descan, []))) is not None:
             return state.with_values({"orientation": matrix})
 
-    are_lost = excess > _LOST_EXCESS and have_moved_far(run.given.likelihood, problem.likelihood)
-    least = _BESIDE_LOST_FRAMES * excess * are_lost
-    may_judge = Outliers.name not in run.refine and (Outliers.name in state.values or not are_lost)
+    is_wary = are_lost(run.given.likelihood, problem.likelihood, excess)
+    least = _BESIDE_LOST_FRAMES * excess * is_wary
+    may_judge = Outliers.name not in run.refine and (Outliers.name in state.values or not is_wary)
     if may_judge and not Outliers().why_unavailable(problem):
         judged = judge_frames(run, state, found)
         if not judged.is_at(state):

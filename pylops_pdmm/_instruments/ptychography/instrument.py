@@ -24,7 +24,7 @@ from ..._solvers.results.result import Result
 from ..._solvers.run.run import Plan, Run
 from ..._solvers.run.state import State
 from .algorithm import Blind
-from .lost_frames import have_moved_far
+from .lost_frames import are_lost
 from .models import ScanModel, illumination, scans_of
 from .oversampling import finer
 from .parameters import Positions
@@ -33,6 +33,9 @@ from .probe_modes import in_orthogonal_modes
 from .result import BlindResult
 from .slices import shared_among
 from .trials import FreeProbe
+
+#: Of a misfit that is worth a message, about this share is not noise.
+_USUAL_EXCESS = 1 / 3
 
 
 class BlindScan(FreeProbe):
@@ -72,7 +75,7 @@ class BlindScan(FreeProbe):
 
     def causes(self, problem: Problem, is_gross: bool) -> list[Cause]:
         scan, causes = problem.likelihood.operator, super().causes(problem, is_gross)
-        if have_moved_far(self._coarse, problem.likelihood):
+        if are_lost(self._coarse, problem.likelihood, _USUAL_EXCESS):
             causes.insert(0, Cause("the positions were too far off for all of them to be found"))
         if scan.modes == 1 and not problem.likelihood.has_response:
             causes.append(Cause("the beam is only partly coherent", "modes=3"))

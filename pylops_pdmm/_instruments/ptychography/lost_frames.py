@@ -14,8 +14,12 @@ from .fourier.elements import LedScan
 from .models import scans_of
 from .parameters import Positions
 
-#: Frames may be lost if they have moved by this many pixels, RMS, against so many neighbours.
-_FAR, _NEIGHBOURS = 0.4, 4
+#: A frame's move is measured against that of so many neighbours.
+_NEIGHBOURS = 4
+#: Frames are lost if their RMS move in pixels, times the share of the cost that noise does not
+#: explain, is above this. Errors of a pixel that were found left 0.3 at most, and those of three
+#: 0.45 or more.
+_LOST = 0.37
 
 
 def may_be_lost(model: BatchedLikelihood) -> bool:
@@ -24,11 +28,11 @@ def may_be_lost(model: BatchedLikelihood) -> bool:
     return scan.fourier and not isinstance(scan, LedScan) and model.frames > _NEIGHBOURS
 
 
-def have_moved_far(given: BatchedLikelihood, found: BatchedLikelihood) -> bool:
-    """Whether the positions that were ``found`` are that far from those that were ``given``."""
+def are_lost(given: BatchedLikelihood, found: BatchedLikelihood, excess: float) -> bool:
+    """Whether that is so at the positions that were ``found``, with this ``excess`` of the cost."""
     if not may_be_lost(given):
         return False
     before, after = (Positions().shown(model) for model in (given, found))
     nearest = scipy.spatial.KDTree(before).query(before, 1 + _NEIGHBOURS)[1][:, 1:]
     moves = after - before
-    return bool(np.std(moves - moves[nearest].mean(axis=1)) > _FAR)
+    return bool(np.std(moves - moves[nearest].mean(axis=1)) * excess > _LOST)

@@ -13,7 +13,7 @@ from ..._problem.model.parameters import Parameter
 from ..._problem.model.problem import Problem
 from ..calibration.scores import significant_scores
 from ..instrument import Cause, Instrument
-from .patterns import faults_in_the_patterns
+from .patterns import BLUR, GAPS, has_gaps_of_zeros, looks_blurred
 
 #: More causes than this would hide the first.
 _MOST_CAUSES = 4
@@ -87,10 +87,11 @@ def causes_of_misfit(
         candidate for candidate in candidates if accepts(features, _cause_of(candidate).feature)
     ]
     suggested = [_cause_of(candidate) for candidate in _suggested(problem, x, allowed)]
-    shown = faults_in_the_patterns(problem.likelihood, x) if is_gross else []
-    shown = [cause for cause in shown if accepts(features, cause.feature)]
     # Zeros mislead every score. A blur is mimicked by more than it mimics.
-    suggested = shown + suggested if shown and not shown[0].feature else suggested + shown
+    if is_gross and has_gaps_of_zeros(problem.likelihood):
+        suggested.insert(0, GAPS)
+    elif is_gross and accepts(features, BLUR.feature) and looks_blurred(problem.likelihood, x):
+        suggested.insert(1, BLUR)
     general = [
         c
         for c in _of_the_call(problem, instrument, features, is_gross)

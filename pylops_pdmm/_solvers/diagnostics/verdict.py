@@ -31,6 +31,7 @@ from ..run.state import State
 from ..start.start import DETERMINED, has_too_many_nonzeros
 from .amplification import NOISY, share_along_weak_directions, share_from_few_photons
 from .causes import accepts, causes_of_misfit, causes_of_overfit
+from .patterns import GAPS, has_gaps_of_zeros
 
 SHIFTED = (
     "The estimate changes sign from pixel to pixel, as it does when the frames are centred and the "
@@ -135,6 +136,9 @@ def examine(run: Run, state: State, stop: Stop, undone: Sequence[str]) -> Verdic
             sentences.append(causes_of_overfit(problem, features, run.candidates(state)))
         elif stop is Stop.NITER and not (lack or bad_frames):
             sentences.append(f"It fits the counts to the noise: {figures}")
+    # A support that is free to grow fits the zeros too, and leaves no misfit to explain.
+    if run.shrink_wrap and not is_far and has_gaps_of_zeros(problem.likelihood):
+        sentences.append(f"The counts suggest that {GAPS}")
     if stop is not Stop.CALLBACK and (columns := _bad_columns(found.columns, noise)):
         listed = ", ".join(map(str, columns))
         sentences.append(f"These columns fit far worse than the noise and the others: {listed}")
