@@ -49,6 +49,7 @@ def read(folder, text, encoding="utf-8"):
         "y (um),x (um)\n# x, y\n" + rows("{y},{x}"),
         "dx (um),dy (um),I0,2theta\n" + rows("{x},{y},5,1"),
         "x (nm)\ty (nm)\n" + rows("{x:,.0f}\t{y:,.0f}", 1e3),
+        "x (um),y (um)\n" + rows("{x:.3f},{y:.3f}").replace("0.500", ".5").replace("2.000", "2"),
         "x (nm);y (nm)\n" + rows("{x:,.1f};{y:,.1f}", 1e3).replace(",", "'"),
         rows("{x} {y}", 1e-6),
         rows("{x}, {y}", 1e-6),
@@ -82,6 +83,7 @@ def test_the_encodings_of_windows(tmp_path, encoding):
         ("# slow fast\n" + rows("{y} {x}", 1e-6), "which of its 2 columns"),
         ("# x y\n# y x\n" + rows("{y} {x}", 1e-6), "lines 1 and 2 differ"),
         ("x (nm)\ty (nm)\n" + "1,125\t2,375\n" * 4, "line 2 has '1,125'.*thousands"),
+        ("x (um)\ty (um)\n" + "0\t1.250\n" * 4, "'1.250'.*thousands"),
         ("1,2," * 20000, "line 1 has 80000 characters"),
         ("", "no row"),
     ],
@@ -144,4 +146,4 @@ def test_no_table_is_misread_and_only_thousands_are_ever_in_doubt(tmp_path, styl
             assert "decimals or thousands" in str(error), text
             assert style.startswith(("English", "German")), text
             refused += 1
-    assert refused < 20
+    assert refused < 25

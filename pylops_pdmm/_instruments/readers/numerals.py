@@ -66,12 +66,12 @@ def decimal_mark(cells: Sequence[tuple[int, str]], separator: str, largest: floa
     other = ".,".replace(mark, "")
     if any(len(digits) > 3 for digits in whole):
         return mark  # What groups thousands would have grouped these.
-    if whole and any(cell.endswith("0") for _, cell in marked):
-        return other  # What drops the zeros of "800.000" drops those of "1.100".
     # Spreadsheets put semicolons between cells only with decimal commas, and tabs with either mark.
     is_usual = separator == ";" if mark == "," else separator in " ,|"
     if is_usual or max(abs(value_of(cell, other)) for _, cell in cells) > largest:
         return mark
+    if any(len(digits) == 3 for digits in whole) and any(c.endswith("0") for _, c in marked):
+        return other  # What drops the zeros of "800.000" drops those of "1.100".
     line, cell = marked[0]
     raise ValueError(
         f"line {line} has {cell!r}, and nothing tells whether its {_NAMES[mark]} marks decimals or "
