@@ -14,7 +14,7 @@ from large import BACKGROUND, coded_camera
 from report import hardware, seconds, table
 
 import pylops_pdmm as pp
-from pylops_pdmm._engine.data import likelihood as measurements
+from pylops_pdmm._engine.data import likelihood
 
 MASKS, NITER = 16, 12
 
@@ -22,7 +22,7 @@ MASKS, NITER = 16, 12
 @contextmanager
 def timed_sweeps():
     """The seconds that this rank spends on its own frames. All else is the same on any ranks."""
-    times, sweep = [], measurements._sweep_part
+    times, sweep = [], likelihood.sweep_part
 
     def timed(*arguments):
         began = time.perf_counter()
@@ -30,7 +30,7 @@ def timed_sweeps():
         times.append(time.perf_counter() - began)
         return result
 
-    with mock.patch.object(measurements, "_sweep_part", timed):
+    with mock.patch.object(likelihood, "sweep_part", timed):
         yield times
 
 
