@@ -21,6 +21,7 @@ STAGES = [
     "set up the probe", "tie the slices", "move the probe to the entrance",
     "integrate the centres of mass", "find the aperture", "find the LED board", "guess the descan",
     "fit a smooth pupil", "find the probe on a patch", "add modes", "open the views",
+    "trim the aperture",
 ]  # fmt: skip
 #: The beginnings of the names that are put together.
 PREFIXES = ["free the ", "search ", "descend to iteration ", "value_of_"]

@@ -28,7 +28,7 @@ from .centres import Centres
 from .deflections import guess_descan, start_from_the_centres
 from .distances import Distances, Gaps
 from .fourier.aberrations import fit_a_smooth_pupil
-from .fourier.board import Aperture, Board, find_aperture, find_board
+from .fourier.board import Aperture, Board, find_aperture, find_board, trim_the_aperture
 from .fourier.elements import LedScan
 from .geometry import check_the_geometry
 from .models import absorbs_the_background, scans_of
@@ -96,6 +96,10 @@ def plan(run: Run, x0: Array | None) -> Plan:
             stages.append(stage)
         elif auto.NAME in run.refine and x0 is None:
             stages.append(Stage(stage.name, functools.partial(auto.take_if_gross, name, stage)))
+    if isinstance(scan, LedScan) and (
+        Aperture.name in named or (auto.NAME in named and x0 is None)
+    ):
+        stages.append(Stage("trim the aperture", trim_the_aperture))
     if x0 is None and isinstance(scan, LedScan):
         stages.append(Stage("fit a smooth pupil", fit_a_smooth_pupil))
     elif x0 is None and rehearsal.pays(run):

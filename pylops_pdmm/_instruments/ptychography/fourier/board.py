@@ -178,17 +178,22 @@ def find_board(run: Run, state: State) -> State:
 
 
 def find_aperture(run: Run, state: State) -> State:
-    """The stage that tries radii near that of the discs, and then lets the pupil show its edge."""
+    """The stage that tries radii near that of the discs."""
     model = run.problem(state).likelihood
     board = _fitted_board(model)
     radii = _RADII * _radius(model) if board is None else board.radius + np.array([-0.3, 0, 0.3])
     others = [afresh(run, state.with_values(_with_radius(model, radius))) for radius in radii]
-    best = run.best_of([state, *others], _STEPS)
-    if best is state and Aperture.name not in run.refine:
+    return run.best_of([state, *others], _STEPS)
+
+
+def trim_the_aperture(run: Run, state: State) -> State:
+    """The stage that lets the pupil show its edge. A misplaced board would smear that."""
+    if Aperture.name not in (*run.refine, *state.taken):
         return state
+    model = run.problem(state).likelihood
     # Too wide a support fits as well, but x then grows wild where the pupil passes next to nothing.
     # So the rim starts at half of its level, from which each ring must rise or fall.
-    radius = _radius(run.problem(best).likelihood)
+    radius = _radius(model)
     narrow, wide = (_with_radius(model, radius + side * _MARGIN) for side in (-1, 1))
     wide = {**wide, "probe": (narrow["probe"] + wide["probe"]) / 2}
     probe = run.trial(afresh(run, state.with_values(wide)), _EDGE_STEPS).values["probe"]
