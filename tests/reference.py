@@ -1,5 +1,7 @@
 """Plain NumPy and SciPy versions of what the package computes, and small problems to try it on."""
 
+import sys
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -139,3 +141,27 @@ def error_of_middle(found, truth, margin, reach=2):
 
     whole = min(np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1).T, key=at)
     return min(map(at, whole + np.mgrid[-3:4, -3:4].reshape(2, -1).T / 6))
+
+
+def peak_memory(task, *arguments, **options):
+    """The most bytes that a call holds, and its result.
+
+    Loading a kernel or a module takes memory too, so a call that does so is made again.
+    """
+    while True:
+        before = len(sys.modules), _loaded_kernels()
+        tracemalloc.start()
+        try:
+            result = task(*arguments, **options)
+            peak = tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+        if before == (len(sys.modules), _loaded_kernels()):
+            return peak, result
+
+
+def _loaded_kernels():
+    modules = [module for name, module in sys.modules.copy().items() if ".compiled." in name]
+    return sum(
+        len(getattr(m, "_versions", ())) for module in modules for m in vars(module).values()
+    )

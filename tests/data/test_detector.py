@@ -1,7 +1,6 @@
 """Stored values, responses and unknown backgrounds."""
 
 import functools
-import tracemalloc
 
 import numpy as np
 import pylops
@@ -9,7 +8,15 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
-from reference import coded_problem, dense, gaussian_problem, never_rises, noise, opaque
+from reference import (
+    coded_problem,
+    dense,
+    gaussian_problem,
+    never_rises,
+    noise,
+    opaque,
+    peak_memory,
+)
 from scipy.special import kl_div, xlogy
 
 import pylops_pdmm as pp
@@ -150,16 +157,13 @@ def test_bins_are_not_cut_by_blocks_or_threads(factors, constraint):
 
 def test_memory_stays_flat_behind_a_local_response():
     peaks = []
-    for count in (4, 4, 16):
+    for count in (4, 16):
         big, _, image, _ = coded_problem((256, 256), count, dtype="complex64")
         flat = pylops.Diagonal(np.broadcast_to(np.float32(0.9), (count, 128, 128)))
         detector = pp.Detector(2.0, 9.0, 1.0, response=flat @ pp.Binning(big.dimsd, (1, 2, 2)))
         y = pp.simulate_counts(big, image, detector=detector).astype("i2")
-        tracemalloc.start()
-        pp.pdmm(big, y, image, 3, detector=detector)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[2] < 1.2 * peaks[1]
+        peaks.append(peak_memory(pp.pdmm, big, y, image, 3, detector=detector)[0])
+    assert peaks[1] < 1.2 * peaks[0]
 
 
 @pytest.mark.parametrize(

@@ -1,14 +1,12 @@
 """Operators that users bring: matrices, and stock PyLops operators with their traps."""
 
-import tracemalloc
-
 import numpy as np
 import pylops
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 from numpy.testing import assert_allclose
-from reference import coded_problem, cost, dense, gaussian_problem, noise, opaque
+from reference import coded_problem, cost, dense, gaussian_problem, noise, opaque, peak_memory
 
 import pylops_pdmm as pp
 
@@ -76,13 +74,9 @@ def test_a_real_matrix_is_not_copied_for_a_complex_x():
     A, x = rng.normal(size=(6000, 200)), noise(rng, 200)
     y = rng.poisson(abs(A @ x) ** 2)
     for Op in (A, pylops.MatrixMult(A), 1.0 * pylops.MatrixMult(A)):
-        tracemalloc.start()
-        result = pp.pdmm(Op, y, x, 5)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        assert (
-            peak < 0.7 * A.nbytes
-        )  # A copy in single precision takes half, and a complex one twice.
+        peak, result = peak_memory(pp.pdmm, Op, y, x, 5)
+        # A copy in single precision takes half, and a complex one twice.
+        assert peak < 0.7 * A.nbytes
         assert result.cost[-1] == pytest.approx(cost(A, result.x, y))
         assert pp.nrmse(result.x, x) < 0.05
 

@@ -1,11 +1,9 @@
 """Operators that users compose: swept block by block, or recognised and tuned."""
 
-import tracemalloc
-
 import numpy as np
 import pylops
 import pytest
-from reference import cost, noise, opaque, propagator
+from reference import cost, noise, opaque, peak_memory, propagator
 
 import pylops_pdmm as pp
 from pylops_pdmm._core.domain import Domain
@@ -95,17 +93,14 @@ def test_a_stack_is_applied_as_written_and_tuned_if_it_can_be(name, constraint):
 @pytest.mark.parametrize("tuned", [True, False])
 def test_memory_does_not_grow_with_the_blocks(tuned):
     peaks = []
-    for count in (4, 4, 24):
+    for count in (4, 24):
         blocks = masked(count, (192, 192))
         Op = pylops.VStack(
             blocks if tuned else [pylops.Flip((192, 192), dtype=complex) @ b for b in blocks]
         )
         y = np.ones((count, 192, 192), np.uint8)
-        tracemalloc.start()
-        pp.pdmm(Op, y, np.ones((192, 192)), 3)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[2] < 1.2 * peaks[1]
+        peaks.append(peak_memory(pp.pdmm, Op, y, np.ones((192, 192)), 3)[0])
+    assert peaks[1] < 1.2 * peaks[0]
 
 
 def derivative(axis, **options):

@@ -1,21 +1,13 @@
-import tracemalloc
-
 import numpy as np
 import pylops
 import pytest
-from reference import coded_problem
+from reference import coded_problem, peak_memory
 
 import pylops_pdmm as pp
 
 
 def peak_of(solver, y, **options):
-    pp.pdmm(*problem(1)[:3], niter=0)  # Numba's own memory is not the solver's.
-    tracemalloc.start()
-    try:
-        solver.solve(y, niter=6, background=0.1, **options)
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    return peak_memory(solver.solve, y, niter=6, background=0.1, **options)[0]
 
 
 def problem(count):

@@ -119,7 +119,7 @@ def _tiff(picture: Picture, buffer: io.BytesIO) -> None:
             name for name in ("magnitude", "phase") for _ in np.ndindex(x.shape[:-2])
         ]
         if x.ndim == 2:  # Without these, ImageJ shows both channels on the scale of the first.
-            about["Ranges"] = [float(end(p)) for p in pictures for end in (np.min, np.max)]
+            about["Ranges"] = tuple(float(end(p)) for p in pictures for end in (np.min, np.max))
     resolution = None
     if picture.pixel_size is not None:
         height, width = 1e6 * np.broadcast_to(picture.pixel_size, 2)
