@@ -17,11 +17,13 @@ Seed: TypeAlias = int | np.random.Generator | None
 CHUNK = 2**16
 
 
+@functools.cache
 def real_type(dtype: DTypeLike) -> np.dtype[Any]:
     """The real type of the same precision."""
     return np.empty(0, dtype).real.dtype
 
 
+@functools.cache
 def complex_type(dtype: DTypeLike) -> np.dtype[Any]:
     """The complex type of the same precision."""
     return np.result_type(dtype, np.complex64)

@@ -64,8 +64,9 @@ class LBFGS(Stepper):
         self.cost, self._gradient = loss(x)
         length = history_length(x.size)
         self._moves, self._changes = (self._vectors.rows(length, x) for _ in range(2))
-        #: [i, j] is move i times gradient change j, and zero if i is newer than j.
-        self._curvatures = np.zeros((length, length))
+        #: R[i, j] is move i times gradient change j, and zero if i is newer than j. These are its
+        #: diagonal and its inverse.
+        self._curvatures, self._inverse = np.zeros(length), np.zeros((length, length))
         #: The rows in use, the oldest first, and each one's move times the present gradient.
         self._order: list[int] = []
         self._along: Array = np.zeros(0)
@@ -116,7 +117,7 @@ class LBFGS(Stepper):
     def _quasi_newton_trial(self) -> tuple[Array, float]:
         """The two-loop recursion, with the loops run on inner products and not on vectors."""
         count, x = len(self._order), np.empty_like(self.x)
-        inverse = np.linalg.inv(self._curvatures[:count, :count])
+        inverse = self._inverse[:count, :count]
         first = inverse @ self._along
 
         def first_loop(part: slice, metric: Metric) -> Array:
@@ -127,7 +128,7 @@ class LBFGS(Stepper):
             return self._vectors.products(changes, out)
 
         along = self._scale * self._share.sum(first_loop)
-        second = (self._curvatures.diagonal()[:count] * first - along) @ inverse
+        second = (self._curvatures[:count] * first - along) @ inverse
         move = self._moves[self._next_row()]
 
         def second_loop(part: slice, metric: Metric) -> float:
@@ -175,14 +176,16 @@ class LBFGS(Stepper):
 
     def _remember(self, row: int, curvature: float, size: float, along: Array) -> None:
         before, self._along = self._along[: len(along)], along
-        self._curvatures[: len(before), row] = along[: len(before)] - before
-        self._curvatures[row] = 0
+        # R is triangular, so its inverse loses the oldest pair as it does, and gains a column.
+        inverse, known = self._inverse[: len(along), : len(along)], len(before)
+        inverse[row] = inverse[:, row] = 0
         if has_usable_curvature(curvature, size):
-            self._curvatures[row, row], self._scale = curvature, curvature / size
+            inverse[:, row] = inverse[:, :known] @ ((before - along[:known]) / curvature)
+            inverse[row, row] = 1 / curvature
+            self._curvatures[row], self._scale = curvature, curvature / size
             return
         # A pair of zeros changes nothing, and holds the row until its turn comes again.
-        self._moves[row] = self._changes[row] = self._along[row] = self._curvatures[:, row] = 0
-        self._curvatures[row, row] = 1
+        self._moves[row] = self._changes[row] = self._along[row] = 0
         if not self._along.any():
             self._order.clear()
         if curvature <= 0:

@@ -365,7 +365,7 @@ def test_an_operator_keeps_the_shape_that_its_masks_had():
 
 
 @given(sizes, sizes, st.integers(0, 3), st.booleans(), st.sampled_from(["f4", "f8"]), seeds)
-def test_a_sweep_over_the_rows_of_a_matrix(count, length, form, has_arrays, dtype, seed):
+def test_a_sweep_over_the_rows_of_a_matrix(count, length, form, surveys, dtype, seed):
     rng = np.random.default_rng(seed)
     counts, level, skip = rng.poisson(2, count), 0.5 + rng.random(count), rng.random(count) < 0.3
 
@@ -374,12 +374,10 @@ def test_a_sweep_over_the_rows_of_a_matrix(count, length, form, has_arrays, dtyp
             return guarded(array, strided=False)
 
         rows, factors = plain(values(seed, dtype, count, length)), values(1, dtype, 2, length)
-        others = (plain(level.astype(dtype)), skip) if has_arrays else (0.5, None)
-        data = BatchData(plain(counts.astype(dtype)), *others)
-        sums, survey = (plain(np.zeros((parts, length), dtype)) for parts in (2, 3))
-        single = plain(np.zeros(rows.shape, "f4")) if has_arrays else np.empty((0, 0), "f4")
-        cost = dense.sweep_rows(rows, plain(factors), data, 0.1, form, sums)
-        dense.survey_rows(rows, factors, single, survey)
-        return cost, sums, survey, np.append(single, 0)
+        data = BatchData(plain((counts * ~skip).astype(dtype)), plain(level.astype(dtype)), skip)
+        sums = plain(np.zeros((2 + surveys, length), dtype))
+        copy = plain(np.zeros(rows.shape, "f4")) if seed % 2 else np.empty((0, 0), "f4")
+        cost = dense.sweep_rows(rows, plain(factors), data, 0.1, form, sums, copy)
+        return cost, sums, np.append(copy, 0)
 
     agree(task, dtype)

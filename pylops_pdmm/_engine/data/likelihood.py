@@ -290,8 +290,8 @@ class BatchedLikelihood:
     def weighted_gram(self, weights: Callable[[BatchData], Array]) -> Callable[[Array], Array]:
         """The product with ``A^H diag(weights) A``."""
         if (dense := self._dense) is not None:
-            own = dense.weights(weights)
-            return lambda x: self._as_a_sweep(lambda: dense.sweep(x, WEIGHTED, weights=own))[1]
+            own = dense.weighted(weights)
+            return lambda x: self._as_a_sweep(lambda: dense.sweep(x, WEIGHTED, data=own))[1]
         kept: dict[Any, Array] = {}
 
         def weigh(field: Array, batch: Batch) -> float:

@@ -20,23 +20,19 @@ KERNELS = poisson_gradient, tempered_gradient, smoothed_gradient
 
 @compilable
 def sweep_rows(
-    rows: Array, factors: Array, data: BatchData, floor: float, form: int, sums: Array
+    rows: Array, factors: Array, data: BatchData, floor: float, form: int, sums: Array, copy: Array
 ) -> float:
-    """The cost of these ``rows``. In the form `WEIGHTED`, the counts are the weights."""
+    """The cost of these ``rows``. In the form `WEIGHTED`, the counts are the weights.
+
+    A third of the ``sums``, if there is one, gathers the squares of the rows. The rows then go to
+    ``copy`` as well, unless that is empty.
+    """
     field = np.ascontiguousarray(rows @ factors.T).view(complex_type(rows.dtype)).ravel()
     cost = 0.0 if form == WEIGHTED else KERNELS[form](field, data, floor)
     field *= data.counts if form == WEIGHTED else 1
-    sums += as_real(field).reshape(-1, 2).T @ rows
+    sums[:2] += as_real(field).reshape(-1, 2).T @ rows
+    if len(sums) > 2:
+        sums[2] += np.einsum("ij,ij->j", rows, rows)
+        if copy.size:
+            copy[...] = rows
     return cost
-
-
-@compilable
-def survey_rows(rows: Array, factors: Array, single: Array, sums: Array) -> None:
-    """A sweep without weights, which also adds the rows' squares to a third sum.
-
-    It copies the rows to ``single``, unless that is empty.
-    """
-    sums[:2] += (rows @ factors.T).T @ rows
-    sums[2] += np.einsum("ij,ij->j", rows, rows)
-    if single.size:
-        single[...] = rows

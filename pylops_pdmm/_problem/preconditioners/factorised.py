@@ -17,6 +17,8 @@ from ..._engine.operators.matrix import multiply
 
 #: Inverse iterations for the smallest eigenvalue, which is needed only to a small factor.
 _INVERSE_ITERATIONS = 3
+#: Up to this size of x, a product with the inverse is done before two solves have been set up.
+_FEW = 64
 
 
 class Factorised(Metric):
@@ -29,7 +31,7 @@ class Factorised(Metric):
     def __init__(
         self, gram: Any, diagonal: Array, order: Array, shift: float, domain: Domain
     ) -> None:
-        self.domain, self._order = domain, order
+        self.domain, self._order, self.shift = domain, order, shift
         self._root = np.sqrt(diagonal[order].astype(np.float64))
         filling = 1 + shift - gram.diagonal().real / self._root**2
         # An unseen unknown has an empty row, and gets a whole diagonal entry.
@@ -86,11 +88,20 @@ class Factorised(Metric):
         return self._through(self._matrix.dot, vector, self._root)
 
     def solve(self, vector: Array, guess: Array | None = None) -> Array:
+        if vector.size <= _FEW and isinstance(self._matrix, np.ndarray):
+            return self._whole_inverse.dot(vector).astype(vector.dtype, copy=False)
         return self._through(self._divide, vector, 1 / self._root)
 
     @cached_property
     def _inverse(self) -> Array:
         return np.linalg.inv(self._matrix)
+
+    @cached_property
+    def _whole_inverse(self) -> Array:
+        """In the units and the order of x."""
+        whole = np.zeros((self.domain.size,) * 2, self._inverse.dtype)
+        whole[np.ix_(self._order, self._order)] = self._inverse / np.outer(self._root, self._root)
+        return whole
 
     def on_columns(self, columns: Array, inverse: bool) -> Array:
         if not isinstance(self._matrix, np.ndarray):
@@ -102,6 +113,7 @@ class Factorised(Metric):
         )
         return result
 
+    @cached_property
     def smallest_eigenvalue(self) -> float:
         """Of the scaled matrix, to within a small factor."""
         vector = np.random.default_rng(0).standard_normal(len(self._order))

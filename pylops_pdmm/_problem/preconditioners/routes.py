@@ -180,10 +180,13 @@ class Gram:
 
     def _factorised(self, damped: bool) -> Metric:
         least = _LEAST_SHIFT * math.sqrt(epsilon(self._domain.dtype))
+        needed, other = _WELL_CONDITIONED if damped else least, self._exact.get(not damped)
+        if isinstance(other, Factorised) and not other.shift and other.smallest_eigenvalue > needed:
+            return other
         gram, order = self._sparse if scipy.sparse.issparse(self._matrix) else self._dense()
         try:
             metric = Factorised(gram, self.diagonal, order, 0.0, self._domain)
-            if metric.smallest_eigenvalue() > (_WELL_CONDITIONED if damped else least):
+            if metric.smallest_eigenvalue > needed:
                 return metric
         except np.linalg.LinAlgError:
             pass
@@ -251,7 +254,7 @@ class Gram:
         if self.route == "diagonal":
             return self._spectrum is not None
         if self.route == "cholesky" and isinstance(exact := self._exact.get(False), Factorised):
-            return exact.smallest_eigenvalue() < _WEAK
+            return exact.smallest_eigenvalue < _WEAK
         return not self._deflated[1]
 
     @property

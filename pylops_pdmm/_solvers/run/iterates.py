@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import Array, as_real
+from ..._core.arrays import CHUNK, Array, as_real
 from ..._engine.devices.array import is_on_a_device
 from ..._engine.devices.device import Device, is_foreign
 from ..._engine.machine.threads import in_runs
@@ -20,7 +20,9 @@ def is_the_iterate(given: Any, iterate: Array) -> bool:
     if is_on_a_device(iterate):
         return np.array_equal(iterate, np.ravel(given))
     flat = np.asarray(given).reshape(-1)
-    if flat.dtype == iterate.dtype:  # Real numbers are compared several times as fast.
+    if flat.dtype == iterate.dtype:  # Bytes and real numbers are compared several times as fast.
+        if flat.size <= CHUNK and flat.tobytes() == iterate.tobytes():
+            return True
         flat, iterate = as_real(flat), as_real(iterate)
     return flat.size == iterate.size and not any(
         in_runs(lambda part: np.count_nonzero(flat[part] != iterate[part]), flat.size)

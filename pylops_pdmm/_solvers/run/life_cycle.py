@@ -16,7 +16,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._core.arrays import Array, Seed
+from ..._core.arrays import CHUNK, Array, Seed
 from ..._core.stepper import Rule, Stop
 from ..._engine.data.distributed import local_model, ranks_of
 from ..._engine.data.likelihood import BatchedLikelihood
@@ -95,6 +95,8 @@ class CountSolver(HookedSolver):
             return self._wave
         if is_on_a_device(x):
             return for_the_user(x)
+        if x.size <= CHUNK:
+            return x.astype(self._asked.domain.dtype)
         return copy_on_threads(x, np.empty(x.size, self._asked.domain.dtype))
 
     @property

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, total
 from ..._core.priors import Norm
 from ..._core.stepper import (
     SETTLED,
@@ -278,7 +278,8 @@ class Run:
         return min(states, key=lambda state: self.trial(state, steps).cost)
 
 
-def reached(state: State, stepper: Stepper) -> State:
-    """Where a ``stepper`` is that began at ``state``. Frames that are left out have their cost."""
-    cost = stepper.cost + float(np.sum(state.values.get("outlier_costs", 0.0)))
-    return replace(state.with_values(stepper.values), x=stepper.x, costs=(cost,))
+def reached(state: State, stepper: Stepper, earlier: tuple[float, ...] = ()) -> State:
+    """Where a ``stepper`` is that began at ``state``, after these ``earlier`` costs."""
+    left_out = state.values.get("outlier_costs")  # Frames that are left out have their cost.
+    cost = stepper.cost if left_out is None else stepper.cost + total(left_out)
+    return replace(state.with_values(stepper.values), x=stepper.x, costs=(*earlier, cost))

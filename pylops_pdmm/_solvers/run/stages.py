@@ -78,8 +78,7 @@ class StagedDescent(Stepper):
             if not math.isfinite(stepper.cost):
                 raise NonFiniteError
             self._steps_taken += 1
-            state = reached(state, stepper)
-            state = replace(state, costs=(*before.costs, state.cost))
+            state = reached(state, stepper, before.costs)
             # A descent that was taken over has not just started.
             settled = SETTLED_IF_STEADY if stepper.earlier else self._rule.settled
             rule = self._rule._replace(tol=tol, settled=settled)

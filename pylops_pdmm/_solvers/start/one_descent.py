@@ -20,6 +20,10 @@ from .warm_up import judge, smoothed_loss
 #: With fewer photons for each real unknown, wrong answers reach the noise too. With fewer
 #: measurements, a rough eigenvector is seldom near enough.
 _LEAST_PHOTONS, _LEAST_MEASUREMENTS = 10, 1.75
+#: With so many, a complex matrix's wrong minima lie about twenty standard deviations
+#: above the noise. A misfit then passes within the third number of them, which matters only with
+#: few measurements.
+_AMPLE_PHOTONS, _AMPLE_MEASUREMENTS, _CHANCE = 20, 3, 4
 #: The smoothed loss has this share of the mean count as its offset.
 _OFFSET = 0.03
 #: It is left by the first rule, or by the second if the fit is judged right there.
@@ -48,6 +52,18 @@ def _has_photons(problem: Problem) -> bool:
     summary = problem.likelihood.summary
     return (
         bool(summary.fractional) or summary.signal >= _LEAST_PHOTONS * problem.domain.real_unknowns
+    )
+
+
+def _has_no_shallow_minima(problem: Problem) -> bool:
+    """Whether any wrong minimum fits so much worse that no chance in the noise looks like it."""
+    likelihood, unknowns = problem.likelihood, problem.domain.real_unknowns
+    return (
+        likelihood.summary.used >= _AMPLE_MEASUREMENTS * unknowns
+        and likelihood.summary.signal >= _AMPLE_PHOTONS * unknowns
+        and problem.domain.is_complex
+        and np.iscomplexobj(likelihood.matrix)
+        and likelihood.is_global
     )
 
 
@@ -81,7 +97,9 @@ def one_descent(problem: Problem, rng: np.random.Generator) -> tuple[Start, Acce
             if steps.has_a_stand_in:
                 steps.restart(problem, steps.x)
             minimize(steps, rule)
-        score = judge(problem.likelihood, steps.x, fitted)
+        score = judge(
+            problem.likelihood, steps.x, fitted, _CHANCE * _has_no_shallow_minima(problem)
+        )
         if fits := bool(score.fits.all()):
             break
     cost = float(score.loss.sum()) + problem.prior_value(steps.x)

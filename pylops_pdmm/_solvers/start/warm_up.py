@@ -124,8 +124,11 @@ def _offsets(summary: Summary) -> list[float]:
     return offsets
 
 
-def judge(likelihood: BatchedLikelihood, x: Array, fitted: int = 0) -> Score:
-    """How well ``x`` fits, from one pass. So many of its numbers have ``fitted`` noise."""
+def judge(likelihood: BatchedLikelihood, x: Array, fitted: int = 0, sigmas: float = 0.0) -> Score:
+    """How well ``x`` fits, from one pass. So many of its numbers have ``fitted`` noise.
+
+    A misfit also passes within so many ``sigmas`` of the noise.
+    """
     summary, by_column = likelihood.summary, likelihood.domain.by_column
 
     def sums(field: Array, batch: Batch) -> Array:
@@ -139,8 +142,9 @@ def judge(likelihood: BatchedLikelihood, x: Array, fitted: int = 0) -> Score:
     loss, photons, misfit, noise = likelihood.total(x, sums)
     relative = loss / np.maximum(photons, np.finfo(float).tiny)
     # At the truth the mean of (y - m)**2 is the mean of y, however few the photons.
-    noise *= max(1 - fitted / summary.used, _LEAST_UNFITTED)
-    at_the_noise = (misfit < _NOISE_MARGIN * noise) & (not summary.fractional)
+    unfitted = max(1 - fitted / summary.used, _LEAST_UNFITTED)
+    margin = max(_NOISE_MARGIN, 1 + sigmas * math.sqrt(2 / (unfitted * summary.used)))
+    at_the_noise = (misfit < margin * unfitted * noise) & (not summary.fractional)
     return Score(x, loss, relative, at_the_noise | (relative < _EXACT_FIT) | (photons == 0))
 
 

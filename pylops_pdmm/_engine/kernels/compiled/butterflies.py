@@ -7,13 +7,10 @@ All addresses are in bytes. The last argument of each intrinsic is a real number
 
 import cmath
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from numba import types
-
 from .compiler import instruction
-from .lanes import REGISTER_BYTES, Lanes, Memory, transposed
+from .lanes import REGISTER_BYTES, Lanes, Memory, statement, transposed
 
 #: The DFTs that are written out. One longer than 17 fits in the registers of no processor.
 RADICES = (2, 3, 4, 5, 7, 8, 11, 13, 16, 17)
@@ -86,16 +83,6 @@ def _store(memory: Memory, value: tuple[Lanes, Lanes], address: Any) -> None:
     memory.store(value[1], address, REGISTER_BYTES)
 
 
-def _statement(integers: int, real: Any, write: Callable[..., None]) -> Any:
-    """The signature and code of an intrinsic of some integers and a real, with no result."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        write(builder, Memory(builder, arguments[-1].type), *arguments)
-        return context.get_dummy_value()
-
-    return types.none(*[types.intp] * integers, real), generate
-
-
 @instruction
 def butterfly(_: Any, radix: Any, first: Any, stride: Any, twiddles: Any, unit: Any) -> Any:
     """The DFT of ``radix`` elements in place, then times the twiddles unless their address is 0."""
@@ -131,7 +118,7 @@ def butterfly(_: Any, radix: Any, first: Any, stride: Any, twiddles: Any, unit: 
             builder.branch(end)
         builder.position_at_end(end)
 
-    return _statement(4, unit, write)
+    return statement(4, unit, write)
 
 
 @instruction
@@ -142,7 +129,7 @@ def move_across(_: Any, source: Any, target: Any, scale: Any) -> Any:
         first, second = _load(memory, source).scaled(memory.broadcast(scale))
         _store(memory, first.exchange(second, 1), target)
 
-    return _statement(2, scale, write)
+    return statement(2, scale, write)
 
 
 def _listed(builder: Any, memory: Memory, table: Any, count: int, base: Any) -> list[Any]:
@@ -160,7 +147,7 @@ def load_along(_: Any, lines: Any, offset: Any, target: Any, unit: Any) -> Any:
         for i, column in enumerate(transposed(rows)):
             memory.store(column, target, i * REGISTER_BYTES)
 
-    return _statement(3, unit, write)
+    return statement(3, unit, write)
 
 
 @instruction
@@ -177,10 +164,10 @@ def store_along(_: Any, work: Any, places: Any, lines: Any, offset: Any, scale: 
         for values, row in zip(transposed(columns), rows, strict=True):
             memory.store(values, row)
 
-    return _statement(4, scale, write)
+    return statement(4, scale, write)
 
 
 @instruction
 def prefetch(_: Any, address: Any, unit: Any) -> Any:
     """Begin to fetch the cache line at ``address``."""
-    return _statement(1, unit, lambda builder, memory, address, _: memory.prefetch(address))
+    return statement(1, unit, lambda builder, memory, address, _: memory.prefetch(address))

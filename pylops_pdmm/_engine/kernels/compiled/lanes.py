@@ -4,11 +4,14 @@ Its width follows the processor that Numba compiles for. LLVM splits or emulates
 processor lacks, so any width is correct anywhere, and only the speed depends on this choice.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding
 import numba
 from llvmlite import ir
+from numba import types
+from numba.core import cgutils
 
 _INDEX = ir.IntType(32)
 
@@ -75,6 +78,8 @@ class Memory:
         self._vector = ir.VectorType(real, self.count)
 
     def _pointer(self, address: Any, offset: int, kind: Any) -> Any:
+        if isinstance(address.type, ir.PointerType):  # A `variable`.
+            return address
         address = self._builder.add(address, address.type(offset))
         return self._builder.inttoptr(address, kind.as_pointer())
 
@@ -87,6 +92,18 @@ class Memory:
         """Write the vector there."""
         pointer = self._pointer(address, offset, self._vector)
         self._builder.store(lanes._value, pointer, align=self.real_bytes)
+
+    def store_total(self, lanes: Lanes, address: Any, offset: int) -> None:
+        """Write the sum of the ``lanes`` there."""
+        for step in range(self.count.bit_length() - 1):
+            kept, given = lanes.exchange(lanes, 2**step)
+            lanes = kept + given
+        total = self._builder.extract_element(lanes._value, _INDEX(0))
+        self._builder.store(total, self._pointer(address, offset, self._real))
+
+    def variable(self, lanes: Lanes) -> Any:
+        """Where a vector is kept that a loop may change. It begins as ``lanes``."""
+        return cgutils.alloca_once_value(self._builder, lanes._value)
 
     def prefetch(self, address: Any) -> None:
         """Ask for the cache line there to be brought near. Any address is safe."""
@@ -105,6 +122,16 @@ class Memory:
         first = self._builder.insert_element(self._vector(None), number, _INDEX(0))
         zeros = ir.VectorType(_INDEX, self.count)(None)
         return Lanes(self._builder, self._builder.shuffle_vector(first, first, zeros))
+
+
+def statement(integers: int, real: Any, write: Callable[..., None]) -> Any:
+    """The signature and code of an intrinsic of some integers and a real, with no result."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        write(builder, Memory(builder, arguments[-1].type), *arguments)
+        return context.get_dummy_value()
+
+    return types.none(*[types.intp] * integers, real), generate
 
 
 def transposed(rows: list[Lanes]) -> list[Lanes]:
