@@ -90,3 +90,13 @@ def test_a_constant_in_the_null_space_is_no_candidate():
         A -= A.mean(axis=1, keepdims=True)
         found = pp.pdmm(A, 3 * pp.simulate_counts(A, x, rng=seed)).x
         assert np.linalg.norm(found) < 10 * np.linalg.norm(x)
+
+
+def test_a_small_problem_that_fits_a_little_worse_by_chance_needs_no_search():
+    passes = []
+    for rng in map(np.random.default_rng, range(40)):
+        A, x = noise(rng, 256, 32) / 2, noise(rng, 32)
+        x *= np.sqrt(10 / np.mean(abs(A @ x) ** 2))
+        passes.append((result := pp.pdmm(A, rng.poisson(abs(A @ x) ** 2))).passes)
+        assert pp.nrmse(result.x, x) < 0.2
+    assert max(passes) < 100

@@ -132,3 +132,33 @@ def test_differences_run_as_total_variation(T, tuned):
         matrix = np.stack([T.matvec(v) for v in np.eye(35)], axis=1)[::-1].copy()
         costs = [pp.pdmm(Op, y, x, reg=pp.L1(2.0, form), tol=1e-8).cost for form in (T, matrix)]
         assert costs[0][[0, -1]] == pytest.approx(costs[1][[0, -1]], abs=1e-3)
+
+
+def test_a_shared_transform_is_proven_where_the_first_mask_is_dark():
+    rng, kind = np.random.default_rng(0), {"dtype": "complex128"}
+    masks = (rng.random((4, 16, 16)) < 0.5).astype(float)
+    fft = pylops.signalprocessing.FFT2D((16, 16), **kind)
+    # Behind the first mask, and only there, this factor changes nothing.
+    for shared, is_tuned in ((fft, True), (fft @ pylops.Diagonal(2 - masks[0], **kind), False)):
+        Op = pylops.VStack([shared @ pylops.Diagonal(mask, **kind) for mask in masks])
+        x = rng.normal(size=256) + 0j
+        y = rng.poisson(abs(Op @ x) ** 2 + 1)
+        found = pp.pdmm(Op, y, x, 0, background=1)
+        assert found.cost[0] == pytest.approx(cost(Op, x, y, 1))
+        assert found.passes <= 4 or not is_tuned
+
+
+def test_a_large_black_box_is_given_its_own_type_while_the_solver_works_in_single_precision():
+    rng, seen = np.random.default_rng(0), set()
+    masks = 3 * pp.MaskedFFT(np.exp(2j * np.pi * rng.random((4, 256, 256))))
+
+    def noting(product):
+        return lambda vector: seen.add(vector.dtype.name) or product(vector)
+
+    sides = noting(masks.matvec), noting(masks.rmatvec)
+    Op, x = pylops.FunctionOperator(*sides, *masks.shape, dtype=complex), np.ones(256**2, complex)
+    y = pp.simulate_counts(masks, x, 0.1, rng).ravel()
+    result = pp.pdmm(Op, y, x, 4, background=0.1)
+    assert seen == {"complex128"} == {result.x.dtype.name}
+    assert np.array_equal(result.x, result.x.astype("complex64"))
+    assert result.cost[-1] == pytest.approx(cost(masks, result.x, y, 0.1), rel=1e-6)

@@ -1,16 +1,18 @@
 """Operators written by others: found out by probing, and repaired where possible."""
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from ..._core.arrays import Array, complex_type, epsilon, gaussian
+from ..._core.arrays import CHUNK, Array, complex_type, epsilon, gaussian
 from ..arrays import precision_of
 from ..devices.array import is_on_a_device
 from ..kernels.vectors import norm
 from ..machine.checks import NonFiniteError
 from ..machine.local_warnings import raising_warnings
+from ..machine.threads import copy_on_threads
 from .composition import declares_real_linear, factors_of, is_safe_on_threads, parts_of
 
 #: The relative error that the tests of linearity and of the adjoint allow, by the bytes in a real
@@ -64,6 +66,12 @@ class BlackBoxOperator:
         del self._test_vector, self._response
         self._forgotten = True
 
+    def in_single_precision(self) -> Self:
+        """The same, with its results rounded. It is still given vectors of its own type."""
+        other = copy.copy(self)
+        other.precision, other._complex = np.dtype(np.float32), np.dtype(np.complex64)
+        return other
+
     def forward(self, x: Array) -> Array:
         """``A x``, as a new array."""
         return self._apply(self._Op.matvec, x)
@@ -76,10 +84,10 @@ class BlackBoxOperator:
         # Copied both ways: an operator may return a view of its input, or work in place on it.
         # A stock one keeps no buffer that it could return.
         if not self.is_real:
-            image = product(vector.astype(self._feed))
+            image = product(self._array(vector, self._feed))
             return self._array(image, self._complex, copy=not self.is_safe_on_threads)
         if vector.dtype.kind != "c":
-            return self._array(np.real(product(vector.astype(self._feed))), self.precision)
+            return self._array(np.real(product(self._array(vector, self._feed))), self.precision)
         result = self._apply(product, vector.real).astype(self._complex)
         if is_on_a_device(result):
             return result + 1j * self._apply(product, vector.imag)
@@ -87,7 +95,10 @@ class BlackBoxOperator:
         return result
 
     def _array(self, values: Any, dtype: Any, copy: bool = True) -> Array:
-        """What the operator has returned, flat."""
+        """A vector on its way to or from the operator, flat."""
+        is_plain = type(values) is np.ndarray and np.can_cast(values.dtype, dtype, "same_kind")
+        if is_plain and values.size > CHUNK and (copy or values.dtype != dtype):
+            return copy_on_threads(values, np.empty(values.size, dtype))
         return np.array(values, dtype, copy=copy or None).ravel()
 
     def _strictly(self, product: Callable[[Array], Array], vector: Array) -> Array:

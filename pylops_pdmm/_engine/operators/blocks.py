@@ -49,6 +49,8 @@ class Traits:
     modes: int = 1
     #: No diagonal entry of the Gram solve is let fall below this share of the largest.
     gram_floor: float = 0.0
+    #: About how many times as long a measurement takes as in this package's own sweeps.
+    slowness: float = 1.0
 
     def take_traits_of(self, other: "Traits") -> None:
         """Become that kind of operator."""

@@ -3,9 +3,11 @@
 Two linear operators that agree on one random vector are the same, but for a chance of nil. So a
 block's mask is only guessed, and the guess is then put to that proof. The first guess is the array
 of a ``Diagonal`` among the block's factors, which need not be copied. The second is read off the
-block's response to a constant, or to an impulse.
+block's response to a constant, or to an impulse. Blocks that share all their factors but that
+``Diagonal`` need one proof between them, with a random mask in its place.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -92,6 +94,8 @@ class _Proof:
     def __init__(self, dims: Shape, frame: Shape, dtype: Any) -> None:
         self._dims, self._frame, self._dtype, self.passes = dims, frame, dtype, 0
         self._vector = gaussian(np.random.default_rng(0), math.prod(dims), dtype)
+        #: For places among the first block's factors: whether any mask there is the block's mask.
+        self._takes_any_mask: dict[int, bool] = {}
         self._families = [
             _Family(
                 lambda masks: MaskedBlocks(masks, frame, False, dtype), _mask_reader(dims, frame)
@@ -107,6 +111,9 @@ class _Proof:
         """The first block settles the family, and all the others must belong to it."""
         family, found, self.passes = None, [], 1
         for block in blocks:
+            if found and (mask := self._mask_like(blocks[0], block, family, *found[0])) is not None:
+                found.append((mask, found[0][1]))
+                continue
             image = self._applied(block, self._vector)
             guesses = self._guesses(block, self._families if family is None else [family])
             proven = ((kind, m, self._factor(kind, m, image)) for kind, m in guesses)
@@ -124,6 +131,31 @@ class _Proof:
         # An operator that is real takes a real x by default, which the tuned sweeps know nothing
         # of.
         return None if isinstance(built, FilterBlocks) and built.is_real() else built
+
+    def _mask_like(
+        self, first: Any, block: Any, family: Any, mask: Array, factor: complex
+    ) -> Array | None:
+        """The mask of a ``block`` that is the ``first`` one with only another ``Diagonal``."""
+        theirs, mine = factors_of(first), factors_of(block)
+        places = [k for k, (a, b) in enumerate(zip(theirs, mine, strict=False)) if a is not b]
+        if len(theirs) != len(mine) or len(places) != 1:
+            return None
+        place = places[0]
+        if not (
+            _are_diagonals_alike(theirs[place], mine[place])
+            and theirs[place].diag.size == mask.size
+        ):
+            return None
+        if place not in self._takes_any_mask:
+            stand_in = copy.copy(theirs[place])
+            stand_in.diag = gaussian(np.random.default_rng(1), stand_in.diag.shape, self._dtype)
+            image = self._vector
+            for part in (*theirs[:place], stand_in, *theirs[place + 1 :]):
+                image = part * image if np.isscalar(part) else self._applied(part, image)
+            same = self._factor(family, stand_in.diag.reshape(self._dims), image)
+            tolerance = _ROUNDING_UNITS * epsilon(self._dtype) * abs(factor)
+            self._takes_any_mask[place] = same is not None and abs(same - factor) <= tolerance
+        return np.reshape(mine[place].diag, self._dims) if self._takes_any_mask[place] else None
 
     def _applied(self, block: Any, vector: Array) -> Array:
         return np.array(block.matvec(vector.astype(self._dtype).ravel()), self._dtype).ravel()
@@ -145,6 +177,16 @@ class _Proof:
         if not norm(image - factor * own) <= tolerance * norm(image):
             return None
         return factor.real if abs(factor.imag) <= tolerance * abs(factor) else factor
+
+
+def _are_diagonals_alike(first: Any, second: Any) -> bool:
+    """Whether both are stock ``Diagonal`` operators that differ only in their entries."""
+    if not all(
+        applies_as(Op, pylops.Diagonal) and type(Op.diag) is np.ndarray for Op in (first, second)
+    ):
+        return False
+    a, b = ((Op.dims, Op.dtype, Op.diag.shape, Op.diag.dtype) for Op in (first, second))
+    return a == b and np.isfinite(second.diag).all()
 
 
 def _mask_reader(dims: Shape, frame: Shape) -> Callable[[Callable[[Array], Array]], Array]:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import CHUNK, Array, Index, Shape, spans
-from ..arrays import chunks
+from ..arrays import chunks, single_type
 from ..machine.threads import parallel_map, thread_count
 from .black_box import BlackBoxOperator
 from .blocks import Blocks, FieldFunction, sweep_lanes
@@ -25,6 +25,8 @@ _LEAST_GROUP = CHUNK // 4
 
 class BlackBoxBlocks(Blocks):
     """``scale`` times the stack of ``operators``, after an ``inner`` one if there is any."""
+
+    slowness = 5.0  # As stock FFTs behind masks are, with the copies on their way in and out.
 
     def __init__(
         self,
@@ -47,6 +49,14 @@ class BlackBoxBlocks(Blocks):
     def aligned(self, factors: Shape) -> Blocks:
         other = copy.copy(self)
         other._multiple = factors[0]
+        return other
+
+    def in_single_precision(self) -> Blocks:
+        """The operators go on working in their own. Only the copies that they get are rounded."""
+        other = copy.copy(self)
+        other._operators = [operator.in_single_precision() for operator in self._operators]
+        other._inner = self._inner and self._inner.in_single_precision()
+        other.dtype = single_type(self.dtype)
         return other
 
     def _groups(self) -> Iterator[tuple[slice, Sequence[BlackBoxOperator]]]:

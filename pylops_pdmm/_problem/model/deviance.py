@@ -182,8 +182,7 @@ def _of_block(
     mean, counts = expected_counts(field, data, likelihood.floor), data.counts
     summary, domain, ratio = likelihood.summary, likelihood.domain, counts / mean
     terms = data.clear(2 * (counts * np.log(ratio + LEAST_RATIO) + mean * (1 - ratio)))
-    used = data.clear(np.ones_like(mean))
-    rows = [a.reshape(len(field) if field.ndim > 1 else 1, -1) for a in (terms, mean, used)]
+    rows = [a.reshape(len(field) if field.ndim > 1 else 1, -1) for a in (terms, mean)]
 
     def picked(mask: Array) -> Picked:
         if not (number := int(np.count_nonzero(mask))):
@@ -198,6 +197,7 @@ def _of_block(
         brightest = [picked(counts > least), picked(counts == summary.peak)]
     outlier, tail = Outlier(1.0, (), 0.0, 0.0), 0.0
     if thorough:
+        used = data.clear(np.ones_like(mean))
         worst = np.unravel_index(np.argmax(terms * (counts > mean)), field.shape)
         seen, level = float(counts[worst]), float(mean[worst])
         chance = float(pdtrc(math.ceil(seen) - 1, level)) if seen > level else 1.0
@@ -205,26 +205,35 @@ def _of_block(
         if used.any():  # An exponential tail gains as much with each further factor of ten.
             tenth, hundredth = np.quantile(terms[used > 0], [0.9, 0.99], method="lower")
             tail = hundredth + (hundredth - tenth) * math.log10(max(summary.used / 100, 1))
-    columns = (
-        [domain.by_column(terms), domain.by_column(used)] if domain.columns > 1 else [[0], [0]]
-    )
-    noise = _noise_by_frame(rows[1], rows[2], mean.size if thorough else _SAMPLE)
+    columns: Any = [[0], [0]]
+    if domain.columns > 1:
+        columns = [domain.by_column(v) for v in (terms, data.clear(np.ones_like(mean)))]
+    noise = _noise_by_frame(rows[1], data.skip, thorough)
     observed = to_host(rows[0].sum(axis=1, dtype=float))
     return Deviance(observed, *noise, np.array(columns), brightest[0], brightest[1], outlier, tail)
 
 
-def _noise_by_frame(means: Array, used: Array, sample: int) -> tuple[Array, Array]:
-    """The mean and the variance of each row's deviance, from about ``sample`` values in all."""
+@functools.lru_cache(maxsize=8)
+def _sampled(rows: int, length: int) -> Array:
+    """About `_SAMPLE` places in a table. The golden ratio covers a frame, and follows no line."""
+    steps = np.arange(rows * -(-_SAMPLE // rows)).reshape(rows, -1)
+    chosen = (steps * (math.sqrt(5) - 1) / 2 % 1 * length).astype(np.intp)
+    return chosen + np.arange(rows)[:, None] * length
+
+
+def _noise_by_frame(means: Array, skip: Array | None, thorough: bool) -> tuple[Array, Array]:
+    """The mean and the variance of each row's deviance. Unless ``thorough``, from a sample."""
+    used = None if skip is None else ~skip.reshape(means.shape)
     factor: Any = 1.0
-    if sample < means.size:
-        # The golden ratio covers a frame evenly, and follows none of its rows.
-        steps = np.arange(len(means) * -(-sample // len(means))).reshape(len(means), -1)
-        chosen = (steps * (math.sqrt(5) - 1) / 2 % 1 * means.shape[1]).astype(np.intp)
-        chosen += np.arange(len(means))[:, None] * means.shape[1]
-        whole, means, used = used.sum(1), means.take(chosen), used.take(chosen)
-        factor = to_host(whole / np.maximum(used.sum(axis=1), 1))
+    if not thorough and means.size > _SAMPLE:
+        chosen = _sampled(*means.shape)
+        factor, means = means.shape[1] / chosen.shape[1], means.take(chosen)
+        if used is not None:
+            whole, used = to_host(used.sum(axis=1)), used.take(chosen)
+            factor = whole / np.maximum(to_host(used.sum(axis=1)), 1)
+    moments = deviance_moments(means if used is None else np.where(used, means, 1))
     first, second = (
-        factor * to_host((used * moment).sum(1))
-        for moment in deviance_moments(np.where(used > 0, means, 1))
+        factor * to_host((moment if used is None else np.where(used, moment, 0)).sum(1))
+        for moment in moments
     )
     return first, second

@@ -56,7 +56,9 @@ def is_due_for_renewal(count: int) -> bool:
 
 def dual_budget(problem: Problem) -> int:
     """The dual steps that take about as long as one sweep."""
-    ratio = problem.likelihood.summary.used / problem.domain.size
+    model = problem.likelihood
+    slowness = max(model.ranks.gather(max(b.slowness for b in model.operators), "slowness"))
+    ratio = slowness * model.summary.used / problem.domain.size
     least = _LEAST_BUDGET if problem.domain.size > _SMALL_IMAGE else _SMALL_BUDGET
     return int(min(max(ratio, least), _MOST_BUDGET))
 
@@ -93,17 +95,26 @@ def descent(
 
 
 class _Remembering:
-    """The loss of a ``problem``. A descent that begins where the last one ended needs no sweep."""
+    """The loss of a ``problem``. A descent that begins where the last one ended needs no sweep.
+
+    Nor does one that goes back to that point, as a search for a weight does when it has overshot.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._latest = problem, (np.zeros(0), (0.0, np.zeros(0)))
+        self._problem = problem
+        self._latest = self._recalled = np.zeros(0), (0.0, np.zeros(0))
         #: Set for the first call of a descent. Later, a line search may change x in place.
         self.may_recall = False
+        #: Set if that point is worth its memory.
+        self.may_return = False
 
     def __call__(self, x: Array) -> tuple[float, Array]:
-        if not (self.may_recall and x is self._latest[0]):
-            self._latest = x, self._problem.evaluate(x)
-        self.may_recall = False
+        known = (entry for entry in (self._latest, self._recalled) if entry[0] is x)
+        found = next(known, None) if self.may_recall else None
+        if found is not None and self.may_return:
+            self._recalled = found
+        self._latest = found or (x, self._problem.evaluate(x))
+        self.may_recall = self.may_return = False
         return self._latest[1]
 
 
@@ -144,7 +155,7 @@ class Accelerated(Stepper):
         if problem.likelihood is not self.problem.likelihood or problem.quadratics:
             self._own_loss = _Remembering(problem)
         self.problem, self._loss, steps = problem, self._own_loss, self._steps
-        self._own_loss.may_recall = True
+        self._own_loss.may_recall = self._own_loss.may_return = True
         if isinstance(steps, ProximalNewton):
             steps.restart(self._loss, x, problem.penalties)
         elif isinstance(steps, ForwardBackward) and isinstance(steps.prox, Prox):

@@ -26,9 +26,9 @@ from .holding_out import Split
 _STEPS, _TOL = 60, 1e-5
 #: It also ends once an iteration gains less than this share of the cost, or of the part of it that
 #: the unknowns can explain, since scores differ by far more.
-_GAIN, _GAIN_OF_EXPLAINED = 3e-4, 1e-2
+_GAIN, _GAIN_OF_EXPLAINED = 1e-3, 0.1
 #: Scores are flatter in the weight of a quadratic, and a loose fit would favour the later trials.
-_IF_QUADRATIC = 0.2
+_IF_QUADRATIC = 0.03
 #: The search for a `NonLocal` begins just below Wiener's weight, since the first step is up.
 _USUAL_NON_LOCAL = 0.6
 #: The iterations of each trial of a denoiser's strength.
