@@ -32,7 +32,7 @@ def complex_type(dtype: DTypeLike) -> np.dtype[Any]:
 @functools.cache
 def epsilon(dtype: DTypeLike) -> float:
     """The rounding unit of ``dtype``."""
-    return float(np.finfo(real_type(dtype)).eps)
+    return float(np.finfo(np.dtype(dtype)).eps)
 
 
 def as_real(a: Array) -> Array:
@@ -60,7 +60,7 @@ def abs2(a: Array, out: Array | None = None) -> Array:
 def gaussian(rng: np.random.Generator, shape: int | Shape, dtype: DTypeLike) -> Array:
     """Real or circular complex Gaussian noise of unit variance."""
     noise = np.empty(shape, dtype)
-    rng.standard_normal(dtype=real_type(dtype), out=as_real(noise))
+    rng.standard_normal(dtype=real_type(noise.dtype), out=as_real(noise))
     if noise.dtype.kind == "c":
         noise *= math.sqrt(0.5)
     return noise

@@ -12,7 +12,7 @@ has settled.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -37,29 +37,39 @@ class _Model:
     """B, and solves with ``B + scale * stiffness``, on the coefficients of a metric."""
 
     def __init__(self, gains: Array, stiffness: Array, pairs: int, vectors: Vectors) -> None:
-        self.gains, self.stiffness, self._vectors = gains, stiffness, vectors
-        self._inverse, self.scale = 1 / (gains + stiffness), 1.0
+        self._vectors, self.count = vectors, 0
         #: For each pair, M times its move and then its change of the gradient.
         self._rows = vectors.rows(2 * pairs, gains)
         #: The middle matrix of the compact form, and the rows' products under ``_inverse``.
         self._middle, self._products = np.zeros((2, 2 * pairs, 2 * pairs))
-        self.count = 0
+        self._use(gains, stiffness)
 
-    def pairs(self) -> Iterator[tuple[Array, Array]]:
-        """The moves and their changes, the oldest first."""
+    def _use(self, gains: Array, stiffness: Array) -> None:
+        self.gains, self.stiffness = gains, stiffness
+        self._inverse, self.scale = 1 / (gains + stiffness), 1.0
+
+    def carry(self, old: Diagonalised, new: Diagonalised, stiffness: Array) -> None:
+        """Take the pairs to a ``new`` metric, each in its own place and the oldest first."""
+        self._use(new.gains, stiffness)
         for number in range(max(self.count - len(self._rows) // 2, 0), self.count):
             row = 2 * number % len(self._rows)
-            yield self._rows[row] / self.gains, self._rows[row + 1]
+            move = new.of_move(old.move_of(self._rows[row] / old.gains))
+            change = new.of_force(old.force_of(self._rows[row + 1]))
+            self._store(row, move, change, *self._sizes(move, change))
+        self._invert()
 
     def add(self, move: Array, change: Array) -> None:
         """Take in a secant pair, if its curvature is usable."""
-        products = self._vectors.products
-        curvature, size = self._vectors.inners((move, change), (change, change / self.gains))
-        if not has_usable_curvature(curvature, size):
-            return
-        row = 2 * self.count % len(self._rows)
-        self.count += 1
-        rows = self._rows[: 2 * self.count]
+        if has_usable_curvature(*(sizes := self._sizes(move, change))):
+            self.count += 1
+            self._store(2 * (self.count - 1) % len(self._rows), move, change, *sizes)
+            self._invert()
+
+    def _sizes(self, move: Array, change: Array) -> list[float]:
+        return self._vectors.inners((move, change), (change, change / self.gains))
+
+    def _store(self, row: int, move: Array, change: Array, curvature: float, size: float) -> None:
+        rows, products = self._rows[: 2 * self.count], self._vectors.products
         rows[row], rows[row + 1], used = self.gains * move, change, slice(len(rows))
         self._middle[row, used] = self._middle[used, row] = products(rows, move)
         self._middle[row + 1] = self._middle[:, row + 1] = 0
@@ -68,7 +78,10 @@ class _Model:
             along = products(rows, rows[k] * self._inverse)
             self._products[k, used] = self._products[used, k] = along
         self.scale = math.sqrt(size / self._middle[row, row])
+
+    def _invert(self) -> None:
         # The rows of the moves lack the scale, so it is divided out of their part of the matrix.
+        used = slice(2 * self.count)
         middle = self._middle[used, used] / self.scale
         middle[1::2, 1::2] *= self.scale
         self._for_product = _inverse_of(middle)
@@ -119,7 +132,8 @@ class ProximalNewton(Stepper):
         self._is_constrained = self._domain.is_bounded or self._domain.support is not None
         self._terms = [*penalties, Bounds(self._domain)] if self._is_constrained else [*penalties]
         self._duals = [self._vectors.zeros(term.shape, term.dtype) for term in self._terms]
-        self._set_up(metric, x)
+        self._metric, (self._steps, stiffness) = metric, metric.couplings(self._terms)
+        self._model = _Model(metric.gains, stiffness, history_length(x.size), self._vectors)
         self.restart(loss, x, penalties)
         slope = self._vectors.inner(self._gradient, self._gradient / metric.gains)
         self._model.scale = max(1.0, 1 / longest_step(self.cost - self._penalty, slope))
@@ -130,22 +144,15 @@ class ProximalNewton(Stepper):
         smooth, gradient = loss(x)
         self._move_to(x, smooth, self._penalty_at(x), self._metric.of_force(gradient))
 
-    def _set_up(self, metric: Diagonalised, x: Array) -> None:
-        self._metric, (self._steps, stiffness) = metric, metric.couplings(self._terms)
-        self._model = _Model(metric.gains, stiffness, history_length(x.size), self._vectors)
-
     def use(self, metric: Metric) -> None:
         """Go on in another metric, with the same pairs."""
         assert isinstance(metric, Diagonalised)
         if metric is self._metric:
             return
-        old, model = self._metric, self._model
-        self._set_up(metric, self.x)
+        old, self._metric = self._metric, metric
+        self._steps, stiffness = metric.couplings(self._terms)
         self._gradient = metric.of_force(old.force_of(self._gradient))
-        for move, change in model.pairs():
-            self._model.add(
-                metric.of_move(old.move_of(move)), metric.of_force(old.force_of(change))
-            )
+        self._model.carry(old, metric, stiffness)
 
     def _penalty_at(self, x: Array) -> float:
         return sum(penalty.value(x[self._part]) for penalty in self._penalties)

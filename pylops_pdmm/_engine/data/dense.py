@@ -32,8 +32,8 @@ class DenseSweeps:
             return np.full(counts.values.shape, values, dtype).ravel()
 
         skip = whole(False if data.skip is None else data.skip, bool)
-        arrays = whole(data.counts), whole(data.background), skip
-        self._data = [BatchData(*(values[run] for values in arrays)) for run in self._runs]
+        values, background = whole(data.counts), whole(data.background)
+        self._data = [BatchData(values[run], background[run], skip[run]) for run in self._runs]
 
     def weighted(self, weights: Callable[[BatchData], Array]) -> list[BatchData]:
         """The data for the form `WEIGHTED`."""

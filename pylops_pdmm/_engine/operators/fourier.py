@@ -20,7 +20,7 @@ def field_type(dtype: DTypeLike) -> np.dtype[Any]:
 
 def centring_ramp(dims: Shape, nffts: Shape, dtype: DTypeLike) -> Array:
     """The factor on the input of an FFT that has the effect of ``fftshift`` on its output."""
-    ramp = np.ones((), complex_type(dtype))
+    ramp = np.ones((), complex_type(np.dtype(dtype)))
     for size, nfft in zip(dims, nffts, strict=True):
         steps = np.arange(size)
         turns = steps * (nfft // 2) % nfft / nfft

@@ -109,7 +109,8 @@ class _Proof:
 
     def of(self, blocks: Sequence[Any]) -> MaskedBlocks | None:
         """The first block settles the family, and all the others must belong to it."""
-        family, found, self.passes = None, [], 1
+        found: list[tuple[Array, Any]] = []
+        family, self.passes = None, 1
         for block in blocks:
             if found and (mask := self._mask_like(blocks[0], block, family, *found[0])) is not None:
                 found.append((mask, found[0][1]))
@@ -151,7 +152,7 @@ class _Proof:
             stand_in.diag = gaussian(np.random.default_rng(1), stand_in.diag.shape, self._dtype)
             image = self._vector
             for part in (*theirs[:place], stand_in, *theirs[place + 1 :]):
-                image = part * image if np.isscalar(part) else self._applied(part, image)
+                image = self._applied(part, image) if hasattr(part, "matvec") else part * image
             same = self._factor(family, stand_in.diag.reshape(self._dims), image)
             tolerance = _ROUNDING_UNITS * epsilon(self._dtype) * abs(factor)
             self._takes_any_mask[place] = same is not None and abs(same - factor) <= tolerance

@@ -39,8 +39,8 @@ class Footprint(NamedTuple):
     def accelerated(self) -> float:
         """The peak of the accelerated steps, which also make the default start."""
         images = 2 * history_length(self.length) + 8 if self.smooth else 2 * MEMORY + 11
-        if self.is_newton:  # When the metric is renewed, the pairs exist in both.
-            images = 4 * history_length(self.length) + 21
+        if self.is_newton:
+            images = 2 * history_length(self.length) + 26
         own = images * self.image + 2 * self.dual
         return own / 2 + self.image if self.is_mixed else own
 
