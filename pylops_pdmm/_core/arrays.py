@@ -32,7 +32,7 @@ def complex_type(dtype: DTypeLike) -> np.dtype[Any]:
 @functools.cache
 def epsilon(dtype: DTypeLike) -> float:
     """The rounding unit of ``dtype``."""
-    return float(np.finfo(np.dtype(dtype)).eps)
+    return float(np.finfo(real_type(np.dtype(dtype))).eps)
 
 
 def as_real(a: Array) -> Array:
