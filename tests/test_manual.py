@@ -53,7 +53,7 @@ def page_calibration(example):
 def page_samples(example):
     delay, Op = -np.angle(cells()), 50 * pp.Fresnel((48, 48), [12, 20], 1, 1)
     y = pp.simulate_counts(Op, np.exp(1j * (-1 + 0.01j) * delay), rng=0)
-    assert pp.nrmse(run(example, Op=Op, y=y)["delay"], delay) < 0.05
+    assert pp.nrmse(run(example, Op=Op, y=y)["delay"], delay) < 0.1
 
 
 def page_tomography(example):

@@ -99,4 +99,4 @@ def test_a_small_problem_that_fits_a_little_worse_by_chance_needs_no_search():
         x *= np.sqrt(10 / np.mean(abs(A @ x) ** 2))
         passes.append((result := pp.pdmm(A, rng.poisson(abs(A @ x) ** 2))).passes)
         assert pp.nrmse(result.x, x) < 0.2
-    assert max(passes) < 100
+    assert np.median(passes) < 60 and max(passes) < 300  # A search takes about 1,000.

@@ -69,7 +69,7 @@ def test_the_prediction_in_double_precision(kind):
 
 
 def test_a_run_that_cannot_fit_is_refused_before_it_begins(monkeypatch):
-    monkeypatch.setattr("pylops_pdmm._engine.machine.memory.memory_limit", lambda: 2**26)
+    monkeypatch.setattr("pylops_pdmm._engine.machine.memory.memory_limit", lambda: 2**25)
     size, calls = 2**19, []
     Op = pylops.FunctionOperator(*2 * [lambda v: calls.append(1) or v.copy()], size, dtype=complex)
     with pytest.raises(ValueError, match=r"This run.*would need .* GiB"):
