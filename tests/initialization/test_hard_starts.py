@@ -67,7 +67,7 @@ def test_reflections_with_no_factorisation():
 
 @pytest.mark.skipif(not FIBRE.exists(), reason="the measured fibre is not distributed")
 def test_a_measured_fibre():
-    """About one field in six defeats the search, and rounding decides which. That must be said."""
+    """About one field in eight ends in a local minimum, and rounding decides which."""
     A, rng, solved = np.load(FIBRE).astype(complex), np.random.default_rng(7), 0
     for x in noise(rng, 3, 55):
         field = 500 * A @ x / np.linalg.norm(A @ x)
