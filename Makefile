@@ -2,15 +2,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses=4
+# Many tests start a Python of their own, which should find the package's bytecode.
+PYTEST = OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -q -n auto --maxprocesses=4
 
-.PHONY: demo test test-engines test-devices test-lowest lint docs benchmarks-setup
+.PHONY: demo test test-slow test-engines test-devices test-lowest lint docs benchmarks-setup
 
 demo: $(VENV)/.base
 	$(BIN)/python -m pylops_pdmm
 
 test: $(VENV)/.test
-	$(PYTEST)
+	$(PYTEST) -m 'not slow'
+
+# Real MPI ranks, killed jobs, the compiler's cache and the long runs of the instruments.
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
 
 # What an engine can change: sweeps, proximal steps and a scan's elements.
 OF_THE_ENGINES = tests/core tests/operators/test_masked_fft.py tests/operators/test_fresnel.py \

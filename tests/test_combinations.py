@@ -85,7 +85,9 @@ class Sweeps(pylops.optimization.callback.Callbacks):
         self.count += 1
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize(
+    "seed", [*range(20), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(20, 60))]
+)
 @pytest.mark.parametrize("instrument", [known_operator, scan])
 def test_a_combination(instrument, seed, tmp_path, monkeypatch):
     monkeypatch.setattr(reflections, "_MOST_STEPS", 600)  # Faulty counts would use up any budget.

@@ -125,6 +125,7 @@ def test_bad_input_gets_one_line_and_changes_nothing(folder, capsys, arguments, 
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_a_batch_systems_signal_saves_the_run(folder):
     scan = FarField()
     scan.write_cxi("hard.cxi", scan.mean(positions=scan.positions + scan.rng.normal(size=(100, 2))))
@@ -139,6 +140,7 @@ def test_a_batch_systems_signal_saves_the_run(folder):
     assert pp.load("out.h5").iiter > 0
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not MPIEXEC.exists(), reason="needs the mpich wheel")
 def test_ranks_share_out_the_frames_and_one_process_goes_on(folder, capsys):
     arguments = ["scan", "my scan.cxi", "--output", "out.h5", "--refine", "positions"]
@@ -173,6 +175,7 @@ def test_info_says_what_is_missing_and_which_flag_gives_it(folder, capsys):
     assert "--positions, --distance, --pixel-size" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_from_loose_files_with_a_flipped_motor_to_imagej(folder, capsys):
     FarField().write_loose_files(folder, [[-1, 0], [0, 1]])
     call = ["scan", "frame_*.tif", *LOOSE.split(), "--crop", "24"]

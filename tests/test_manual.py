@@ -142,7 +142,14 @@ def page_thick(example):
     assert crystal.agreement(run(example, y=crystal.counts(30, size=12))["result"]) > 0.9
 
 
-@pytest.mark.parametrize("page", sorted(page for page in PAGES if blocks(page, "python")))
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page == "thick"))
+        for page in sorted(PAGES)
+        if blocks(page, "python")
+    ],
+)
 def test_the_examples_do_what_the_page_says(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     globals()[f"page_{page}"](*blocks(page, "python"))

@@ -15,6 +15,7 @@ MPIEXEC = Path(sys.executable).with_name("mpiexec")
 pytestmark = [
     pytest.mark.skipif(not MPIEXEC.exists(), reason="needs the mpich wheel"),
     pytest.mark.xdist_group("mpi"),
+    pytest.mark.slow,
 ]
 ANSWERS = [
     "plain",

@@ -16,6 +16,7 @@ def holograms(distances, moves=None):
     return np.random.default_rng(0).poisson(1e4 * np.abs(fields) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [0.85, 1.2])
 def test_a_hologram_is_brought_into_focus(factor):
     Op = 100 * pp.Fresnel(X.shape, 30 * factor, 1, 1)
@@ -27,6 +28,7 @@ def test_a_hologram_is_brought_into_focus(factor):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flux", [0.9, 1.15])
 def test_a_wrong_flux_is_named_and_found(flux):
     Op, y = 100 * flux**0.5 * pp.Fresnel(X.shape, 30, 1, 1), holograms([30])
@@ -39,6 +41,7 @@ def test_a_wrong_flux_is_named_and_found(flux):
     assert pp.nrmse(result.x, X) < 0.01
 
 
+@pytest.mark.slow
 def test_drifts_between_distances():
     distances, moves = [12, 25, 40], np.array([(-1.2, 0.5), (0.4, -1.1), (0.8, 0.6)])
     Op = 100 * pp.Fresnel(X.shape, distances, 1, 1)

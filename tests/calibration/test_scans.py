@@ -111,6 +111,7 @@ def leds(shifts, radius):
     return pp.FourierPtychography(pupil, shifts, (80, 80))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("turn", "radius"), [(-0.06, 10), (0, 8.8)])
 def test_an_led_board_and_an_aperture(turn, radius):
     picture = scipy.ndimage.gaussian_filter(pp.datasets.camera(80), 0.7)
@@ -125,6 +126,7 @@ def test_an_led_board_and_an_aperture(turn, radius):
     assert result.refined.get("aperture", 10) == pytest.approx(radius, abs=0.3)
 
 
+@pytest.mark.slow
 def test_the_dark_field_mends_a_turn_and_a_scale_that_the_bright_field_has_missed(monkeypatch):
     monkeypatch.setattr(
         "pylops_pdmm._instruments.ptychography.fourier.board._fitted_board", lambda _: None
@@ -174,6 +176,7 @@ def test_auto_does_not_take_another_fault_for_a_flipped_axis(fault):
     assert "flipped" not in scan.solve(mean, refine="auto", niter=12).message
 
 
+@pytest.mark.slow
 def test_auto_takes_nothing_from_a_good_led_array():
     pupil, shifts, x = led_array()
     Op = pp.FourierPtychography(pupil, shifts, x.shape)
@@ -181,6 +184,7 @@ def test_auto_takes_nothing_from_a_good_led_array():
     assert not result.refined
 
 
+@pytest.mark.slow
 def test_positions_that_cannot_be_found_are_named_and_nothing_is_taken_in_their_place():
     scan = FarField()
     mean, scan.positions = (

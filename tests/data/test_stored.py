@@ -130,6 +130,7 @@ def test_a_chunk_of_many_frames_is_unpacked_once_in_a_pass(monkeypatch, largest,
     assert cost(y) == cost(Y)
 
 
+@pytest.mark.slow
 def test_a_dask_array_with_two_leading_axes_stays_lazy():
     Op = pp.Ptychography(np.ones((64, 64)), RNG.integers(0, 9, (60, 50, 2)), dtype="complex64")
     y = dask.array.ones((60, 50, 64, 64), chunks=(1, 50, 64, 64), dtype=int).map_blocks(np.copy)
@@ -157,6 +158,7 @@ def test_a_saturation_beyond_the_range_of_the_counts():
     assert pp.simulate_counts(OP, X, rng=0, detector=camera).max() < 65535
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [pp.pdmm, pp.blind_pdmm, pp.wirtinger_flow])
 def test_counts_in_a_file_are_never_held_whole(tmp_path, solver):
     rng = np.random.default_rng(0)

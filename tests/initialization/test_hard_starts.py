@@ -65,6 +65,7 @@ def test_reflections_with_no_factorisation():
     assert pp.nrmse(pp.pdmm(A, y, gram="lsqr").x, x) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not FIBRE.exists(), reason="the measured fibre is not distributed")
 def test_a_measured_fibre():
     """About one field in eight ends in a local minimum, and rounding decides which."""
@@ -131,6 +132,7 @@ def test_the_log_and_the_bar_cover_the_start_and_the_weight(capsys):
     assert "find the start" in bar
 
 
+@pytest.mark.slow
 def test_reflections_that_stay_far_above_the_best_start_end_the_search():
     Op = 30 * pp.Fresnel((96, 96), [20, 45, 90], 1, 1)
     y = pp.simulate_counts(Op, np.exp(3j * pp.datasets.camera(96)), rng=0)

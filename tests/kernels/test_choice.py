@@ -63,6 +63,7 @@ with pytest.raises(ImportError, match=r"\\[fast\\]"):
     finish(launch(script))
 
 
+@pytest.mark.slow
 @needs_numba
 def test_a_processor_without_wide_vectors():
     check = (
@@ -71,6 +72,7 @@ def test_a_processor_without_wide_vectors():
     finish(launch(FFT.format(types=["complex64", "complex128"]) + check, NUMBA_CPU_NAME="generic"))
 
 
+@pytest.mark.slow
 @needs_numba
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_processes_share_one_cache_and_say_when_they_compile(tmp_path):
@@ -95,6 +97,7 @@ assert inner(np.ones(9), np.ones(9)) == 9
 """
 
 
+@pytest.mark.slow
 @needs_numba
 @pytest.mark.parametrize(("suffix", "content"), [("nbi", b""), ("nbc", b""), ("nbc", b"\x80junk")])
 def test_a_damaged_cache_file_is_made_afresh(tmp_path, suffix, content):
@@ -181,6 +184,7 @@ print(compiler._BACKGROUND._process.pid, file=sys.stderr)
 """
 
 
+@pytest.mark.slow
 @needs_numba
 @pytest.mark.skipif(sys.platform == "win32", reason="it waits for the kernels there")
 def test_a_first_call_does_not_wait_and_leaves_nothing_behind(tmp_path):

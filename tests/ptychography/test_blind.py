@@ -90,6 +90,7 @@ def test_only_a_scan_has_a_probe():
         pp.blind_pdmm(*coded_problem()[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not MEASURED.exists(), reason="the measured scan is not distributed")
 def test_the_measured_siemens_star():
     file = np.load(io.BytesIO(bz2.decompress(MEASURED.read_bytes())))

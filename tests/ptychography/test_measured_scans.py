@@ -12,6 +12,7 @@ import pylops_pdmm as pp
 EVERYTHING = {"background": "pattern", "refine": ("positions", "brightness")}
 
 
+@pytest.mark.slow
 def test_the_far_field_star():
     file = np.load(io.BytesIO(bz2.decompress(measured("siemens-star-small.npz.bz2").read_bytes())))
     y, positions = file["data"][0], file["scan"][0]
@@ -21,6 +22,7 @@ def test_the_far_field_star():
     assert result.deviance < 0.9
 
 
+@pytest.mark.slow
 def test_the_near_field_star():
     scan = pp.read_cxi(measured("PETRAIII_P25_Near_Field_Ptycho.cxi"))
     result = pp.blind_pdmm(

@@ -150,6 +150,7 @@ def test_the_refined_operator_gives_the_fit_and_goes_on(reg):
         assert again.cost[-1] < 1.001 * result.cost[-1]
 
 
+@pytest.mark.slow
 def test_led_positions_and_brightness():
     rng = np.random.default_rng(0)
     pupil, shifts, x = led_array(fractional=True)

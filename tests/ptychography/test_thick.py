@@ -72,6 +72,7 @@ def test_slices_go_with_other_options_and_with_a_checkpoint(options, tmp_path):
     np.testing.assert_allclose(back.Op @ back.x, last.Op @ last.x)
 
 
+@pytest.mark.slow
 def test_a_thick_crystal_needs_its_slices():
     crystal = Crystal(24, peak=0.4)
     scan = crystal.scan(crystal.counts(20, size=14), rotation=0.0)
@@ -81,6 +82,7 @@ def test_a_thick_crystal_needs_its_slices():
     assert crystal.agreement(thick) > 0.95 > crystal.agreement(thin)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degrees", "mirror", "defocus"), [(37, False, 30), (-150, True, -25)])
 def test_the_geometry_is_found_and_printed(degrees, mirror, defocus, capsys):
     crystal = Crystal(3, peak=0.3)
@@ -153,6 +155,7 @@ def thin():
     return crystal, crystal.counts(30, np.deg2rad(37), size=13)
 
 
+@pytest.mark.slow
 def test_hot_pixels_and_an_offset_move_nothing(thin):
     crystal, y = thin
     y = 3.0 * y + 100
@@ -191,6 +194,7 @@ def test_an_aborted_raster_with_oblong_pixels(thin, tmp_path):
         assert crystal.agreement(pp.blind_pdmm(scan.far_field(), scan.counts, niter=20)) > 0.9
 
 
+@pytest.mark.slow
 def test_slices_tell_the_half_turn_of_a_heavy_crystal(monkeypatch):
     crystal = Crystal(31, peak=0.8)
     y = crystal.counts(-100, np.deg2rad(170), size=10)

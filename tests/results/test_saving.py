@@ -171,6 +171,7 @@ pp.blind_pdmm(SCAN.operator(), COUNTS, niter=90, checkpoint=sys.argv[1], **OPTIO
 """
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_again_and_again(tmp_path, unbroken):
     path, here, done = tmp_path / "run.h5", Path(__file__).parent, 0
     for delay in (0.0, *np.random.default_rng(0).uniform(0, 0.2, 3)):

@@ -54,6 +54,7 @@ def test_memory_does_not_grow_with_the_data():
     assert peaks[1] < 1.1 * peaks[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["masks", "holograms", "blur"])
 def test_the_prediction_in_double_precision(kind):
     Op, y, _, _ = coded_problem((512, 512), 4, photons=20)
