@@ -260,9 +260,12 @@ def _require_light(likelihood: BatchedLikelihood) -> None:
 
     if not likelihood.summary.without_background:
         return
+    matrix, domain = likelihood.matrix, likelihood.domain
+    if isinstance(matrix, np.ndarray) and domain.support is None and matrix[:, 0].all():
+        return  # One unknown lights every row, and finding that out took no pass.
     rng = np.random.default_rng(0)
     for _ in range(2):  # Once can be a chance cancellation.
-        x, known = likelihood.domain.random(rng), likelihood.domain.known
+        x, known = domain.random(rng), domain.known
         if not (rows := likelihood.total(x if known is None else x + known, dark)):
             return
     raise ValueError(
