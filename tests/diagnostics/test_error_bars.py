@@ -1,5 +1,7 @@
 """How far x can be trusted: the verdict on noise, early stopping, a twist, and the bootstrap."""
 
+import re
+
 import numpy as np
 import pylops
 import pytest
@@ -53,6 +55,25 @@ def test_a_twist_round_a_ring_is_undone(turns):
     twisted = x * np.exp(2j * np.pi * turns * np.arange(200) / 200)
     result = pp.pdmm(A, rng.poisson(abs(A @ x) ** 2 + 0.1), twisted, background=0.1)
     assert pp.nrmse(result.x, x) < 0.2 and (np.diff(result.cost) <= 0).all()
+
+
+def test_a_slip_of_phase_in_a_ring_is_undone_or_named():
+    rows = np.repeat(np.arange(3200), 8)
+    columns = (rows // 8 + np.tile(np.arange(8), 3200)) % 400
+    for rng in map(np.random.default_rng, (0, 67, 17897, 17911)):  # Three rare, hard ones.
+        A = 2.5 * scipy.sparse.csr_array((noise(rng, len(rows)), (rows, columns)))
+        x = noise(rng, 400)
+        result = pp.pdmm(A, rng.poisson(abs(A @ x) ** 2 + 0.1), background=0.1)
+        assert ("misfit" in result.message) == (pp.nrmse(result.x, x) > 0.35)
+
+
+def test_a_bad_stretch_of_flat_counts_is_named():
+    A, y, _ = gaussian_problem(4000, 20, photons=100)
+    assert "misfit" not in pp.pdmm(A, y, background=0.1).message
+    y[1030:1040] += 50
+    assert re.search(
+        r"gathers in measurements (976|992|1008|1024) to", pp.pdmm(A, y, background=0.1).message
+    )
 
 
 def test_without_a_penalty_the_bootstrap_gives_the_bound():

@@ -32,6 +32,9 @@ _LISTED = 3
 _OUTLIER, _MOST_FRAMES, _OUTLIER_SIGMAS = 4, 0.75, 8
 #: It is nearly as bad as the worst with this share of that one's misfit.
 _AS_BAD = 0.3
+#: Data with a single axis have no frames, and are judged in stretches of this many measurements.
+#: One begins at every multiple of the second number, so a local misfit lies nearly whole in some.
+STRETCH, _STRIDE = 64, 16
 
 
 @functools.cache
@@ -94,6 +97,8 @@ class Deviance(NamedTuple):
     outlier: Outlier
     #: The largest deviance that one count would have, were the rest of the misfit all there is.
     tail: float
+    #: For data with a single axis: the largest deviance of a stretch, and where that begins.
+    worst_stretch: tuple[float, int]
 
     @property
     def excess(self) -> Array:
@@ -136,6 +141,7 @@ def frame_deviance(likelihood: BatchedLikelihood, x: Array, *, thorough: bool = 
         _joined([block.at_the_peak for block in blocks]),
         min((block.outlier for block in blocks), key=lambda o: (o.chance, o.mean - o.counts)),
         max(block.tail for block in blocks),
+        max(block.worst_stretch for block in blocks),
     )
 
 
@@ -160,6 +166,12 @@ def largest_usual_deviance(found: Deviance) -> Array:
     usual = float(np.quantile(misfits[used], _MOST_FRAMES)) if used.any() else 0.0
     by_chance = found.mean + _OUTLIER_SIGMAS * np.sqrt(found.variance + 1)
     return np.maximum(_OUTLIER * max(usual, 1.0) * (found.mean + 1), by_chance)
+
+
+def has_a_bad_stretch(found: Deviance, deviance: float) -> bool:
+    """Whether one fits far worse than noise, and than the mean ``deviance`` of a measurement."""
+    by_chance = STRETCH + _OUTLIER_SIGMAS * math.sqrt(2 * STRETCH)
+    return found.worst_stretch[0] > by_chance * max(deviance, 1.0)
 
 
 def the_worst(found: Deviance, among: Array) -> Array:
@@ -210,7 +222,18 @@ def _of_block(
         columns = [domain.by_column(v) for v in (terms, data.clear(np.ones_like(mean)))]
     noise = _noise_by_frame(rows[1], data.skip, thorough)
     observed = to_host(rows[0].sum(axis=1, dtype=float))
-    return Deviance(observed, *noise, np.array(columns), brightest[0], brightest[1], outlier, tail)
+    stretch = _worst_stretch(terms, int(corner[0]))
+    return Deviance(
+        observed, *noise, np.array(columns), brightest[0], brightest[1], outlier, tail, stretch
+    )
+
+
+def _worst_stretch(terms: Array, first: int) -> tuple[float, int]:
+    if terms.ndim > 1 or terms.size < STRETCH:
+        return 0.0, 0
+    strides = to_host(terms[: terms.size // _STRIDE * _STRIDE].reshape(-1, _STRIDE).sum(axis=1))
+    stretches = np.convolve(strides, np.ones(STRETCH // _STRIDE), "valid")
+    return float(stretches.max()), first + _STRIDE * int(stretches.argmax())
 
 
 @functools.lru_cache(maxsize=8)

@@ -16,8 +16,10 @@ from ..._engine.data.likelihood import BatchedLikelihood
 from ..._engine.kernels.vectors import inner
 from ..._engine.machine import checks
 from ..._problem.model.deviance import (
+    STRETCH,
     Deviance,
     frame_deviance,
+    has_a_bad_stretch,
     largest_usual_deviance,
     noise_in,
     the_worst,
@@ -121,6 +123,13 @@ def examine(run: Run, state: State, stop: Stop, undone: Sequence[str]) -> Verdic
         )
     else:
         sentences.append(bad_frames := _bad_frames(run, problem, found))
+        # A penalty, or a run that is not over, may leave some measurements behind the others.
+        if stop.converged and not problem.has_a_prior and has_a_bad_stretch(found, deviance):
+            first = found.worst_stretch[1]
+            sentences.append(
+                f"The misfit gathers in measurements {first} to {first + STRETCH - 1}, as it does "
+                "at a local minimum (nstarts=) or at faulty counts (valid=)"
+            )
         if is_above:
             sentences.append(f"The misfit is {'far ' * is_far}above the noise: {figures}")
             candidates = [] if bad_frames else run.candidates(state)

@@ -1,7 +1,8 @@
 """A whole turn of phase round a ring, which is the usual local minimum of local measurements.
 
 The twist is spread so thinly that no measurement fits badly, and descent cannot undo it. But the
-same x with one turn more, or one less, has a lower cost at once.
+same x with one turn more, or one less, has a lower cost: at once, or after a few steps where the
+twist is uneven. An x without a twist pays alike for either turn.
 """
 
 from dataclasses import replace
@@ -14,6 +15,8 @@ from ..run.state import State
 
 #: A turn that adds this share of the photons to the cost meets no local operator.
 _NOT_LOCAL = 0.1
+#: A turn that costs less than this share of the opposite one is worth a few steps.
+_ONE_SIDED = 0.25
 _NAME = "twist"
 
 
@@ -30,6 +33,7 @@ def untwist(run: Run, state: State) -> State:
         return state
     problem, x, lowest = run.problem(state), state.x, state.cost
     turn = np.exp(2j * np.pi * np.arange(x.size) / x.size).astype(x.dtype)
+    turned = []
     for factor in turn, turn.conj():
         while (cost := problem.cost(trial := problem.project_feasible(x * factor))) < lowest:
             x, lowest = trial, cost
@@ -37,4 +41,6 @@ def untwist(run: Run, state: State) -> State:
             return replace(state, x=x)
         if cost - lowest > _NOT_LOCAL * problem.likelihood.summary.signal:
             return replace(state, declined={**state.declined, _NAME: 0.0})
-    return state
+        turned.append((cost - lowest, trial))
+    (least, trial), (most, _) = sorted(turned, key=lambda pair: pair[0])
+    return replace(state, x=trial) if least < _ONE_SIDED * most else state
