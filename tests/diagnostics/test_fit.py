@@ -6,7 +6,7 @@ from reference import coded_problem, cost, gaussian_problem
 from scipy.special import xlogy
 
 import pylops_pdmm as pp
-from pylops_pdmm._problem.model.deviance import deviance_moments
+from pylops_pdmm._engine.kernels.deviance import deviance_moments
 
 doses = pytest.mark.parametrize("photons", [0.1, 1.0, 100.0])
 

@@ -13,6 +13,7 @@ from pylops_pdmm._core.penalty import DualStep
 from pylops_pdmm._engine.kernels import (
     dense,
     detectors,
+    deviance,
     likelihood,
     masks,
     total_variation,
@@ -108,6 +109,21 @@ def test_long_transforms_on_threads(size, dtype):
             transforms.transform(frame, (1, 2))
             transforms.transform(turned, (1, 2), inverse=True)
         return frame, turned
+
+    agree(task, dtype)
+
+
+@given(sizes, sizes, st.booleans(), st.sampled_from([np.float32, np.float64]), seeds)
+def test_the_deviance_and_its_moments(rows, columns, skips, dtype, seed):
+    rng = np.random.default_rng(seed)
+    mean = 10 ** rng.uniform(-12, 3, (rows, columns))
+    skip = rng.random(mean.shape) < 0.3 if skips else None
+    counts = rng.poisson(mean + 0.5).astype(dtype)
+
+    def task(guarded):
+        means = guarded(mean.astype(dtype), strided=False)
+        data = BatchData(guarded(counts, strided=False), 0.0, skip)
+        return deviance.deviance_terms(means, data), *deviance.deviance_moments(means)
 
     agree(task, dtype)
 

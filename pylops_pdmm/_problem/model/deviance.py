@@ -6,18 +6,17 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, kl_div, pdtrc, xlogy
+from scipy.special import pdtrc
 
 from ..._core.arrays import Array, Shape, total
-from ..._core.likelihood import LEAST_RATIO
 from ..._engine.data.batches import Batch
 from ..._engine.data.likelihood import BatchedLikelihood
-from ..._engine.devices.array import beside, to_host
+from ..._engine.devices.array import to_host
 from ..._engine.kernels.batch_data import BatchData
+from ..._engine.kernels.deviance import deviance_moments, deviance_terms
 from ..._engine.kernels.likelihood import expected_counts
 from .problem import Problem
 
-_LEAST, _MOST, _KNOTS = 1e-10, 200.0, 2000
 #: The noise's share of the deviance is a smooth function of the mean count, so this many
 #: measurements of a block estimate it to within a percent.
 _SAMPLE = 4096
@@ -35,33 +34,6 @@ _AS_BAD = 0.3
 #: Data with a single axis have no frames, and are judged in stretches of this many measurements.
 #: One begins at every multiple of the second number, so a local misfit lies nearly whole in some.
 STRETCH, _STRIDE = 64, 16
-
-
-@functools.cache
-def _table() -> tuple[Array, Array]:
-    mean, count = np.geomspace(_LEAST, _MOST, _KNOTS), np.arange(400)[:, None]
-    chance = np.exp(xlogy(count, mean) - mean - gammaln(count + 1))
-    deviance = 2 * kl_div(count, mean)
-    first = (chance * deviance).sum(axis=0)
-    return first, (chance * deviance**2).sum(axis=0) - first**2
-
-
-def deviance_moments(mean: Array) -> tuple[Array, Array]:
-    """The mean and variance of the deviance of one count. They are 1 and 2 only for large means."""
-    wide = mean.astype(np.float64)
-    place = np.log(wide.clip(_LEAST, _MOST) / _LEAST) * ((_KNOTS - 1) / math.log(_MOST / _LEAST))
-    knot = np.minimum(place.astype(np.intp), _KNOTS - 2)
-    # Past the table, each closes in on its limit like 1 / mean.
-    fading = _MOST / np.maximum(wide, _MOST)
-
-    def at_the_knot(curve: Array) -> Array:
-        return beside(knot, curve).take(knot)
-
-    first, second = (
-        limit + fading * (at_the_knot(curve) + (place - knot) * at_the_knot(np.diff(curve)) - limit)
-        for curve, limit in zip(_table(), (1, 2), strict=True)
-    )
-    return first, second
 
 
 class Outlier(NamedTuple):
@@ -192,8 +164,7 @@ def _of_block(
     likelihood: BatchedLikelihood, field: Array, data: BatchData, corner: Array, thorough: bool
 ) -> Deviance:
     mean, counts = expected_counts(field, data, likelihood.floor), data.counts
-    summary, domain, ratio = likelihood.summary, likelihood.domain, counts / mean
-    terms = data.clear(2 * (counts * np.log(ratio + LEAST_RATIO) + mean * (1 - ratio)))
+    summary, domain, terms = likelihood.summary, likelihood.domain, deviance_terms(mean, data)
     rows = [a.reshape(len(field) if field.ndim > 1 else 1, -1) for a in (terms, mean)]
 
     def picked(mask: Array) -> Picked:
